@@ -1,0 +1,35 @@
+"""The data folder's layout and its format version."""
+
+import json
+from pathlib import Path
+
+FORMAT_VERSION = 1
+MARKER = "format.json"
+INDEX = "index.sqlite3"
+BLOBS = "blobs"
+
+
+class DataFolderError(ValueError):
+    """The data folder cannot be used by this emulator."""
+
+
+def claim_folder(folder: Path, vendor: str) -> None:
+    """Mark a new folder as this vendor's, or check that an existing one is."""
+    marker = folder / MARKER
+    if not marker.exists():
+        if (folder / INDEX).exists() or (folder / BLOBS).exists():
+            raise DataFolderError(f"{folder} holds {INDEX} or {BLOBS}/ but no {MARKER}")
+        folder.mkdir(parents=True, exist_ok=True)
+        marker.write_text(json.dumps({"format": FORMAT_VERSION, "vendor": vendor}) + "\n")
+        return
+    try:
+        stored = json.loads(marker.read_text())
+        version, owner = int(stored["format"]), stored["vendor"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise DataFolderError(f"{marker} is not an emulator's format marker") from error
+    if version > FORMAT_VERSION:
+        raise DataFolderError(
+            f"{folder} has format {version}, which is newer than this release's {FORMAT_VERSION}"
+        )
+    if owner != vendor:
+        raise DataFolderError(f"{folder} belongs to the {owner} emulator, not to {vendor}")

@@ -1,0 +1,63 @@
+"""What the store holds. The field names are part of the stored format."""
+
+from dataclasses import dataclass, field
+
+NULL_VERSION = "null"
+
+# A blob's file name and size. An object's content is a list of these.
+Segment = tuple[str, int]
+
+
+@dataclass
+class Bucket:
+    name: str
+    created: float
+    storage_class: str
+    acl: str = "private"
+    versioning: str = ""  # "", "Enabled" or "Suspended"
+
+
+@dataclass
+class Attributes:
+    """What a writer says about an object, apart from its bytes."""
+
+    storage_class: str = ""
+    headers: dict[str, str] = field(default_factory=dict)
+    metadata: dict[str, str] = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
+    encryption: dict[str, str] = field(default_factory=dict)  # as response headers
+    acl: str = "default"
+    restored_until: float = 0
+
+
+@dataclass
+class Version:
+    key: str
+    version_id: str
+    modified: float
+    attributes: Attributes = field(default_factory=Attributes)
+    size: int = 0
+    etag: str = ""
+    crc64: int = 0
+    md5: str = ""  # hex; empty for a multipart object
+    delete_marker: bool = False
+    latest: bool = True
+
+
+@dataclass
+class Upload:
+    key: str
+    upload_id: str
+    initiated: float
+    attributes: Attributes
+    forbids_overwrite: bool = False
+
+
+@dataclass
+class Part:
+    number: int
+    modified: float
+    size: int
+    etag: str
+    crc64: int
+    blob: str

@@ -1,0 +1,80 @@
+"""What an emulator is told by whoever starts it."""
+
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .vendors import VENDORS
+
+BEHAVIOURS: dict[str, str] = {
+    "allow-empty-last-part": "OSS: Complete accepts a last part of zero bytes",
+    "allow-part-gaps": "COS: Complete accepts part numbers other than 1..N",
+    "allow-small-parts": "Complete enforces no smallest part size",
+    "bucket-quota": "An account holds at most 200 (COS), 100 (OSS) or 10 (JSS) buckets",
+    "collapse-slashes": "Runs of slashes in a key become one slash",
+    "copy-fails": "COS, OSS: a copy answers 200 with an error inside and stores nothing",
+    "deny-all": "The key is valid but has no permission",
+    "drop-metadata": "COS, OSS: user metadata is accepted and not stored",
+    "guard-only-at-initiate": "COS, OSS: Complete ignores forbid-overwrite unless Initiate had it",
+    "ignore-range": "A ranged read answers 200 with the whole object",
+    "keep-content-language": "COS, OSS: Content-Language is stored",
+    "keep-metadata": "JSS: x-jss-meta-* is stored and returned",
+    "long-bucket-names": "COS: a bucket's host name may exceed 60 characters",
+    "merge-fails": "Complete answers 200 with an error inside and leaves the upload open",
+    "opaque-multipart-etag": "OSS, JSS: a multipart ETag cannot be derived from the part ETags",
+    "public-endpoint-forbidden": "OSS: data operations work only through a CNAME",
+    "read-only": "Every write is refused with AccessDenied",
+    "refuse-part-gaps": "OSS, JSS: Complete demands the part numbers 1..N",
+    "refuse-unlisted-parts": "Complete must name every part that was uploaded",
+    "repeat-complete-succeeds": "Repeating a finished Complete gets the same answer again",
+    "short-pages": "Bucket, object and version listings fill only half of each page",
+    "spaces-before-declaration": "COS: Complete sends its spaces before the XML declaration",
+    "stale-listing": "COS: objects written in the last 2 seconds are missing from listings",
+    "wrong-checksum": "Uploads are stored with one byte flipped, and reported as stored",
+}
+
+
+@dataclass
+class EmulatorSettings:
+    """Read on every request, so all but `vendor` and `data` may change while it runs."""
+
+    vendor: str
+    data: Path
+    access_key: str
+    secret_key: str = field(repr=False)
+    domain: str | None = None
+    region: str | None = None
+    appid: str | None = None
+    security_token: str | None = field(default=None, repr=False)
+    merge_seconds: float = 0
+    copy_seconds: float = 0
+    cnames: dict[str, str] = field(default_factory=dict)
+    clock_offset: float = 0
+    behaviours: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.validate()
+
+    def validate(self) -> None:
+        if self.vendor not in VENDORS:
+            raise ValueError(f"unknown vendor {self.vendor!r}; choose from {', '.join(VENDORS)}")
+        if unknown := sorted(set(self.behaviours) - BEHAVIOURS.keys()):
+            raise ValueError(
+                f"unknown behaviour {', '.join(unknown)}; choose from {', '.join(BEHAVIOURS)}"
+            )
+
+    @property
+    def served_domain(self) -> str:
+        return (self.domain or f"{self.vendor}.test").lower()
+
+    @property
+    def served_region(self) -> str:
+        return self.region or VENDORS[self.vendor].default_region
+
+    @property
+    def vendor_domain(self) -> str:
+        """The real service's domain for the region. It is only ever compared, never contacted."""
+        return VENDORS[self.vendor].domain_template.format(region=self.served_region)
+
+    def now(self) -> float:
+        return time.time() + self.clock_offset

@@ -1,0 +1,77 @@
+"""The rules for making buckets and objects that all three fronts share."""
+
+import base64
+import hashlib
+import secrets
+
+from .blobs import Blob
+from .call import Call
+from .errors import VendorError
+from .model import NULL_VERSION, Attributes, Bucket, Version
+
+
+def create_bucket(call: Call, storage_class: str, acl: str = "private") -> None:
+    name, vendor = call.wire.bucket, call.vendor
+    if not vendor.bucket_name.fullmatch(name):
+        raise VendorError("InvalidBucketName", "The bucket name breaks the naming rules.")
+    host, longest = f"{name}.{call.settings.vendor_domain}", vendor.longest_bucket_host
+    if longest and len(host) > longest and not call.behaves("long-bucket-names"):
+        raise VendorError("BucketNameTooLong", f"The bucket's host exceeds {longest} characters.")
+    if call.store.find_bucket(name):
+        raise VendorError(vendor.bucket_exists_error, "The bucket exists already.")
+    if call.behaves("bucket-quota") and len(call.store.buckets()) >= vendor.bucket_quota:
+        raise VendorError("TooManyBuckets", f"The limit is {vendor.bucket_quota} buckets.")
+    call.store.save_bucket(Bucket(name, call.settings.now(), storage_class, acl))
+
+
+def user_metadata(call: Call) -> dict[str, str]:
+    prefix, vendor = call.vendor.prefix + "meta-", call.vendor
+    sent = {name: value for name, value in call.wire.headers.items() if name.startswith(prefix)}
+    names = [name.removeprefix(prefix) for name in sent]
+    if bad := [name for name in names if not vendor.metadata_name.fullmatch(name)]:
+        raise VendorError("InvalidArgument", f"The metadata name {bad[0]!r} is not allowed.")
+    if sum(map(len, (*names, *sent.values()))) > vendor.largest_metadata:
+        raise VendorError("InvalidArgument", f"Metadata exceeds {vendor.largest_metadata} bytes.")
+    return sent
+
+
+def next_version_id(bucket: Bucket) -> str:
+    if bucket.versioning != "Enabled":
+        return NULL_VERSION
+    return base64.b64encode(secrets.token_hex(12).encode()).decode()
+
+
+def blob_etag(call: Call, blob: Blob, attributes: Attributes) -> str:
+    """The MD5, unless the bytes are under a KMS key or the customer's."""
+    keyed = any("key" in name for name in attributes.encryption)
+    return call.vendor.etag(hashlib.md5(blob.name.encode()).digest() if keyed else blob.md5)
+
+
+def forbids_overwrite(call: Call) -> bool:
+    return (call.vendor_header("forbid-overwrite") or "").lower() == "true"
+
+
+def refuse_overwrite(call: Call) -> None:
+    """Both vendors silently drop the guard once a bucket has had versioning."""
+    if not call.bucket().versioning and call.store.find_version(call.wire.bucket, call.key):
+        raise VendorError("FileAlreadyExists", "The object exists and may not be overwritten.")
+
+
+def commit_object(
+    call: Call, blob: Blob, attributes: Attributes, *, guarded: bool = False
+) -> Version:
+    with call.store.blobs.discarding_on_error(blob.name):
+        if guarded:
+            refuse_overwrite(call)
+        version = Version(
+            call.key,
+            next_version_id(call.bucket()),
+            call.settings.now(),
+            attributes,
+            size=blob.size,
+            etag=blob_etag(call, blob, attributes),
+            crc64=blob.crc64,
+            md5=blob.md5.hex(),
+        )
+        call.store.add_version(call.wire.bucket, version, [(blob.name, blob.size)])
+    return version
