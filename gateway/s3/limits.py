@@ -1,0 +1,22 @@
+"""Fixed limits on what a client may send. docs/limits.md lists them."""
+
+KIB, MIB, GIB = 1024, 1024**2, 1024**3
+
+HEADER_BYTES = 16 * KIB
+HEADER_COUNT = 256
+XML_BYTES = 8 * MIB
+XML_DEPTH = 16
+XML_MARKUP = 300_000  # tags and attributes; bounds the size of the parsed tree
+CHUNK_HEADER_BYTES = 256
+TRAILER_BYTES = 1 * KIB
+KEY_BYTES = 1024
+METADATA_BYTES = 2 * KIB
+PART_NUMBER = 10_000
+PUT_BYTES = 5 * GIB
+PAGE_ENTRIES = 1000
+DELETE_KEYS = 1000
+TAGS = 10
+TAG_KEY_CHARS = 128
+TAG_VALUE_CHARS = 256
+CLOCK_SKEW_SECONDS = 15 * 60
+PRESIGNED_SECONDS = 7 * 24 * 3600

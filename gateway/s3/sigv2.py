@@ -1,0 +1,21 @@
+"""The arithmetic of Signature V2. OSS's V1 and JSS's signature are of the same family."""
+
+import hmac
+from base64 import b64encode
+from collections.abc import Container, Iterable, Mapping
+
+
+def resource_with_query(path: str, query: Iterable[tuple[str, str]], signed: Container[str]) -> str:
+    pairs = [
+        f"{name}={value}" if value else name for name, value in sorted(query) if name in signed
+    ]
+    return f"{path}?{'&'.join(pairs)}" if pairs else path
+
+
+def sign(
+    secret: str, method: str, headers: Mapping[str, str], date: str, prefix: str, resource: str
+) -> str:
+    lines = [method, headers.get("content-md5", ""), headers.get("content-type", ""), date]
+    lines += [f"{name}:{headers[name]}" for name in sorted(headers) if name.startswith(prefix)]
+    text = "\n".join([*lines, resource]).encode("utf-8", "surrogateescape")
+    return b64encode(hmac.digest(secret.encode(), text, "sha1")).decode()

@@ -1,0 +1,150 @@
+"""Reading XML however it is spelt, within limits, and writing it as text."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from lxml import etree
+
+from gateway.s3 import limits
+from gateway.s3.errors import S3Error
+from gateway.text import marked_encoding
+
+Element = etree._Element
+
+DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
+NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
+
+_PARSER = etree.XMLParser(
+    encoding="utf-8",
+    resolve_entities=False,
+    no_network=True,
+    remove_comments=True,
+    remove_pis=True,
+    collect_ids=False,
+)
+_TOO_DEEP = etree.XPath("boolean(" + "/*" * (limits.XML_DEPTH + 1) + ")")
+_DECLARED = re.compile(rb"""<\?xml[^>]{0,60}encoding\s*=\s*["']([\w-]+)["']""")
+_CODE_PAGE = re.compile(r"iso-8859-\d+|latin-?1|windows-125\d|gbk|gb2312|gb18030|big5|shift_jis")
+_DOCTYPE = re.compile(rb"(?:\s++|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL)
+
+_FORBIDDEN_SET = "\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
+FORBIDDEN = re.compile(f"[{_FORBIDDEN_SET}]")
+_NEEDS_ESCAPE = re.compile(f"[&<>\r{_FORBIDDEN_SET}]")
+_ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
+
+# Keys may hold characters that XML 1.0 forbids. They pass the parser as private-use stand-ins.
+_STAND_INS = {
+    code: 0x10FF00 + index
+    for index, code in enumerate([*range(9), 11, 12, *range(14, 32), 0xFFFE, 0xFFFF])
+}
+_ORIGINALS = {stand_in: code for code, stand_in in _STAND_INS.items()}
+_HAS_STAND_INS = "gateway-stand-ins"
+_REFERENCE = re.compile(r"<!\[CDATA\[.*?(?:\]\]>|\Z)|&#(x[0-9A-Fa-f]{1,8}|[0-9]{1,8});", re.DOTALL)
+
+
+def malformed(reason: str) -> S3Error:
+    return S3Error("MalformedXML", f"The XML is not valid: {reason}.")
+
+
+def parse(data: bytes, root_name: str | None = None) -> Element:
+    try:
+        data = _as_utf8(data)
+        if _DOCTYPE.match(data):
+            raise malformed("DTDs and entities are not allowed")
+        if data.count(b"<") + data.count(b"=") + data.count(b"&#") > limits.XML_MARKUP:
+            raise malformed("it has too many elements, attributes and references")
+        try:
+            root = etree.fromstring(data, _PARSER)
+        except etree.XMLSyntaxError:
+            root = _parse_with_stand_ins(data.decode())
+    except etree.XMLSyntaxError as error:
+        raise malformed(f"it is not well-formed at line {error.lineno}") from None
+    except (UnicodeError, LookupError):
+        raise malformed("it is not in the encoding that it declares, or UTF-8") from None
+    if _TOO_DEEP(root):
+        raise malformed(f"it is nested deeper than {limits.XML_DEPTH} levels")
+    if root_name and name_of(root) != root_name:
+        raise malformed(f"its root must be {root_name}")
+    return root
+
+
+def _as_utf8(data: bytes) -> bytes:
+    encoding = marked_encoding(data)
+    if encoding is None and (declared := _DECLARED.match(data.lstrip())):
+        name = declared[1].decode().lower()
+        encoding = name if _CODE_PAGE.fullmatch(name) else None
+    return (data.decode(encoding).encode() if encoding else data).lstrip()
+
+
+def _parse_with_stand_ins(text: str) -> Element:
+    def replace_reference(match: re.Match[str]) -> str:
+        if not match[1]:
+            return match[0]
+        code = int(match[1][1:], 16) if match[1][0] == "x" else int(match[1])
+        if code in _ORIGINALS:
+            raise malformed("it holds characters that XML forbids")
+        return chr(_STAND_INS[code]) if code in _STAND_INS else match[0]
+
+    if re.search("[\U0010ff00-\U0010ff1f]", text):
+        raise malformed("it is not well-formed")
+    text = _REFERENCE.sub(replace_reference, text)
+    if FORBIDDEN.search(text):
+        text = text.translate(_STAND_INS)
+    root = etree.fromstring(text.encode(), _PARSER)
+    root.set(_HAS_STAND_INS, "yes")
+    return root
+
+
+def name_of(element: Element) -> str:
+    return element.tag.rpartition("}")[2]
+
+
+def children(parent: Element, *names: str) -> Iterator[Element]:
+    return parent.iterchildren(*[f"{{*}}{name}" for name in names])
+
+
+def descendants(parent: Element, name: str) -> Iterator[Element]:
+    return parent.iterdescendants(f"{{*}}{name}")
+
+
+def fields(element: Element) -> dict[str, str]:
+    """The text of an element's children by local name. Blanks are kept."""
+    return {child.tag.rpartition("}")[2]: child.text or "" for child in element}
+
+
+def columns(parent: Element, row: str, *names: str) -> Iterable[Sequence[str]]:
+    """For each `row` child, the text of the named fields. Made for replies of many rows."""
+    count = sum(1 for _ in children(parent, row))
+    found = [[each.text or "" for each in parent.iterdescendants(f"{{*}}{n}")] for n in names]
+    if all(len(column) == count for column in found):
+        return zip(*found, strict=True)
+    return [[each.get(name, "") for name in names] for each in map(fields, children(parent, row))]
+
+
+def exact_text(text: str, root: Element) -> str:
+    """Restores the characters that XML forbids, in text that may be a key."""
+    return text.translate(_ORIGINALS) if root.get(_HAS_STAND_INS) else text
+
+
+def escape(text: str) -> str:
+    return _NEEDS_ESCAPE.sub(lambda found: _ENTITIES.get(found[0], f"&#{ord(found[0])};"), text)
+
+
+def leaves(**values: str | int | bool | None) -> str:
+    """One element for each value that is not None."""
+    return "".join(
+        [f"<{name}>{_text(value)}</{name}>" for name, value in values.items() if value is not None]
+    )
+
+
+def _text(value: str | int | bool) -> str:
+    return escape(value) if isinstance(value, str) else str(value).lower()
+
+
+def node(name: str, *content: str) -> str:
+    return f"<{name}>{''.join(content)}</{name}>"
+
+
+def document(root: str, *content: str, namespace: str | None = NAMESPACE) -> bytes:
+    attribute = f' xmlns="{namespace}"' if namespace else ""
+    return DECLARATION + f"<{root}{attribute}>{''.join(content)}</{root}>".encode()
