@@ -1,0 +1,64 @@
+"""Keys given in the settings, or in files that are read again when they change."""
+
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gateway import logs
+from gateway.config.schema import KeySettings, SettingError
+from gateway.text import decode_text
+
+RECHECK_SECONDS = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Keys:
+    access_key: str
+    secret_key: str = field(repr=False)
+    security_token: str = field(default="", repr=False)
+
+
+def read_keys(settings: KeySettings) -> Keys:
+    return Keys(*(_read(settings, name) for name in ("access_key", "secret_key", "security_token")))
+
+
+def _read(settings: KeySettings, name: str) -> str:
+    path: Path | None = getattr(settings, f"{name}_file", None)
+    if path:
+        place = f"{name}_file"
+        try:
+            value = decode_text(path.read_bytes())
+        except OSError as error:
+            raise SettingError(f"cannot read {path}: {error.strerror}", place) from None
+        except UnicodeError:
+            raise SettingError(f"{path} is not UTF-8 or UTF-16 text", place) from None
+    elif (given := getattr(settings, name, None)) is not None:
+        place, value = name, given.get_secret_value()
+    else:
+        return ""
+    value = value.strip()
+    if not value or not value.isprintable():
+        raise SettingError("must be one line of text, and not empty", place)
+    return value
+
+
+class RotatingKeys:
+    def __init__(self, settings: KeySettings) -> None:
+        self._settings = settings
+        self._keys = read_keys(settings)
+        self._from_files = any(name.endswith("_file") and value for name, value in settings)
+        self._checked = time.monotonic()
+        self._failing = False
+
+    def current(self) -> Keys:
+        if self._from_files and time.monotonic() - self._checked >= RECHECK_SECONDS:
+            self._checked = time.monotonic()
+            try:
+                self._keys = read_keys(self._settings)
+                self._failing = False
+            except SettingError as error:
+                # A file is briefly missing or empty while it is replaced.
+                if not self._failing:
+                    logs.warning("key_file_unreadable", cause=str(error), action="keeping the last")
+                self._failing = True
+        return self._keys

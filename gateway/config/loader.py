@@ -1,0 +1,86 @@
+"""From a file to checked settings, or to one line that says what is wrong."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from gateway import tls
+from gateway.config.document import ConfigError, Document, Value
+from gateway.config.keys import read_keys
+from gateway.config.schema import SettingError, Settings
+from gateway.dialects import make_dialect
+
+_NOT_A_MAPPING = "must hold NAME: VALUE entries"
+_CAUSES = {
+    "extra_forbidden": "is not a known setting",
+    "missing": "is required",
+    "dict_type": _NOT_A_MAPPING,
+    "model_type": _NOT_A_MAPPING,
+    "list_type": "must be a list, each entry starting with -",
+    "string_type": "must be text; quote it if it starts with [ or {",
+}
+
+
+def load_settings(path: Path) -> Settings:
+    document = Document(path)
+    _anchor_paths(document.value, path.absolute().parent)
+    try:
+        settings = Settings.model_validate(document.value)
+    except ValidationError as error:
+        raise _first_fault(document, error) from None
+    _check_usable(document, settings)
+    return settings
+
+
+def _anchor_paths(value: Value, folder: Path) -> None:
+    """Makes each `*_file` setting relative to the settings file, wherever the process starts."""
+    if isinstance(value, list):
+        for item in value:
+            _anchor_paths(item, folder)
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            if name.endswith("_file") and isinstance(item, str):
+                value[name] = str(folder / item)
+            elif name not in ("buckets", "cnames"):
+                _anchor_paths(item, folder)
+
+
+def _first_fault(document: Document, error: ValidationError) -> ConfigError:
+    # A misspelt name also shows as a missing one; the misspelling is the cause.
+    fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    place = [step for step in fault["loc"] if step != "[key]"]
+    raised = fault.get("ctx", {}).get("error")
+    if isinstance(raised, SettingError):
+        place += raised.path
+    message = fault["msg"].replace("Input should", "must")
+    return document.error(place, str(raised) if raised else _CAUSES.get(fault["type"], message))
+
+
+def _check_usable(document: Document, settings: Settings) -> None:
+    """Faults that the schema cannot see: files, and what each dialect demands."""
+
+    @contextmanager
+    def under(*place: str | int) -> Iterator[None]:
+        try:
+            yield
+        except SettingError as error:
+            raise document.error([*place, *error.path], str(error)) from None
+
+    access_keys = set()
+    for index, client in enumerate(settings.clients):
+        with under("clients", index):
+            access_key = read_keys(client).access_key
+            if access_key in access_keys:
+                raise SettingError("another client has the same access key", "access_key")
+            access_keys.add(access_key)
+    for name, backend in settings.backends.items():
+        with under("backends", name):
+            make_dialect(backend)
+            read_keys(backend)
+            if backend.ca_file:
+                tls.upstream_context(backend.ca_file)
+    if settings.tls:
+        with under("tls"):
+            tls.listener_context(settings.tls)

@@ -1,0 +1,210 @@
+"""What the settings file may hold. docs/settings.md describes each entry."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    model_validator,
+)
+from yarl import URL
+
+from gateway.s3.request import BUCKET_NAME
+
+
+class SettingError(ValueError):
+    """A fault that belongs to one entry below the section being checked."""
+
+    def __init__(self, message: str, *path: str | int) -> None:
+        super().__init__(message)
+        self.path = path
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(value: Any) -> Address:
+    if isinstance(value, Address):
+        return value
+    match = re.fullmatch(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):([0-9]{1,5})", str(value).strip())
+    if not match or int(match[3]) > 65535:
+        raise ValueError("must be HOST:PORT")
+    return Address(match[1] or match[2] or "0.0.0.0", int(match[3]))
+
+
+def _origin(text: str) -> str:
+    text = text.strip()
+    try:
+        url = URL(text if "://" in text else f"https://{text}")
+    except ValueError:
+        url = URL()
+    if url.scheme not in ("http", "https") or not re.fullmatch(r"[\w.:-]+", url.raw_host or ""):
+        raise ValueError("must be a host name or an http(s) URL")
+    if url.path.strip("/") or url.query_string or url.user or url.password or url.fragment:
+        raise ValueError("must have no path, query or user name")
+    return str(url.origin())
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _matching(pattern: str, rule: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"must be {rule}")
+        return text
+
+    return AfterValidator(check)
+
+
+Lower = BeforeValidator(_lower)
+HostPort = Annotated[Address, BeforeValidator(parse_address)]
+Origin = Annotated[str, AfterValidator(_origin)]
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Count = Annotated[int, Field(gt=0)]
+Region = Annotated[str, Lower, _matching(r"[a-z0-9-]+", "a region name such as ap-beijing")]
+HostName = Annotated[str, Lower, _matching(r"[a-z0-9-]+(\.[a-z0-9-]+)*", "a bare host name")]
+BucketName = Annotated[str, _matching(BUCKET_NAME.pattern, "a bucket name in lower case")]
+BucketPattern = Annotated[str, _matching(r"[a-z0-9._*?-]+", "a bucket name, with * or ? at will")]
+Access = Literal["read", "write"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+
+class KeySettings(Section):
+    access_key: SecretStr | None = None
+    access_key_file: Path | None = None
+    secret_key: SecretStr | None = None
+    secret_key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _one_source_each(self) -> Self:
+        for name in ("access_key", "secret_key"):
+            if (getattr(self, name) is None) == (getattr(self, f"{name}_file") is None):
+                raise SettingError(f"give either {name} or {name}_file", name)
+        return self
+
+
+class ClientSettings(KeySettings):
+    buckets: dict[BucketPattern, Annotated[Access, Lower]]
+
+
+class RecordSettings(Section):
+    enabled: bool = True
+    bucket: BucketName | None = None
+    keep_seconds: Seconds = 24 * 3600
+    sweep_seconds: Seconds = 3600
+
+
+class BackendSettings(KeySettings):
+    dialect: Annotated[str, Lower]
+    region: Region
+    endpoint: Origin | None = None
+    connect_to: HostPort | None = None
+    ca_file: Path | None = None
+    security_token: SecretStr | None = None
+    security_token_file: Path | None = None
+    records: RecordSettings = RecordSettings()
+    connect_timeout_seconds: Seconds = 10
+    stall_seconds: Seconds = 60
+    attempts: Count = 3
+    # Each dialect says which of the following it takes.
+    addressing: Annotated[Literal["virtual", "path"], Lower] | None = None
+    appid: Annotated[str, _matching(r"[0-9]+", "the account's APPID, all digits")] | None = None
+    cnames: dict[BucketName, HostName] | None = None
+    create_only: bool | None = None
+    signature: Annotated[Literal["v4", "v1"], Lower] | None = None
+    sparse_parts: Annotated[Literal["forward", "stage"], Lower] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.security_token and self.security_token_file:
+            raise SettingError("give either security_token or security_token_file")
+        if self.sparse_parts == "stage" and not self.records.enabled:
+            raise SettingError("stage needs records to be enabled", "sparse_parts")
+        return self
+
+
+DIALECT_OPTIONS = ("addressing", "appid", "cnames", "create_only", "signature", "sparse_parts")
+
+
+class Route(Section):
+    backend: str
+    bucket: BucketName | None = None
+
+
+class CompleteSettings(Section):
+    hold_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 10
+    keepalive_seconds: Seconds = 5
+    timeout_seconds: Seconds = 1200
+
+
+class LimitSettings(Section):
+    max_requests: Count = 1024
+    idle_seconds: Seconds = 75
+    stall_seconds: Seconds = 60
+
+
+class TlsSettings(Section):
+    cert_file: Path
+    key_file: Path
+
+
+class LogSettings(Section):
+    format: Annotated[Literal["json", "text"], Lower] = "json"
+    level: Annotated[Literal["info", "warning", "error"], Lower] = "info"
+
+
+class ShutdownSettings(Section):
+    delay_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0
+    drain_seconds: Seconds = 120
+
+
+class Settings(Section):
+    listen: HostPort = Address("127.0.0.1", 9000)
+    admin_listen: HostPort | None = None
+    region: Region = "us-east-1"
+    domain: HostName | None = None
+    public_url: Origin | None = None
+    tls: TlsSettings | None = None
+    workers: Count = 1
+    log: LogSettings = LogSettings()
+    complete: CompleteSettings = CompleteSettings()
+    limits: LimitSettings = LimitSettings()
+    shutdown: ShutdownSettings = ShutdownSettings()
+    clients: list[ClientSettings] = []
+    backends: dict[str, BackendSettings] = {}
+    buckets: dict[BucketName, Route] = {}
+    default_backend: str | None = None
+
+    @model_validator(mode="after")
+    def _routes_lead_somewhere(self) -> Self:
+        if not self.clients:
+            raise SettingError("at least one client is needed: no request is anonymous", "clients")
+        if not self.backends:
+            raise SettingError("at least one backend is needed", "backends")
+        unknown = f"names no backend; there are: {', '.join(self.backends)}"
+        for name, route in self.buckets.items():
+            if route.backend not in self.backends:
+                raise SettingError(unknown, "buckets", name, "backend")
+        if self.default_backend not in (None, *self.backends):
+            raise SettingError(unknown, "default_backend")
+        if not self.buckets and self.default_backend is None:
+            raise SettingError("no bucket is served: set default_backend or buckets", "backends")
+        if self.admin_listen == self.listen and self.listen.port:
+            raise SettingError("must differ from listen", "admin_listen")
+        return self

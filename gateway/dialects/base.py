@@ -1,0 +1,352 @@
+"""What every dialect provides. An operation that a vendor lacks is refused by default."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from yarl import URL
+
+from gateway.config.keys import Keys
+from gateway.config.schema import DIALECT_OPTIONS, BackendSettings, SettingError
+from gateway.dialects import faults
+from gateway.dialects.capabilities import Capabilities
+from gateway.dialects.faults import ErrorTable, VendorError, bad_reply
+from gateway.dialects.header_map import HeaderMap
+from gateway.dialects.keys import refused_key
+from gateway.dialects.wire import Call, Reply, SignedRequest
+from gateway.s3.conditions import ByteRange, Span
+from gateway.s3.dates import parse_date
+from gateway.s3.errors import S3Error, not_implemented
+from gateway.s3.model import (
+    NO_ENCRYPTION,
+    UNCONDITIONAL,
+    Attributes,
+    Deleted,
+    Encryption,
+    Entry,
+    ListPage,
+    ListQuery,
+    ObjectInfo,
+    ObjectRef,
+    Part,
+    PartPage,
+    Tags,
+    WriteCondition,
+    Written,
+)
+from gateway.s3.request import escape, escape_path
+
+_HOST_LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
+
+
+class Upload(NamedTuple):
+    bucket: str
+    key: str
+    id: str
+
+
+class CopySource(NamedTuple):
+    bucket: str
+    ref: ObjectRef
+    etag: str  # the copy fails if the source has changed from this
+    encryption: Encryption = NO_ENCRYPTION
+
+
+def lacking(what: str) -> S3Error:
+    return not_implemented(what, "this backend lacks it")
+
+
+def no_content(reply: Reply) -> None:
+    if reply.body.strip():
+        raise bad_reply("a reply that should be empty has a body")
+
+
+def deleted(reply: Reply) -> None:
+    if reply.status != 204:
+        raise bad_reply(f"a delete was answered with status {reply.status}")
+
+
+class Dialect(ABC):
+    capabilities: Capabilities
+    header_map: ClassVar[HeaderMap]
+    errors: ClassVar[ErrorTable]
+    options: ClassVar[frozenset[str]]
+    default_endpoint: ClassVar[str]
+    zoneless_offset_hours: ClassVar[int] = 0
+
+    def __init__(self, settings: BackendSettings) -> None:
+        for name in DIALECT_OPTIONS:
+            if getattr(settings, name) is not None and name not in self.options:
+                raise SettingError(f"is not a setting of the {settings.dialect} dialect", name)
+        if not settings.endpoint and not self.default_endpoint:
+            raise SettingError(f"is required for the {settings.dialect} dialect", "endpoint")
+        self.settings = settings
+        endpoint = URL(settings.endpoint or self.default_endpoint.format(region=settings.region))
+        self.scheme = endpoint.scheme
+        self.host = endpoint.host_port_subcomponent or ""
+        self.path_style = settings.addressing == "path"
+        is_address = re.fullmatch(r"[0-9.]+|.*:.*", endpoint.raw_host or "")
+        if is_address and settings.addressing is None and "addressing" in self.options:
+            self.path_style = True
+
+    # Names
+
+    def vendor_bucket(self, name: str) -> str:
+        if not self.path_style and not _HOST_LABEL.fullmatch(name):
+            raise S3Error("InvalidBucketName", "On this backend a name takes a-z, 0-9 and -.")
+        return name
+
+    def client_bucket(self, vendor_name: str) -> str:
+        return vendor_name
+
+    def check_key(self, key: str) -> None:
+        if key[0] in "/\\":
+            raise refused_key("it starts with a slash or a backslash")
+
+    def vendor_etag(self, etag: str) -> str:
+        return etag
+
+    def multipart_etag(self, parts: Sequence[Part]) -> str | None:
+        """The ETag that merging these parts is expected to give, where a formula is known."""
+        return None
+
+    def storable(self, attributes: Attributes) -> Attributes:
+        """The part of `attributes` that the vendor itself keeps."""
+        return attributes
+
+    def read_date(self, text: str) -> float:
+        seconds = parse_date(text, self.zoneless_offset_hours)
+        if seconds is None:
+            raise bad_reply("a date could not be read")
+        return seconds
+
+    # The wire
+
+    def sign(self, call: Call[Any], keys: Keys, now: int) -> SignedRequest:
+        host, path = self._address(call.bucket, self._escape_key(call.key))
+        headers = {"host": host, "accept-encoding": "identity", **call.headers}
+        if call.method not in ("GET", "HEAD"):
+            headers.setdefault("content-length", str(len(call.body)))
+        if keys.security_token:
+            headers[f"{self.header_map.prefix}security-token"] = keys.security_token
+        self._authorize(call, path, headers, keys, now)
+        if call.query:
+            pairs = call.query.items()
+            path += "?" + "&".join([f"{name}={escape(v)}" if v else name for name, v in pairs])
+        return SignedRequest(call.method, path, headers)
+
+    def request_id(self, reply: Reply) -> str:
+        return faults.safe_word(reply.headers.get(f"{self.header_map.prefix}request-id"))
+
+    def error(self, call: Call[Any], reply: Reply) -> VendorError:
+        code, request_id = self._read_error(reply)
+        is_html = "html" in reply.headers.get("content-type", "")
+        is_foreign = reply.body.strip() or (is_html and not self.request_id(reply))
+        if not code and is_foreign and 400 <= reply.status < 500 and reply.status != 429:
+            # A proxy's 404 page does not mean that the object is gone.
+            return bad_reply(f"status {reply.status} came from something other than the vendor")
+        not_found = "NoSuchKey" if call.key else "NoSuchBucket"
+        if "uploadId" in call.query:
+            not_found = "NoSuchUpload"
+        error = faults.translate(self.errors, reply.status, code, not_found)
+        error.request_id = request_id
+        if reply.headers.get(f"{self.header_map.prefix}delete-marker") == "true":
+            error = self._delete_marker_error(call, reply, error)
+        return error
+
+    def _delete_marker_error(
+        self, call: Call[Any], reply: Reply, error: VendorError
+    ) -> VendorError:
+        if "versionId" in call.query:
+            error = VendorError("MethodNotAllowed", "The version is a delete marker.")
+            error.headers["Allow"] = "DELETE"
+        error.headers["x-amz-delete-marker"] = "true"
+        if version_id := reply.headers.get(f"{self.header_map.prefix}version-id"):
+            error.headers["x-amz-version-id"] = version_id
+        return error
+
+    def _address(self, bucket: str, escaped_key: str) -> tuple[str, str]:
+        if not bucket:
+            return self.host, "/"
+        if self.path_style:
+            return self.host, f"/{bucket}/{escaped_key}" if escaped_key else f"/{bucket}"
+        return f"{bucket}.{self.host}", f"/{escaped_key}"
+
+    def _escape_key(self, key: str) -> str:
+        return escape_path(key)
+
+    @abstractmethod
+    def _authorize(
+        self, call: Call[Any], path: str, headers: dict[str, str], keys: Keys, now: int
+    ) -> None:
+        """Adds the signature, and the headers that it needs, to `headers`."""
+
+    @abstractmethod
+    def _read_error(self, reply: Reply) -> tuple[str, str]:
+        """The vendor's error code and request id, or empty strings."""
+
+    @abstractmethod
+    def _md5_header(self, digest: bytes) -> str: ...
+
+    def _condition_headers(self, condition: WriteCondition) -> dict[str, str]:
+        return {f"{self.header_map.prefix}forbid-overwrite": "true"} if condition else {}
+
+    def _version_query(self, ref: ObjectRef) -> dict[str, str]:
+        return {"versionId": ref.version_id} if ref.version_id else {}
+
+    def _read_info(self, reply: Reply) -> ObjectInfo:
+        return self.header_map.to_info(reply)
+
+    def _read_written(self, reply: Reply) -> Written:
+        no_content(reply)
+        return self.header_map.to_written(reply)
+
+    # Operations that all vendors spell alike
+
+    def create_bucket(self, bucket: str, acl: str) -> Call[None]:
+        headers = self.header_map.from_acl(acl, on_bucket=True)
+        return Call("CreateBucket", "PUT", no_content, bucket, headers=headers)
+
+    def delete_bucket(self, bucket: str) -> Call[None]:
+        return Call("DeleteBucket", "DELETE", deleted, bucket)
+
+    def head_object(
+        self, bucket: str, ref: ObjectRef, encryption: Encryption = NO_ENCRYPTION
+    ) -> Call[ObjectInfo]:
+        query, headers = self._version_query(ref), self.header_map.from_encryption(encryption)
+        return Call("HeadObject", "HEAD", self._read_info, bucket, ref.key, query, headers)
+
+    def get_object(
+        self,
+        bucket: str,
+        ref: ObjectRef,
+        encryption: Encryption = NO_ENCRYPTION,
+        byte_range: ByteRange | None = None,
+    ) -> Call[ObjectInfo]:
+        query, headers = self._version_query(ref), self.header_map.from_encryption(encryption)
+        if byte_range:
+            headers["range"] = byte_range.header()
+        return Call("GetObject", "GET", self._read_info, bucket, ref.key, query, headers)
+
+    def put_object(
+        self,
+        bucket: str,
+        key: str,
+        attributes: Attributes,
+        condition: WriteCondition = UNCONDITIONAL,
+    ) -> Call[Written]:
+        headers = self.header_map.from_attributes(self.storable(attributes))
+        headers |= self._condition_headers(condition)
+        call = Call("PutObject", "PUT", self._read_written, bucket, key, headers=headers)
+        call.replayable = not condition  # a repeat would be refused for its own first success
+        return call
+
+    def upload_part(self, upload: Upload, number: int, encryption: Encryption) -> Call[Written]:
+        query = {"partNumber": str(number), "uploadId": upload.id}
+        headers = self.header_map.from_encryption(encryption)
+        return Call("UploadPart", "PUT", self._read_written, *upload[:2], query, headers)
+
+    def add_md5(self, call: Call[Any], digest: bytes) -> None:
+        call.headers["content-md5"] = self._md5_header(digest)
+
+    def delete_object(
+        self, bucket: str, ref: ObjectRef, condition: WriteCondition = UNCONDITIONAL
+    ) -> Call[Deleted]:
+        def read(reply: Reply) -> Deleted:
+            deleted(reply)
+            prefix = self.header_map.prefix
+            is_marker = reply.headers.get(f"{prefix}delete-marker") == "true"
+            version_id = reply.headers.get(f"{prefix}version-id", "")
+            return Deleted(ref, is_marker, version_id if is_marker else "")
+
+        query, headers = self._version_query(ref), self._condition_headers(condition)
+        call = Call("DeleteObject", "DELETE", read, bucket, ref.key, query, headers)
+        call.replayable = not condition
+        return call
+
+    def abort_upload(self, upload: Upload) -> Call[None]:
+        return Call("AbortMultipartUpload", "DELETE", deleted, *upload[:2], {"uploadId": upload.id})
+
+    # Operations that every dialect must spell
+
+    @abstractmethod
+    def list_buckets(self, after: str) -> Call[ListPage[Entry]]:
+        """The buckets that this backend's endpoint can reach, under the vendor's names."""
+
+    @abstractmethod
+    def list_objects(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]: ...
+
+    @abstractmethod
+    def list_uploads(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]: ...
+
+    @abstractmethod
+    def list_parts(self, upload: Upload, after: int, limit: int) -> Call[PartPage]:
+        """The page may hold more than `limit` parts."""
+
+    @abstractmethod
+    def create_upload(
+        self, bucket: str, key: str, attributes: Attributes
+    ) -> Call[tuple[str, Encryption]]: ...
+
+    @abstractmethod
+    def complete_upload(
+        self,
+        upload: Upload,
+        parts: Sequence[Part],
+        attributes: Attributes,
+        condition: WriteCondition,
+    ) -> Call[Written]:
+        """Of `attributes`, only the ACL and the customer key have a meaning here."""
+
+    # Operations that a vendor may lack
+
+    def list_versions(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
+        raise lacking("Versioning")
+
+    def get_versioning(self, bucket: str) -> Call[str]:
+        raise lacking("Versioning")
+
+    def put_versioning(self, bucket: str, status: str) -> Call[None]:
+        raise lacking("Versioning")
+
+    def get_acl(self, bucket: str, ref: ObjectRef) -> Call[str]:
+        """Of the bucket, if the key is empty."""
+        raise lacking("An ACL")
+
+    def put_acl(self, bucket: str, ref: ObjectRef, acl: str) -> Call[None]:
+        raise lacking("An ACL")
+
+    def get_tags(self, bucket: str, ref: ObjectRef) -> Call[Tags]:
+        raise lacking("Tagging")
+
+    def put_tags(self, bucket: str, ref: ObjectRef, tags: Tags) -> Call[None]:
+        raise lacking("Tagging")
+
+    def restore(self, bucket: str, ref: ObjectRef, days: int, tier: str) -> Call[int]:
+        raise lacking("RestoreObject")
+
+    def delete_objects(self, bucket: str, refs: Sequence[ObjectRef]) -> Call[list[Deleted]]:
+        raise lacking("DeleteObjects")
+
+    def copy_object(
+        self,
+        bucket: str,
+        key: str,
+        source: CopySource,
+        attributes: Attributes,
+        condition: WriteCondition,
+        replace_tags: bool,
+    ) -> Call[Written]:
+        """The copy gets exactly `attributes`, and the source's tags unless they are replaced."""
+        raise lacking("CopyObject")
+
+    def copy_part(
+        self,
+        upload: Upload,
+        number: int,
+        source: CopySource,
+        span: Span | None,
+        encryption: Encryption,
+    ) -> Call[Written]:
+        raise lacking("UploadPartCopy")

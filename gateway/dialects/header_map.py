@@ -1,0 +1,185 @@
+"""Object headers under a vendor's names, in both directions, driven by tables."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from urllib.parse import quote, unquote
+
+from gateway.dialects.faults import bad_reply
+from gateway.dialects.wire import Reply
+from gateway.s3.dates import parse_date
+from gateway.s3.errors import S3Error, not_implemented
+from gateway.s3.headers import ENCRYPTION_HEADERS, mail_safe
+from gateway.s3.model import (
+    CONTENT_HEADERS,
+    NO_ENCRYPTION,
+    Attributes,
+    Encryption,
+    ObjectInfo,
+    Written,
+    bare_etag,
+)
+from gateway.s3.request import escape
+from gateway.text import header_text, whole_number
+
+# Metadata names under this prefix are the gateway's. This is a stored format: docs/records.md.
+_RESERVED = "s3gw-"
+_MARKER = _RESERVED + "upload"
+_ESCAPED = _RESERVED + "n-"
+_MIRRORED = _RESERVED + "h-"
+_PORTABLE_NAME = re.compile(r"[a-z0-9-]+")
+_ESCAPED_NAME = re.compile(_ESCAPED + r"((?:[a-z0-9]|-(?:2[134567abde]|5[ef]|60|7[ce]))+)")
+_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})")
+
+
+def content_range(headers: Mapping[str, str]) -> tuple[int, int, int] | None:
+    match = _CONTENT_RANGE.fullmatch(headers.get("content-range", ""))
+    return (int(match[1]), int(match[2]), int(match[3])) if match else None
+
+
+@dataclass(frozen=True)
+class HeaderMap:
+    prefix: str
+    # S3's value: the vendor's. None passes every value through.
+    storage_classes: Mapping[str, str] | None = None
+    acls: Mapping[str, str] | None = None
+    encryption_algorithms: Mapping[str, str] | None = None
+    # Vendor's class in upper case: S3's, where the two differ.
+    class_names: Mapping[str, str] = field(default_factory=dict)
+    encryption_headers: Mapping[str, str] = field(default_factory=lambda: ENCRYPTION_HEADERS)
+    object_acl_header: str = "acl"
+    escapes_metadata_names: bool = True
+    # Content headers that the vendor may lose or replace. A copy is kept as metadata.
+    mirrored_headers: tuple[str, ...] = ()
+
+    def from_attributes(self, attributes: Attributes) -> dict[str, str]:
+        prefix = self.prefix
+        headers = attributes.content_headers | self.from_encryption(attributes.encryption)
+        headers |= self.from_acl(attributes.acl)
+        for name, value in attributes.metadata.items():
+            headers[f"{prefix}meta-{self._stored_name(name)}"] = value
+        for name in self.mirrored_headers:
+            if value := attributes.content_headers.get(name, ""):
+                headers[f"{prefix}meta-{_MIRRORED}{name}"] = quote(value, safe=" =;,\"/*'")
+        if attributes.marker:
+            headers[f"{prefix}meta-{_MARKER}"] = attributes.marker
+        if storage_class := self._vendor_class(attributes.storage_class):
+            headers[f"{prefix}storage-class"] = storage_class
+        if attributes.tags:
+            pairs = (f"{escape(key)}={escape(value)}" for key, value in attributes.tags.items())
+            headers[f"{prefix}tagging"] = "&".join(pairs)
+        return headers
+
+    def from_acl(self, acl: str, *, on_bucket: bool = False) -> dict[str, str]:
+        if on_bucket and acl == "bucket-owner-full-control":
+            acl = "private"
+        if acl and self.acls is not None:
+            if acl not in self.acls:
+                raise not_implemented(f"The ACL {acl}", "this backend has nothing like it")
+            acl = self.acls[acl]
+        return {self.prefix + ("acl" if on_bucket else self.object_acl_header): acl} if acl else {}
+
+    def from_encryption(self, encryption: Encryption, infix: str = "") -> dict[str, str]:
+        headers: dict[str, str] = {}
+        if encryption is NO_ENCRYPTION:
+            return headers
+        for name, s3_header in ENCRYPTION_HEADERS.items():
+            value = getattr(encryption, name)
+            if not value:
+                continue
+            if name not in self.encryption_headers:
+                raise not_implemented(f"x-amz-{infix}{s3_header}", "this backend lacks it")
+            if name == "algorithm" and self.encryption_algorithms is not None:
+                if value not in self.encryption_algorithms:
+                    raise not_implemented(f"Encryption with {value}", "this backend lacks it")
+                value = self.encryption_algorithms[value]
+            headers[self.prefix + infix + self.encryption_headers[name]] = value
+        return headers
+
+    def to_encryption(self, headers: Mapping[str, str]) -> Encryption:
+        stem = f"{self.prefix}server-side-encryption"
+        if stem not in headers and f"{stem}-customer-algorithm" not in headers:
+            return NO_ENCRYPTION
+        found = {
+            name: mail_safe(headers.get(self.prefix + header, ""))
+            for name, header in self.encryption_headers.items()
+            if name != "customer_key"
+        }
+        if self.encryption_algorithms is not None:
+            s3_names = {vendor: s3 for s3, vendor in self.encryption_algorithms.items()}
+            found["algorithm"] = s3_names.get(found["algorithm"], "")
+        return Encryption(**found)
+
+    def to_storage_class(self, vendor_class: str) -> str:
+        name = vendor_class.strip().upper()
+        return self.class_names.get(name, name)
+
+    def to_written(self, reply: Reply, etag: str | None = None) -> Written:
+        headers = reply.headers
+        written = Written(
+            bare_etag(headers.get("etag", "") if etag is None else etag),
+            headers.get(f"{self.prefix}version-id", ""),
+            self.to_encryption(headers),
+            whole_number(headers.get(f"{self.prefix}hash-crc64ecma", "")),
+        )
+        if not written.etag:
+            raise bad_reply("a write was answered without an ETag")
+        return written
+
+    def to_info(self, reply: Reply) -> ObjectInfo:
+        headers, prefix = reply.headers, self.prefix
+        size = whole_number(headers.get("content-length", ""))
+        if reply.status == 206:
+            span = content_range(headers)
+            size = span[2] if span and size == span[1] - span[0] + 1 else None
+        etag = bare_etag(headers.get("etag", ""))
+        modified = parse_date(headers.get("last-modified", ""))
+        if size is None or not etag or modified is None:
+            raise bad_reply("an object came without its size, ETag or date")
+        attributes = Attributes(
+            {name: header_text(headers[name]) for name in CONTENT_HEADERS if name in headers},
+            storage_class=self.to_storage_class(headers.get(f"{prefix}storage-class", "")),
+            encryption=self.to_encryption(headers),
+        )
+        self._read_metadata(headers, attributes)
+        return ObjectInfo(
+            size,
+            etag,
+            modified,
+            attributes,
+            headers.get(f"{prefix}version-id", ""),
+            whole_number(headers.get(f"{prefix}tagging-count", "")) or 0,
+            headers.get(f"{prefix}restore", ""),
+            mail_safe(headers.get(f"{prefix}expiration", "")),
+        )
+
+    def _vendor_class(self, storage_class: str) -> str:
+        if not storage_class or self.storage_classes is None:
+            return storage_class
+        if storage_class not in self.storage_classes:
+            offered = ", ".join(self.storage_classes)
+            raise S3Error("InvalidStorageClass", f"This backend's storage classes are {offered}.")
+        return self.storage_classes[storage_class]
+
+    def _stored_name(self, name: str) -> str:
+        fits = not self.escapes_metadata_names or _PORTABLE_NAME.fullmatch(name)
+        if fits and not name.startswith(_RESERVED):
+            return name
+        return _ESCAPED + re.sub(r"[^a-z0-9]", lambda found: f"-{ord(found[0]):02x}", name)
+
+    def _read_metadata(self, headers: Mapping[str, str], attributes: Attributes) -> None:
+        stem = f"{self.prefix}meta-"
+        for header in headers:
+            if not header.startswith(stem):
+                continue
+            name = header[len(stem) :]
+            if name == _MARKER:
+                attributes.marker = headers[header]
+                continue
+            if name.startswith(_MIRRORED) and name[len(_MIRRORED) :] in self.mirrored_headers:
+                if (value := unquote(headers[header])).isprintable():
+                    attributes.content_headers.setdefault(name[len(_MIRRORED) :], value)
+                continue
+            if escaped := _ESCAPED_NAME.fullmatch(name):
+                name = re.sub(r"-(..)", lambda found: chr(int(found[1], 16)), escaped[1])
+            attributes.metadata[name] = mail_safe(headers[header])

@@ -1,0 +1,305 @@
+"""The XML flow that COS, OSS and S3 share. They vary signer, prefix and tables."""
+
+from abc import abstractmethod
+from base64 import b64encode
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeVar
+from urllib.parse import unquote
+
+from gateway.dialects import faults, xml_replies
+from gateway.dialects.base import CopySource, Dialect, Upload, deleted, no_content
+from gateway.dialects.faults import bad_reply, safe_word
+from gateway.dialects.wire import Call, Reply
+from gateway.dialects.xml_replies import head_fields, is_true, root_of
+from gateway.s3 import acl, xml
+from gateway.s3.checksums import MD5, digest_of
+from gateway.s3.conditions import Span
+from gateway.s3.dates import parse_date
+from gateway.s3.model import (
+    Attributes,
+    Deleted,
+    Encryption,
+    Entry,
+    ListPage,
+    ListQuery,
+    ObjectRef,
+    Part,
+    PartPage,
+    Position,
+    Tags,
+    WriteCondition,
+    Written,
+)
+from gateway.s3.request import escape
+from gateway.s3.results import quoted, tag_set
+
+T = TypeVar("T")
+
+
+class XmlDialect(Dialect):
+    request_namespace: ClassVar[str | None] = None
+    # How the vendor spells COPY and REPLACE.
+    metadata_replace: ClassVar[str] = "REPLACE"
+    tagging_directives: ClassVar[tuple[str, str]] = ("COPY", "REPLACE")
+    restore_tier_parent: ClassVar[str]
+    listings_always_escaped: ClassVar[bool] = False
+    unescape_listed: ClassVar[Callable[[str], str]] = unquote
+
+    @abstractmethod
+    def _copy_source(self, bucket: str, key: str) -> str: ...
+
+    def _md5_header(self, digest: bytes) -> str:
+        return b64encode(digest).decode()
+
+    def _read_error(self, reply: Reply) -> tuple[str, str]:
+        found = self._error_fields(reply)
+        return safe_word(found.get("Code")), safe_word(found.get("RequestId"))
+
+    def _error_fields(self, reply: Reply) -> dict[str, str]:
+        return xml_replies.error_fields(reply.body)
+
+    def _with_xml(self, call: Call[T], root: str, *content: str) -> Call[T]:
+        call.body = xml.document(root, *content, namespace=self.request_namespace)
+        call.headers["content-type"] = "application/xml"
+        self.add_md5(call, digest_of(MD5, call.body))
+        return call
+
+    def _subresource(
+        self,
+        name: str,
+        method: str,
+        read: Callable[[Reply], T],
+        bucket: str,
+        ref: ObjectRef,
+        of: str,
+    ) -> Call[T]:
+        return Call(name, method, read, bucket, ref.key, {of: "", **self._version_query(ref)})
+
+    # Buckets
+
+    def list_buckets(self, after: str) -> Call[ListPage[Entry]]:
+        def read(reply: Reply) -> ListPage[Entry]:
+            root = root_of(reply.body, "ListAllMyBucketsResult")
+            rows = [xml.fields(each) for each in xml.descendants(root, "Bucket")]
+            entries = [
+                Entry(row.get("Name", "").strip(), self.read_date(row.get("CreationDate", "")))
+                for row in rows
+                if self._is_own_region(row.get("Location", "").strip())
+            ]
+            head = head_fields(root)
+            following = Position(head.get("nextmarker", "").strip())
+            return ListPage(entries, [], is_true(head.get("istruncated")), following)
+
+        return Call("ListBuckets", "GET", read, query={"marker": after} if after else {})
+
+    def _is_own_region(self, location: str) -> bool:
+        return location in ("", self.settings.region)
+
+    def get_versioning(self, bucket: str) -> Call[str]:
+        def read(reply: Reply) -> str:
+            root = root_of(reply.body, "VersioningConfiguration")
+            return head_fields(root).get("status", "").strip()
+
+        return Call("GetBucketVersioning", "GET", read, bucket, query={"versioning": ""})
+
+    def put_versioning(self, bucket: str, status: str) -> Call[None]:
+        call = Call("PutBucketVersioning", "PUT", no_content, bucket, query={"versioning": ""})
+        return self._with_xml(call, "VersioningConfiguration", xml.leaves(Status=status))
+
+    def get_acl(self, bucket: str, ref: ObjectRef) -> Call[str]:
+        def read(reply: Reply) -> str:
+            return self._read_acl(root_of(reply.body, "AccessControlPolicy"))
+
+        return self._subresource("GetAcl", "GET", read, bucket, ref, "acl")
+
+    def _read_acl(self, policy: xml.Element) -> str:
+        return acl.nearest_canned(policy)
+
+    def put_acl(self, bucket: str, ref: ObjectRef, acl: str) -> Call[None]:
+        call = self._subresource("PutAcl", "PUT", no_content, bucket, ref, "acl")
+        call.headers = self.header_map.from_acl(acl, on_bucket=not ref.key)
+        return call
+
+    # Listings
+
+    def list_objects(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
+        parameters = {"marker": query.after.key, "max-keys": str(query.limit)}
+        return self._listing("ListObjects", "ListBucketResult", bucket, query, parameters)
+
+    def list_versions(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
+        parameters = {
+            "key-marker": query.after.key,
+            "version-id-marker": query.after.id,
+            "max-keys": str(query.limit),
+        }
+        call = self._listing("ListObjectVersions", "ListVersionsResult", bucket, query, parameters)
+        call.query["versions"] = ""
+        return call
+
+    def list_uploads(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
+        parameters = {
+            "key-marker": query.after.key,
+            "upload-id-marker": query.after.id,
+            "max-uploads": str(query.limit),
+        }
+        root = "ListMultipartUploadsResult"
+        call = self._listing("ListMultipartUploads", root, bucket, query, parameters)
+        call.query["uploads"] = ""
+        return call
+
+    def _listing(
+        self, name: str, root: str, bucket: str, query: ListQuery, parameters: dict[str, str]
+    ) -> Call[ListPage[Entry]]:
+        def read(reply: Reply) -> ListPage[Entry]:
+            return xml_replies.listing(
+                root_of(reply.body, root),
+                type(self).unescape_listed,
+                self.listings_always_escaped,
+                self.read_date,
+                self.header_map.to_storage_class,
+            )
+
+        parameters |= {"prefix": query.prefix, "delimiter": query.delimiter, "encoding-type": "url"}
+        return Call(name, "GET", read, bucket, query={k: v for k, v in parameters.items() if v})
+
+    # Objects
+
+    def get_tags(self, bucket: str, ref: ObjectRef) -> Call[Tags]:
+        def read(reply: Reply) -> Tags:
+            rows = map(xml.fields, xml.descendants(root_of(reply.body, "Tagging"), "Tag"))
+            return {row.get("Key", ""): row.get("Value", "") for row in rows}
+
+        return self._subresource("GetObjectTagging", "GET", read, bucket, ref, "tagging")
+
+    def put_tags(self, bucket: str, ref: ObjectRef, tags: Tags) -> Call[None]:
+        if not tags:
+            return self._subresource(
+                "DeleteObjectTagging", "DELETE", deleted, bucket, ref, "tagging"
+            )
+        call = self._subresource("PutObjectTagging", "PUT", no_content, bucket, ref, "tagging")
+        return self._with_xml(call, "Tagging", tag_set(tags))
+
+    def restore(self, bucket: str, ref: ObjectRef, days: int, tier: str) -> Call[int]:
+        def read(reply: Reply) -> int:
+            no_content(reply)
+            return reply.status
+
+        call = self._subresource("RestoreObject", "POST", read, bucket, ref, "restore")
+        job = xml.node(self.restore_tier_parent, xml.leaves(Tier=tier)) if tier else ""
+        return self._with_xml(call, "RestoreRequest", xml.leaves(Days=days), job)
+
+    def delete_objects(self, bucket: str, refs: Sequence[ObjectRef]) -> Call[list[Deleted]]:
+        def read(reply: Reply) -> list[Deleted]:
+            return xml_replies.delete_outcomes(
+                root_of(reply.body, "DeleteResult"),
+                refs,
+                lambda code: faults.translate(self.errors, 500, code, "NoSuchKey"),
+            )
+
+        rows = [
+            xml.node("Object", xml.leaves(Key=ref.key, VersionId=ref.version_id or None))
+            for ref in refs
+        ]
+        call = Call("DeleteObjects", "POST", read, bucket, query={"delete": ""})
+        return self._with_xml(call, "Delete", xml.leaves(Quiet=False), *rows)
+
+    def copy_object(
+        self,
+        bucket: str,
+        key: str,
+        source: CopySource,
+        attributes: Attributes,
+        condition: WriteCondition,
+        replace_tags: bool,
+    ) -> Call[Written]:
+        call = self.put_object(bucket, key, attributes, condition)
+        prefix = self.header_map.prefix
+        call.headers[f"{prefix}metadata-directive"] = self.metadata_replace
+        call.headers[f"{prefix}tagging-directive"] = self.tagging_directives[replace_tags]
+        return self._as_copy(call, "CopyObject", "CopyObjectResult", source)
+
+    def copy_part(
+        self,
+        upload: Upload,
+        number: int,
+        source: CopySource,
+        span: Span | None,
+        encryption: Encryption,
+    ) -> Call[Written]:
+        call = self.upload_part(upload, number, encryption)
+        if span:
+            call.headers[f"{self.header_map.prefix}copy-source-range"] = span.as_range().header()
+        return self._as_copy(call, "UploadPartCopy", "CopyPartResult", source)
+
+    def _as_copy(self, call: Call[Any], name: str, root: str, source: CopySource) -> Call[Written]:
+        path = self._copy_source(source.bucket, source.ref.key)
+        if source.ref.version_id:
+            path += f"?versionId={escape(source.ref.version_id)}"
+        header = f"{self.header_map.prefix}copy-source"
+        call.headers[header] = path
+        call.headers[f"{header}-if-match"] = quoted(self.vendor_etag(source.etag))
+        call.headers |= self.header_map.from_encryption(source.encryption, "copy-source-")
+        call.name, call.slow = name, True
+        call.read = lambda reply: self._read_result(reply, root)
+        return call
+
+    def _read_result(self, reply: Reply, *roots: str) -> Written:
+        found = head_fields(root_of(reply.body, *roots))
+        written = self.header_map.to_written(reply, found.get("etag", ""))
+        written.version_id = written.version_id or found.get("versionid", "").strip()
+        written.modified = parse_date(found.get("lastmodified", ""))
+        return written
+
+    # Multipart uploads
+
+    def create_upload(
+        self, bucket: str, key: str, attributes: Attributes
+    ) -> Call[tuple[str, Encryption]]:
+        def read(reply: Reply) -> tuple[str, Encryption]:
+            found = head_fields(root_of(reply.body, "InitiateMultipartUploadResult"))
+            if not (upload_id := found.get("uploadid", "").strip()):
+                raise bad_reply("an upload was created without an id")
+            return upload_id, self.header_map.to_encryption(reply.headers)
+
+        headers = self.header_map.from_attributes(attributes)
+        if self.capabilities.acl_at_complete:
+            headers.pop(self.header_map.prefix + self.header_map.object_acl_header, None)
+        return Call("CreateMultipartUpload", "POST", read, bucket, key, {"uploads": ""}, headers)
+
+    def list_parts(self, upload: Upload, after: int, limit: int) -> Call[PartPage]:
+        def read(reply: Reply) -> PartPage:
+            root = root_of(reply.body, "ListPartsResult")
+            head = head_fields(root)
+            storage_class = self.header_map.to_storage_class(head.get("storageclass", ""))
+            return PartPage(
+                xml_replies.parts(root), is_true(head.get("istruncated")), storage_class
+            )
+
+        query = {"uploadId": upload.id, "max-parts": str(limit)}
+        if after:
+            query["part-number-marker"] = str(after)
+        return Call("ListParts", "GET", read, upload.bucket, upload.key, query)
+
+    def complete_upload(
+        self,
+        upload: Upload,
+        parts: Sequence[Part],
+        attributes: Attributes,
+        condition: WriteCondition,
+    ) -> Call[Written]:
+        def read(reply: Reply) -> Written:
+            return self._read_result(reply, "CompleteMultipartUploadResult")
+
+        headers = self.header_map.from_encryption(attributes.encryption)
+        headers |= self._condition_headers(condition)
+        if self.capabilities.acl_at_complete:
+            headers |= self.header_map.from_acl(attributes.acl)
+        query = {"uploadId": upload.id}
+        call = Call("CompleteMultipartUpload", "POST", read, *upload[:2], query, headers)
+        call.replayable, call.slow = False, True
+        etag = self.vendor_etag
+        rows = [
+            f'<Part><PartNumber>{part.number}</PartNumber><ETag>"{etag(part.etag)}"</ETag></Part>'
+            for part in parts
+        ]
+        return self._with_xml(call, "CompleteMultipartUpload", *rows)

@@ -1,0 +1,118 @@
+"""The XML replies that COS, OSS and S3 share, read by local name into values."""
+
+from collections.abc import Callable, Sequence
+
+from gateway.dialects.faults import ErrorInside, bad_reply, safe_word
+from gateway.s3 import xml
+from gateway.s3.errors import S3Error
+from gateway.s3.model import Deleted, Entry, ListPage, ObjectRef, Part, Position, bare_etag
+from gateway.text import whole_number
+
+_ROWS = ("Contents", "Version", "DeleteMarker", "Upload")
+
+
+def root_of(body: bytes, *names: str) -> xml.Element:
+    try:
+        root = xml.parse(body)
+    except S3Error:
+        raise bad_reply("the reply is empty, cut short or not XML") from None
+    if xml.name_of(root) == "Error":
+        raise ErrorInside
+    if xml.name_of(root) not in names:
+        raise bad_reply(f"the reply is not a {names[0]}")
+    return root
+
+
+def error_fields(body: bytes) -> dict[str, str]:
+    try:
+        return xml.fields(xml.parse(body, "Error"))
+    except S3Error:
+        return {}
+
+
+def is_true(text: str | None) -> bool:
+    return (text or "").strip().lower() == "true"
+
+
+def number(text: str) -> int:
+    value = whole_number(text.strip())
+    if value is None:
+        raise bad_reply("a number could not be read")
+    return value
+
+
+def head_fields(root: xml.Element) -> dict[str, str]:
+    """Vendors spell names such as EncodingType in several ways, so case and `-` are dropped."""
+    leaves = (child for child in root if not len(child))
+    return {xml.name_of(each).lower().replace("-", ""): each.text or "" for each in leaves}
+
+
+def listing(
+    root: xml.Element,
+    unescape: Callable[[str], str],
+    always_escaped: bool,
+    read_date: Callable[[str], float],
+    storage_class: Callable[[str], str],
+) -> ListPage[Entry]:
+    head = head_fields(root)
+    escaped = always_escaped or head.get("encodingtype", "").strip() == "url"
+
+    def name(text: str) -> str:
+        return unescape(text) if escaped else xml.exact_text(text, root)
+
+    def entry(element: xml.Element) -> Entry:
+        found, kind = xml.fields(element), xml.name_of(element)
+        row_id = (found.get("UploadId") or found.get("UploadID") or found.get("VersionId")) or ""
+        is_stored = kind in ("Contents", "Version")
+        if not found.get("Key"):
+            raise bad_reply("a listed entry has no key")
+        return Entry(
+            name(found["Key"]),
+            read_date(found.get("LastModified") or found.get("Initiated", "")),
+            row_id.strip() or ("" if kind == "Contents" else "null"),
+            number(found.get("Size", "")) if is_stored else 0,
+            bare_etag(found.get("ETag", "")),
+            storage_class(found.get("StorageClass", "")),
+            is_true(found.get("IsLatest", "true")),
+            kind == "DeleteMarker",
+        )
+
+    prefixes = [
+        name(prefix.text or "")
+        for group in xml.children(root, "CommonPrefixes")
+        for prefix in xml.children(group, "Prefix")
+    ]
+    following = Position(
+        name(head.get("nextmarker") or head.get("nextkeymarker", "")),
+        (head.get("nextversionidmarker") or head.get("nextuploadidmarker", "")).strip(),
+    )
+    entries = [entry(element) for element in xml.children(root, *_ROWS)]
+    return ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
+
+
+def parts(root: xml.Element) -> list[Part]:
+    rows = xml.columns(root, "Part", "PartNumber", "ETag", "Size", "LastModified")
+    return [Part(number(n), bare_etag(etag), number(size), date) for n, etag, size, date in rows]
+
+
+def delete_outcomes(
+    root: xml.Element, refs: Sequence[ObjectRef], s3_error: Callable[[str], S3Error]
+) -> list[Deleted]:
+    """One outcome for each key asked for. A key that the vendor leaves out has failed."""
+    rows = {}
+    for element in xml.children(root, "Deleted", "Error"):
+        found = xml.fields(element)
+        if xml.name_of(element) == "Error":
+            found["Code"] = safe_word(found.get("Code")) or "InternalError"
+        rows[ObjectRef(found.get("Key", ""), found.get("VersionId", "").strip())] = found
+
+    def outcome(ref: ObjectRef) -> Deleted:
+        unversioned = rows.get(ObjectRef(ref.key)) if ref.version_id == "null" else None
+        found = rows.get(ref) or unversioned or {"Code": "InternalError"}
+        if found.get("Code", "NoSuchKey") != "NoSuchKey":
+            error = s3_error(found["Code"])
+            return Deleted(ref, error_code=error.code, error_message=error.message)
+        marker_id = found.get("DeleteMarkerVersionId", "").strip()
+        return Deleted(ref, is_true(found.get("DeleteMarker")), marker_id)
+
+    return [outcome(ref) for ref in refs]

@@ -1,0 +1,103 @@
+"""Log lines on standard error, one for each event, as JSON or as readable text."""
+
+import json
+import logging
+import re
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import lru_cache
+
+Fields = dict[str, object]
+
+_LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ERROR}
+_BARE = re.compile(r"[\w./:+@-]+", re.ASCII)
+_to_json = json.JSONEncoder(separators=(",", ":"), default=str).encode
+
+
+@dataclass(slots=True)
+class Trace:
+    """What is learnt about a request on its way, for its log line and its metrics."""
+
+    request_id: str
+    operation: str = "Unknown"
+    backend: str = ""
+    client: str = ""
+    bucket: str = ""
+    key: str = ""
+    status: int = 0
+    code: str = ""
+    vendor_request_id: str = ""
+    vendor_code: str = ""
+    bytes_in: int = 0
+    bytes_out: int = 0
+    recovered: bool = False
+    answered_early: bool = False
+
+
+current_trace: ContextVar[Trace | None] = ContextVar("trace", default=None)
+
+
+def _to_text(fields: Fields) -> str:
+    def shown(value: object) -> str:
+        return str(value) if _BARE.fullmatch(str(value)) else _to_json(value)
+
+    head = f"{fields.pop('time')} {str(fields.pop('level')).upper()} {fields.pop('event')}"
+    return " ".join([head, *(f"{name}={shown(fields[name])}" for name in fields if fields[name])])
+
+
+_render: Callable[[Fields], str] = _to_text
+_threshold = logging.WARNING
+
+
+def configure(line_format: str, level: str) -> None:
+    global _render, _threshold
+    _render = _to_json if line_format == "json" else _to_text
+    _threshold = _LEVELS[level]
+    logging.basicConfig(level=logging.WARNING, handlers=[_LibraryHandler()], force=True)
+
+
+@lru_cache(maxsize=1)
+def _clock(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
+
+
+def _emit(level: str, event: str, fields: Fields) -> None:
+    # Written directly: with one line per request, `logging`'s records are a cost that shows.
+    if _LEVELS[level] >= _threshold:
+        now = time.time()
+        stamp = f"{_clock(int(now))}.{int(now % 1 * 1000):03}Z"
+        line: Fields = {"time": stamp, "level": level, "event": event}
+        if trace := current_trace.get():
+            line["request_id"] = trace.request_id
+        sys.stderr.write(_render(line | fields) + "\n")
+
+
+def info(event: str, **fields: object) -> None:
+    _emit("info", event, fields)
+
+
+def warning(event: str, **fields: object) -> None:
+    _emit("warning", event, fields)
+
+
+def error(event: str, **fields: object) -> None:
+    _emit("error", event, fields)
+
+
+def unexpected(failure: BaseException) -> None:
+    """Logs a bug by type and place. Its message could quote a header, so it is left out."""
+    frames = traceback.extract_tb(failure.__traceback__)[-8:]
+    places = [f"{'/'.join(each.filename.split('/')[-2:])}:{each.lineno}" for each in frames]
+    error("unexpected_error", type=type(failure).__name__, at=" > ".join(places))
+
+
+class _LibraryHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.exc_info and record.exc_info[1]:
+            unexpected(record.exc_info[1])
+        else:
+            warning("library", logger=record.name, message=str(record.msg))

@@ -1,0 +1,85 @@
+"""Prometheus metrics. Every label value comes from a fixed table or from the settings."""
+
+import os
+from functools import cache
+
+from prometheus_client import (
+    REGISTRY,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    disable_created_metrics,
+    generate_latest,
+    multiprocess,
+)
+
+SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
+COMPLETE_OUTCOMES = ("succeeded", "recovered", "failed", "failed_after_200")
+_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 600, 1200)
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
+
+
+def _counter(name: str, description: str, *labels: str) -> Counter:
+    return Counter(f"s3gateway_{name}_total", description, labels)
+
+
+def _latency(name: str, description: str) -> Histogram:
+    labels = ("operation", "backend")
+    return Histogram(f"s3gateway_{name}_duration_seconds", description, labels, buckets=_BUCKETS)
+
+
+_in_flight = Gauge(
+    "s3gateway_requests_in_flight",
+    "Requests being served.",
+    ["backend"],
+    multiprocess_mode="livesum",
+)
+
+# Each of these takes label values and returns the series; the look-up is too slow to repeat.
+requests = cache(
+    _counter("requests", "Requests by S3 error code, or OK.", "operation", "backend", "code").labels
+)
+request_duration = cache(_latency("request", "Time from a request's head to its last byte.").labels)
+upstream_duration = cache(_latency("upstream", "Time that one call to a vendor took.").labels)
+payload_bytes = cache(
+    _counter("bytes", "Body bytes from (in) and to (out) clients.", "backend", "direction").labels
+)
+in_flight = cache(_in_flight.labels)
+retries = cache(_counter("upstream_retries", "Calls sent to a vendor again.", "backend").labels)
+upstream_faults = cache(
+    _counter("upstream_faults", "Vendor calls that failed, by cause.", "backend", "cause").labels
+)
+auth_failures = cache(
+    _counter("auth_failures", "Requests refused for their signature or grants.", "code").labels
+)
+checksum_mismatches = cache(
+    _counter(
+        "checksum_mismatches", "Bodies damaged on the client or vendor side.", "backend", "side"
+    ).labels
+)
+keepalives = cache(_counter("keepalives", "Blanks sent during slow replies.", "backend").labels)
+completes = cache(
+    _counter("completes", "CompleteMultipartUpload requests.", "backend", "outcome").labels
+)
+records_swept = cache(_counter("records_swept", "Records removed by the sweep.", "backend").labels)
+
+
+def announce_backend(backend: str) -> None:
+    """Starts rare series at zero, so that an alert sees their first increase."""
+    for series in (in_flight, retries, keepalives, records_swept):
+        series(backend)
+    for outcome in COMPLETE_OUTCOMES:
+        completes(backend, outcome)
+    for side in ("client", "vendor"):
+        checksum_mismatches(backend, side)
+
+
+def exposition() -> bytes:
+    folder = os.environ.get(SHARED_FOLDER_VARIABLE)
+    if not folder:
+        return generate_latest(REGISTRY)
+    registry = CollectorRegistry()
+    multiprocess.MultiProcessCollector(registry, folder)  # type: ignore[no-untyped-call]
+    return generate_latest(registry)
