@@ -1,0 +1,134 @@
+"""The `s3-gateway` command."""
+
+import argparse
+import asyncio
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from gateway import logs
+from gateway.config.document import ConfigError
+from gateway.config.loader import load_settings
+from gateway.config.schema import Address, parse_address
+from gateway.server.lifecycle import ListenError, address_of, bind, serve
+from gateway.server.process import prepare_process
+from gateway.server.workers import supervise
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        return int(arguments.run(arguments))
+    except (ConfigError, ListenError) as error:
+        print(f"s3-gateway: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="s3-gateway",
+        description="An S3 gateway for Tencent COS, Alibaba OSS and JD Cloud JSS.",
+    )
+    parser.add_argument("--version", action="version", version=version("s3-dialect-gateway"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    serving = commands.add_parser("serve", help="run the gateway")
+    serving.add_argument("--config", type=Path, required=True, metavar="FILE")
+    serving.set_defaults(run=_serve)
+
+    checking = commands.add_parser("check", help="check the settings and each backend")
+    checking.add_argument("--config", type=Path, required=True, metavar="FILE")
+    checking.add_argument(
+        "--probe", metavar="BUCKET", help="also try writes in this bucket, under a scratch prefix"
+    )
+    checking.add_argument("--json", action="store_true", help="print the findings as JSON")
+    checking.set_defaults(run=_check)
+
+    demo = commands.add_parser("demo", help="run the gateway and three emulators on loopback")
+    demo.add_argument("--once", action="store_true", help="exit after the self-test")
+    demo.set_defaults(run=_demo)
+
+    emulating = commands.add_parser("emulate", help="run one vendor emulator")
+    add = emulating.add_argument
+    add("vendor", choices=("cos", "oss", "jss"))
+    add("--listen", type=_address, required=True, metavar="HOST:PORT")
+    add("--data", type=Path, required=True, metavar="DIR")
+    add("--access-key", required=True, metavar="K")
+    add("--secret-key", required=True, metavar="S")
+    add("--domain", metavar="D", help="buckets are <bucket>.<domain>; default <vendor>.test")
+    add("--merge-seconds", type=float, default=0, metavar="N", help="how long Complete takes")
+    add("--region", metavar="R")
+    add("--appid", metavar="A", help="COS: refuse buckets with another APPID")
+    add("--security-token", metavar="T", help="demand this token on every request")
+    add("--cname", type=_cname, action="append", default=[], metavar="HOST=BUCKET")
+    add("--behaviour", action="append", default=[], metavar="NAME", help="see docs/emulators.md")
+    emulating.set_defaults(run=_emulate)
+    return parser
+
+
+def _address(text: str) -> Address:
+    try:
+        return parse_address(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _cname(text: str) -> tuple[str, str]:
+    host, _, bucket = text.partition("=")
+    if not host or not bucket:
+        raise argparse.ArgumentTypeError("must be HOST=BUCKET")
+    return host.lower(), bucket
+
+
+def _serve(arguments: argparse.Namespace) -> int:
+    settings = load_settings(arguments.config)
+    listener = bind(settings.listen)
+    admin = bind(settings.admin_listen) if settings.admin_listen else None
+    prepare_process(settings)
+    logs.info(
+        "listening",
+        s3=str(address_of(listener)),
+        admin=str(address_of(admin)) if admin else "",
+        workers=settings.workers,
+    )
+    asyncio.run((supervise if settings.workers > 1 else serve)(settings, listener, admin))
+    return 0
+
+
+# The other commands import their code late, so that a serving process does not carry it.
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    from gateway.check import run_check
+
+    settings = load_settings(arguments.config)
+    return asyncio.run(run_check(settings, arguments.probe, as_json=arguments.json))
+
+
+def _demo(arguments: argparse.Namespace) -> int:
+    from gateway.demo import run_demo
+
+    return asyncio.run(run_demo(once=arguments.once))
+
+
+def _emulate(arguments: argparse.Namespace) -> int:
+    from gateway.emulate import run_emulator
+    from gateway.emulator import EmulatorSettings
+
+    same = ("vendor", "data", "access_key", "secret_key", "domain", "region", "appid")
+    try:
+        settings = EmulatorSettings(
+            **{
+                name: getattr(arguments, name)
+                for name in (*same, "security_token", "merge_seconds")
+            },
+            cnames=dict(arguments.cname),
+            behaviours=set(arguments.behaviour),
+        )
+        asyncio.run(run_emulator(settings, bind(arguments.listen)))
+    except (ValueError, OSError) as error:
+        raise ConfigError(str(error)) from None
+    return 0

@@ -1,0 +1,28 @@
+"""Many small vendor calls, a few at a time."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+PARALLEL_CALLS = 16
+
+
+async def map_bounded(work: Callable[[T], Awaitable[R]], items: Sequence[T]) -> list[R]:
+    """Results in order. The first failure stops the rest and is raised as it is."""
+    results: dict[int, R] = {}
+    pending = enumerate(items)
+
+    async def worker() -> None:
+        for index, item in pending:
+            results[index] = await work(item)
+
+    try:
+        async with asyncio.TaskGroup() as group:
+            for _ in range(min(PARALLEL_CALLS, len(items))):
+                group.create_task(worker())
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from None
+    return [results[index] for index in range(len(items))]

@@ -1,0 +1,85 @@
+"""All that a flow knows about one authenticated request."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from gateway.backend import Bucket
+from gateway.catalog import Catalog, Client
+from gateway.config.schema import Settings
+from gateway.dialects.base import Upload
+from gateway.operations.writing import Content
+from gateway.s3 import limits
+from gateway.s3.auth import Identity
+from gateway.s3.errors import S3Error
+from gateway.s3.model import Buffer, ObjectRef
+from gateway.s3.payload import PayloadVerifier
+from gateway.s3.request import S3Request
+
+if TYPE_CHECKING:
+    from gateway.operations.complete.merge import Merge
+
+
+@dataclass(slots=True)
+class Service:
+    """What lasts as long as the process."""
+
+    settings: Settings
+    catalog: Catalog
+    running_merges: "dict[Hashable, Merge]"
+
+
+@dataclass(slots=True)
+class Context:
+    service: Service
+    request: S3Request
+    identity: Identity
+    client: Client
+    read_raw: Callable[[], Awaitable[bytes]]  # the next bytes of the body; none at its end
+    is_secure: bool
+    target: Bucket | None = None
+
+    @property
+    def bucket(self) -> Bucket:
+        assert self.target, "only ListBuckets has no bucket"
+        return self.target
+
+    @property
+    def ref(self) -> ObjectRef:
+        return ObjectRef(self.request.key, self.request.version_id())
+
+    @property
+    def upload(self) -> Upload:
+        return Upload(self.bucket.name, self.request.key, self.request.upload_id())
+
+    def content(self) -> Content:
+        """The body as an object's or a part's bytes."""
+        verifier = PayloadVerifier(self.request.headers, self.identity)
+        if verifier.size is None:
+            raise S3Error("MissingContentLength")
+        if verifier.size > limits.PUT_BYTES:
+            raise S3Error("EntityTooLarge", "One put or one part takes at most 5 GiB.")
+        chunks = self._verified(verifier)
+        return Content(verifier.size, chunks, verifier.digests, verifier.md5, verifier.algorithm)
+
+    async def read_body(
+        self, limit: int = limits.XML_BYTES, *, checksum_is_of_body: bool = True
+    ) -> bytes:
+        verifier = PayloadVerifier(
+            self.request.headers, self.identity, checksum_is_of_body=checksum_is_of_body
+        )
+        too_long = S3Error("MaxMessageLengthExceeded" if limit else "UnexpectedContent")
+        if (verifier.size or 0) > limit:
+            raise too_long
+        body = bytearray()
+        async for chunk in self._verified(verifier):
+            body += chunk
+            if len(body) > limit:
+                raise too_long
+        return bytes(body)
+
+    async def _verified(self, verifier: PayloadVerifier) -> AsyncIterator[Buffer]:
+        while data := await self.read_raw():
+            if payload := verifier.feed(data):
+                yield payload
+        verifier.finish()

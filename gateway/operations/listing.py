@@ -1,0 +1,76 @@
+"""Listings of objects, versions and uploads."""
+
+from dataclasses import replace
+
+from gateway.backend import Bucket
+from gateway.operations.context import Context
+from gateway.operations.replies import Reply
+from gateway.paging import ClientPage
+from gateway.records.objects import ObjectRecords, uses_object_records
+from gateway.s3.errors import invalid_argument
+from gateway.s3.limits import PAGE_ENTRIES
+from gateway.s3.listings import Listing, read_token
+from gateway.s3.model import Entry, ListPage, ListQuery, Position
+from gateway.s3.request import S3Request, checked_version_id, is_opaque_id
+
+
+def _query(request: S3Request, after: Position, limit_name: str = "max-keys") -> ListQuery:
+    request.wants_url_encoding()  # refuses an unknown encoding before any work is done
+    prefix, delimiter = request.query.get("prefix", ""), request.query.get("delimiter", "")
+    return ListQuery(prefix, delimiter, after, min(request.number(limit_name, 1000), PAGE_ENTRIES))
+
+
+def _listing(context: Context, query: ListQuery, page: ListPage[Entry]) -> Listing:
+    return Listing(context.request.bucket, query, page, context.request.wants_url_encoding())
+
+
+async def _objects(bucket: Bucket, query: ListQuery) -> ListPage[Entry]:
+    page = await ClientPage(bucket.list_objects, query, bucket.can).read()
+    if uses_object_records(bucket):
+        await ObjectRecords(bucket).restore_etags(page.entries)
+    return page
+
+
+async def list_objects(context: Context) -> Reply:
+    query = _query(context.request, Position(context.request.query.get("marker", "")))
+    return Reply(_listing(context, query, await _objects(context.bucket, query)).objects_v1())
+
+
+async def list_objects_v2(context: Context) -> Reply:
+    given = context.request.query
+    if given["list-type"] != "2":
+        raise invalid_argument("list-type", "must be 2")
+    token, start_after = given.get("continuation-token"), given.get("start-after")
+    query = _query(context.request, Position(read_token(token) if token else start_after or ""))
+    listing = _listing(context, query, await _objects(context.bucket, query))
+    with_owner = given.get("fetch-owner", "").lower() == "true"
+    return Reply(listing.objects_v2(token, start_after, with_owner))
+
+
+async def list_object_versions(context: Context) -> Reply:
+    given, bucket = context.request.query, context.bucket
+    version_id = checked_version_id(given.get("version-id-marker") or None)
+    after = Position(given.get("key-marker", ""), version_id)
+    if after.id and not after.key:
+        raise invalid_argument("version-id-marker", "needs a key-marker")
+    query = _query(context.request, after)
+    if await bucket.versioning():
+        page = await ClientPage(bucket.list_versions, query, bucket.can).read()
+    else:
+        page = await _objects(bucket, replace(query, after=Position(after.key)))
+        for entry in page.entries:
+            entry.id = "null"
+        if page.entries and page.next.key == page.entries[-1].key:
+            page.next = Position(page.next.key, "null")
+    return Reply(_listing(context, query, page).versions())
+
+
+async def list_multipart_uploads(context: Context) -> Reply:
+    given, bucket = context.request.query, context.bucket
+    key = given.get("key-marker", "")
+    upload_id = given.get("upload-id-marker", "") if key else ""  # alone, S3 gives it no meaning
+    if upload_id and not is_opaque_id(upload_id):
+        raise invalid_argument("upload-id-marker", "is not an upload id")
+    query = _query(context.request, Position(key, upload_id), "max-uploads")
+    page = await ClientPage(bucket.list_uploads, query, bucket.can).read()
+    return Reply(_listing(context, query, page).uploads())

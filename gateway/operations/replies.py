@@ -1,0 +1,35 @@
+"""What a flow hands back for the server to send."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from gateway.upstream import Download
+
+
+@dataclass(slots=True)
+class Reply:
+    """A whole answer. A body is an XML document."""
+
+    body: bytes = b""
+    headers: dict[str, str] = field(default_factory=dict)
+    status: int = 200
+
+
+@dataclass(slots=True)
+class StreamReply:
+    download: Download
+    headers: dict[str, str]
+    status: int
+
+
+@dataclass(slots=True)
+class SlowReply:
+    """An answer that may take minutes, during which the client must be kept alive."""
+
+    work: "asyncio.Future[Reply]"
+    # The headers known so far, for when the status cannot be held back any longer.
+    early_headers: Callable[[], dict[str, str]] = dict
+
+
+AnyReply = Reply | StreamReply | SlowReply

@@ -1,0 +1,153 @@
+"""Every operation served, with all that it may be sent. Anything else is refused by name."""
+
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
+
+from gateway.config.schema import Access
+from gateway.operations import acls, buckets, copy, deletes, downloads, listing, multipart, objects
+from gateway.operations.complete import complete_multipart_upload
+from gateway.operations.complete.order import COMPLETE_ALL_HEADER
+from gateway.operations.context import Context
+from gateway.operations.replies import AnyReply
+from gateway.s3.checksums import CHECKSUM_HEADERS
+from gateway.s3.conditions import READ_CONDITIONS
+from gateway.s3.errors import not_implemented
+from gateway.s3.headers import CUSTOMER_KEY_HEADERS, ENCRYPTION_HEADERS, METADATA_PREFIX
+from gateway.s3.model import CONTENT_HEADERS
+from gateway.s3.request import S3Request
+
+Handler = Callable[[Context], Awaitable[AnyReply]]
+
+
+def _amz(names: Iterable[str]) -> set[str]:
+    return {f"x-amz-{name}" for name in names}
+
+
+# Headers under these prefixes ask for something, so none may pass unread.
+_MEANINGFUL = ("x-amz-", "x-cos-", "x-oss-", "x-jss-", "x-jingdong-", "if-", "content-range")
+_ALWAYS = _amz(["date", "content-sha256", "user-agent", "api-version", "request-payer", "te"])
+_ALWAYS |= _amz(["security-token", "decoded-content-length", "trailer", "sdk-checksum-algorithm"])
+_BODY = {*CHECKSUM_HEADERS, "x-amz-checksum-algorithm"}
+_CUSTOMER_KEY = _amz(CUSTOMER_KEY_HEADERS.values())
+_ATTRIBUTES = {METADATA_PREFIX, *_amz(["acl", "storage-class", "tagging"])}
+_ATTRIBUTES |= _amz(ENCRYPTION_HEADERS.values())
+_GUARDS = {"if-match", "if-none-match"}
+_READ = {*READ_CONDITIONS, *_CUSTOMER_KEY, "if-range", "x-amz-checksum-mode"}
+_SOURCE = _amz(f"copy-source-{name}" for name in (*READ_CONDITIONS, *CUSTOMER_KEY_HEADERS.values()))
+_SOURCE |= {"x-amz-copy-source"}
+_COPY = _amz(["metadata-directive", "tagging-directive", "checksum-algorithm"])
+_CREATE = _ATTRIBUTES | _amz(["checksum-algorithm", "checksum-type"])
+_COMPLETE = {COMPLETE_ALL_HEADER, *_amz(["checksum-type", "mp-object-size"])}
+
+_PAGING = "prefix delimiter encoding-type"
+_READ_QUERY = " ".join(["versionId partNumber", *(f"response-{each}" for each in CONTENT_HEADERS)])
+
+
+@dataclass(frozen=True, slots=True)
+class Operation:
+    name: str
+    handler: Handler
+    access: Access
+    selector: str  # the query parameter that picks it; empty for the plain operation
+    parameters: frozenset[str]
+    headers: frozenset[str]
+    takes_body: bool
+
+
+OPERATIONS: dict[tuple[str, str], list[Operation]] = {}
+
+
+def _add(
+    name: str,
+    route: str,
+    handler: Handler,
+    parameters: str = "",
+    headers: Iterable[str] = (),
+    *,
+    body: bool = False,
+) -> None:
+    method, _, target = route.partition(" ")
+    level, _, selector = target.partition("?")
+    operation = Operation(
+        name,
+        handler,
+        "read" if method in ("GET", "HEAD") else "write",
+        selector,
+        frozenset({"x-id", *selector.split(), *parameters.split()}),
+        frozenset({*_ALWAYS, *headers, *(_BODY if body else ())}),
+        body,
+    )
+    OPERATIONS.setdefault((method, level), []).append(operation)
+
+
+# fmt: off
+_add("ListBuckets", "GET service", buckets.list_buckets,
+     "prefix max-buckets continuation-token bucket-region")
+
+_add("ListObjectsV2", "GET bucket?list-type", listing.list_objects_v2,
+     f"{_PAGING} max-keys continuation-token start-after fetch-owner")
+_add("ListObjectVersions", "GET bucket?versions", listing.list_object_versions,
+     f"{_PAGING} max-keys key-marker version-id-marker")
+_add("ListMultipartUploads", "GET bucket?uploads", listing.list_multipart_uploads,
+     f"{_PAGING} max-uploads key-marker upload-id-marker")
+_add("GetBucketLocation", "GET bucket?location", buckets.get_bucket_location)
+_add("GetBucketVersioning", "GET bucket?versioning", buckets.get_bucket_versioning)
+_add("GetBucketAcl", "GET bucket?acl", acls.get_acl)
+_add("GetBucketRequestPayment", "GET bucket?requestPayment", buckets.get_bucket_request_payment)
+_add("GetBucketPolicy", "GET bucket?policy", buckets.never_configured("NoSuchBucketPolicy"))
+_add("GetBucketCors", "GET bucket?cors", buckets.never_configured("NoSuchCORSConfiguration"))
+_add("ListObjects", "GET bucket", listing.list_objects, f"{_PAGING} max-keys marker")
+_add("HeadBucket", "HEAD bucket", buckets.head_bucket)
+_add("PutBucketVersioning", "PUT bucket?versioning", buckets.put_bucket_versioning, body=True)
+_add("PutBucketAcl", "PUT bucket?acl", acls.put_acl, "", ["x-amz-acl"], body=True)
+_add("CreateBucket", "PUT bucket", buckets.create_bucket,
+     "", _amz(["acl", "bucket-object-lock-enabled"]), body=True)
+_add("DeleteObjects", "POST bucket?delete", deletes.delete_objects, body=True)
+_add("DeleteBucket", "DELETE bucket", buckets.delete_bucket)
+
+_add("ListParts", "GET object?uploadId", multipart.list_parts,
+     "max-parts part-number-marker encoding-type", _CUSTOMER_KEY)
+_add("GetObjectTagging", "GET object?tagging", objects.get_object_tagging, "versionId")
+_add("GetObjectAcl", "GET object?acl", acls.get_acl, "versionId")
+_add("GetObject", "GET object", downloads.get_object, _READ_QUERY, _READ)
+_add("HeadObject", "HEAD object", downloads.head_object, _READ_QUERY, _READ)
+_add("UploadPart", "PUT object?uploadId", multipart.upload_part,
+     "partNumber", _CUSTOMER_KEY, body=True)
+_add("PutObjectTagging", "PUT object?tagging", objects.put_object_tagging, "versionId", body=True)
+_add("PutObjectAcl", "PUT object?acl", acls.put_acl, "versionId", ["x-amz-acl"], body=True)
+_add("PutObject", "PUT object", objects.put_object, "", _ATTRIBUTES | _GUARDS, body=True)
+_add("UploadPartCopy", "PUT copy?uploadId", copy.upload_part_copy,
+     "partNumber", {*_SOURCE, *_CUSTOMER_KEY, "x-amz-copy-source-range"})
+_add("CopyObject", "PUT copy", copy.copy_object, "", _ATTRIBUTES | _GUARDS | _SOURCE | _COPY)
+_add("CreateMultipartUpload", "POST object?uploads", multipart.create_multipart_upload,
+     "encoding-type", _CREATE)
+_add("CompleteMultipartUpload", "POST object?uploadId", complete_multipart_upload,
+     "encoding-type", _COMPLETE | _GUARDS | _CUSTOMER_KEY, body=True)
+_add("RestoreObject", "POST object?restore", objects.restore_object, "versionId", body=True)
+_add("AbortMultipartUpload", "DELETE object?uploadId", multipart.abort_multipart_upload)
+_add("DeleteObjectTagging", "DELETE object?tagging", objects.delete_object_tagging, "versionId")
+_add("DeleteObject", "DELETE object", deletes.delete_object, "versionId", ["if-match"])
+# fmt: on
+
+
+def find_operation(request: S3Request) -> Operation:
+    level = "object" if request.key else "bucket" if request.bucket else "service"
+    is_copy = request.key and request.method == "PUT" and "x-amz-copy-source" in request.headers
+    for operation in OPERATIONS.get((request.method, "copy" if is_copy else level), ()):
+        if not operation.selector or operation.selector in request.query:
+            if request.query.keys() <= operation.parameters:
+                return operation
+            unknown = request.query.keys() - operation.parameters
+            break
+    else:
+        unknown = set(request.query)
+    named = f" with ?{'&'.join(sorted(unknown))[:200]}" if unknown else ""
+    raise not_implemented(f"{request.method} on the {level}{named}")
+
+
+def check_headers(operation: Operation, request: S3Request) -> None:
+    for name in request.headers:
+        if name.startswith(_MEANINGFUL):
+            kind = METADATA_PREFIX if name.startswith(METADATA_PREFIX) else name
+            if kind not in operation.headers:
+                raise not_implemented(f"The header {name[:100]} on {operation.name}")

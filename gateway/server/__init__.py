@@ -1,0 +1,1 @@
+"""The HTTP server: connections in, one flow each, one answer out."""

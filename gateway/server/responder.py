@@ -1,0 +1,115 @@
+"""The one place where answers are sent."""
+
+import asyncio
+from contextlib import suppress
+
+from aiohttp import web
+
+from gateway import logs, metrics
+from gateway.config.schema import CompleteSettings
+from gateway.operations.replies import AnyReply, Reply, SlowReply, StreamReply
+from gateway.s3 import results
+from gateway.s3.errors import S3Error
+from gateway.s3.xml import DECLARATION
+from gateway.server.connection import SERVER_NAME
+
+CLIENT_GONE = "ClientDisconnected"
+
+
+class Responder:
+    __slots__ = ("_request", "_settings", "_trace")
+
+    def __init__(
+        self, request: web.BaseRequest, trace: logs.Trace, settings: CompleteSettings
+    ) -> None:
+        self._request = request
+        self._trace = trace
+        self._settings = settings
+
+    async def send(self, reply: AnyReply) -> web.StreamResponse:
+        if isinstance(reply, StreamReply):
+            try:
+                return await self._stream(reply)
+            finally:
+                reply.download.close()
+        if isinstance(reply, SlowReply):
+            return await self._keep_alive(reply)
+        if reply.body:
+            reply.headers["content-type"] = "application/xml"
+        return self._whole(reply.status, reply.headers, reply.body)
+
+    def failure(self, raised: BaseException) -> Reply:
+        if isinstance(raised, S3Error):
+            error = raised
+        else:
+            logs.unexpected(raised)
+            error = S3Error("InternalError")
+        trace = self._trace
+        trace.code = error.code
+        resource = "/" + "/".join(filter(None, (trace.bucket, trace.key[:1024])))
+        return Reply(results.error(error, resource, trace.request_id), error.headers, error.status)
+
+    def _headers(self, status: int, headers: dict[str, str]) -> dict[str, str]:
+        self._trace.status = status
+        return {"Server": SERVER_NAME, "x-amz-request-id": self._trace.request_id, **headers}
+
+    def _whole(self, status: int, headers: dict[str, str], body: bytes) -> web.Response:
+        response = web.Response(status=status, headers=self._headers(status, headers), body=body)
+        if self._request.method != "HEAD":
+            self._trace.bytes_out = len(body)
+        if not self._request.content.is_eof():
+            response.force_close()  # the rest of the body must not be read as a request
+        return response
+
+    async def _stream(self, reply: StreamReply) -> web.StreamResponse:
+        download, trace = reply.download, self._trace
+        try:
+            data = await download.read()
+        except S3Error as error:
+            return await self.send(self.failure(error))
+        if len(data) == download.span.size:
+            return self._whole(reply.status, reply.headers, data)
+
+        headers = self._headers(reply.status, reply.headers)
+        response = web.StreamResponse(status=reply.status, headers=headers)
+        try:
+            await response.prepare(self._request)
+            while data:
+                trace.bytes_out += len(data)
+                await response.write(data)
+                data = await download.read()
+        except (S3Error, ConnectionError) as error:
+            trace.code = error.code if isinstance(error, S3Error) else CLIENT_GONE
+            # The status has gone out; only a broken connection can say that the body is short.
+            if transport := self._request.transport:
+                transport.abort()
+        return response
+
+    async def _keep_alive(self, reply: SlowReply) -> web.StreamResponse:
+        work, trace = reply.work, self._trace
+        await asyncio.wait([work], timeout=self._settings.hold_seconds)
+        if work.done():
+            return await self.send(self._outcome(work))
+
+        headers = {"content-type": "application/xml", **reply.early_headers()}
+        response = web.StreamResponse(headers=self._headers(200, headers))
+        trace.answered_early = True
+        try:
+            await response.prepare(self._request)
+            await response.write(DECLARATION)
+            while not (await asyncio.wait([work], timeout=self._settings.keepalive_seconds))[0]:
+                await response.write(b" ")
+                metrics.keepalives(trace.backend).inc()
+        except ConnectionError:
+            await asyncio.wait([work])  # it goes on, and its outcome belongs in the log
+            self._outcome(work)
+            return response
+        document = self._outcome(work).body.removeprefix(DECLARATION)
+        trace.bytes_out = len(document)
+        with suppress(ConnectionError):
+            await response.write(document)
+        return response
+
+    def _outcome(self, work: "asyncio.Future[Reply]") -> Reply:
+        raised = work.exception()
+        return self.failure(raised) if raised else work.result()

@@ -1,0 +1,48 @@
+"""Tells a peer that has stopped reading from one that reads slowly."""
+
+import asyncio
+import fcntl
+import termios
+
+_CHECKS = 4
+
+
+class StallGuard:
+    """While started, aborts the transport once `seconds` pass with no byte taken by the peer."""
+
+    def __init__(self, transport: asyncio.WriteTransport, seconds: float) -> None:
+        self._transport = transport
+        self._interval = seconds / _CHECKS
+        self._timer: asyncio.TimerHandle | None = None
+        self.tripped = False
+
+    def start(self) -> None:
+        self.stop()
+        self._schedule(None, 0)
+
+    def stop(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+    def _schedule(self, backlog: tuple[int, bytes] | None, idle_checks: int) -> None:
+        loop = asyncio.get_running_loop()
+        self._timer = loop.call_later(self._interval, self._check, backlog, idle_checks)
+
+    def _check(self, earlier: tuple[int, bytes] | None, idle_checks: int) -> None:
+        backlog = self._backlog()
+        idle_checks = idle_checks + 1 if backlog == earlier else 0
+        if idle_checks < _CHECKS:
+            self._schedule(backlog, idle_checks)
+        else:
+            self.tripped = True
+            self._transport.abort()
+
+    def _backlog(self) -> tuple[int, bytes]:
+        # The kernel's queue counts too: it can take minutes to drain before it accepts more.
+        try:
+            socket = self._transport.get_extra_info("socket")
+            queued = fcntl.ioctl(socket.fileno(), termios.TIOCOUTQ, bytes(4))
+        except (OSError, ValueError, AttributeError):
+            queued = b""
+        return self._transport.get_write_buffer_size(), queued
