@@ -1,0 +1,68 @@
+import logging
+import os
+
+import pytest
+
+# No SDK may find real keys, a proxy or an instance-metadata service.
+for name in list(os.environ):
+    if name.startswith(("AWS_", "RCLONE_")) or name.lower().endswith("_proxy"):
+        del os.environ[name]
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+)
+logging.getLogger("werkzeug").setLevel(logging.ERROR)
+
+from tests.support.stack import DIALECTS, Lab, Stack  # noqa: E402
+
+
+def pytest_generate_tests(metafunc):
+    """A test that takes `stack` runs on every dialect, or on those in `@pytest.mark.on(...)`."""
+    if "dialect" in metafunc.fixturenames and "stack" in metafunc.fixturenames:
+        marker = metafunc.definition.get_closest_marker("on")
+        metafunc.parametrize("dialect", marker.args if marker else DIALECTS)
+
+
+@pytest.fixture
+def lab(tmp_path):
+    lab = Lab(tmp_path)
+    yield lab
+    lab.close()
+
+
+@pytest.fixture(scope="session")
+def shared_stacks(tmp_path_factory):
+    lab, stacks = Lab(tmp_path_factory.mktemp("stacks")), {}
+
+    def stack_for(dialect):
+        if dialect not in stacks:
+            stacks[dialect] = Stack.start(lab, dialect, domain="s3.gateway.test")
+        return stacks[dialect]
+
+    yield stack_for
+    lab.close()
+
+
+@pytest.fixture
+def stack(shared_stacks, dialect):
+    """A gateway with default settings, shared between tests."""
+    stack = shared_stacks(dialect)
+    stack.reset()
+    yield stack
+    stack.reset()
+
+
+@pytest.fixture
+def s3(stack):
+    return stack.gateway.s3
+
+
+@pytest.fixture
+def raw(stack):
+    return stack.gateway.raw
+
+
+@pytest.fixture
+def bucket(stack):
+    return stack.gateway.new_bucket()

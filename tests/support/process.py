@@ -1,0 +1,88 @@
+"""`s3-gateway` as a real process, for tests that signal, kill or measure it."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.stack import Endpoint
+
+BIN = Path(sys.executable).parent
+COMMAND = [sys.executable, "-m", "gateway"]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"{condition} did not come true in {seconds} s"
+        time.sleep(0.02)
+    return value
+
+
+def sample(exposition, name, **labels):
+    """The sum of the series with this name and at least these labels."""
+    return sum(
+        each.value
+        for family in text_string_to_metric_families(exposition)
+        for each in family.samples
+        if each.name == name and labels.items() <= each.labels.items()
+    )
+
+
+class GatewayProcess(Endpoint):
+    """Keeps its ports and its log file when it is started again."""
+
+    def __init__(self, folder, settings, command=COMMAND, **popen):
+        port, admin_port = free_port(), free_port()
+        super().__init__(f"{'https' if 'tls' in settings else 'http'}://127.0.0.1:{port}")
+        self.admin_url = f"http://127.0.0.1:{admin_port}"
+        self.config = folder / f"gateway-{port}.yaml"
+        self.log_file = folder / f"gateway-{port}.log"
+        listens = {"listen": f"127.0.0.1:{port}", "admin_listen": f"127.0.0.1:{admin_port}"}
+        self.config.write_text(yaml.safe_dump(settings | listens))
+        self._command, self._popen = [*command, "serve", "--config", str(self.config)], popen
+        self.process = None
+
+    def start(self):
+        with self.log_file.open("ab") as log:
+            self.process = subprocess.Popen(self._command, stderr=log, **self._popen)
+        wait_until(lambda: self.process.poll() is not None or self.is_ready())
+        assert self.process.poll() is None, self.log_file.read_text()
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *raised):
+        self.kill()
+
+    def admin(self, path):
+        with urllib.request.urlopen(self.admin_url + path, timeout=10) as response:
+            return response.read().decode()
+
+    def is_ready(self):
+        try:
+            return bool(self.admin("/readyz"))
+        except OSError:
+            return False
+
+    def metric(self, name, **labels):
+        return sample(self.admin("/metrics"), name, **labels)
+
+    def log_lines(self):
+        return [json.loads(line) for line in self.log_file.read_text().splitlines()]
