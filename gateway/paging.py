@@ -6,7 +6,7 @@ from dataclasses import replace
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import bad_reply
 from gateway.s3.limits import PAGE_ENTRIES
-from gateway.s3.model import Entry, ListPage, ListQuery, Position
+from gateway.s3.model import START, Entry, ListPage, ListQuery, Position
 
 Fetch = Callable[[ListQuery], Awaitable[ListPage[Entry]]]
 
@@ -19,11 +19,12 @@ def _end_of(page: ListPage[Entry]) -> Position:
     if page.next.key:
         return page.next
     ends = [Position(entry.key, entry.id) for entry in page.entries[-1:]]
-    return max([*ends, *map(Position, page.prefixes[-1:])], default=page.next)
+    end = max([*ends, *map(Position, page.prefixes[-1:])], default=START)
+    return Position(end.key, page.next.id or end.id)
 
 
 def _check_advances(position: Position, seen: set[Position]) -> None:
-    if not position.key or position in seen:
+    if position == START or position in seen:
         raise bad_reply("a truncated listing does not advance")
     seen.add(position)
 
@@ -149,4 +150,4 @@ class ClientPage:
         records_follow = RESERVED_PREFIX.startswith(self._query.prefix) and (
             end.key < RESERVED_PREFIX + _LATE_CHARACTER
         )
-        return not records_follow and not self._group_of(end.key)
+        return bool(end.key) and not records_follow and not self._group_of(end.key)

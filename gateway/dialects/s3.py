@@ -16,7 +16,7 @@ from gateway.dialects.xml_replies import root_of
 from gateway.s3 import sigv4, xml
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.dates import compact_date
-from gateway.s3.model import Part, WriteCondition
+from gateway.s3.model import Entry, ListPage, ListQuery, Part, WriteCondition
 from gateway.s3.request import escape_path
 from gateway.s3.results import quoted
 
@@ -62,6 +62,13 @@ class S3(XmlDialect):
             return call
         constraint = xml.leaves(LocationConstraint=self.settings.region)
         return self._with_xml(call, "CreateBucketConfiguration", constraint)
+
+    def list_objects(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
+        """By V2, whose token rides in the position's id: only it can step over an empty page."""
+        after = query.after
+        parameters = {"continuation-token": after.id} if after.id else {"start-after": after.key}
+        parameters |= {"list-type": "2", "max-keys": str(query.limit)}
+        return self._listing("ListObjects", "ListBucketResult", bucket, query, parameters)
 
     def _copy_source(self, bucket: str, key: str) -> str:
         return f"/{bucket}/{escape_path(key)}"

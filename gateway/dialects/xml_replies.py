@@ -82,9 +82,10 @@ def listing(
         for group in xml.children(root, "CommonPrefixes")
         for prefix in xml.children(group, "Prefix")
     ]
+    next_id = head.get("nextversionidmarker") or head.get("nextuploadidmarker")
     following = Position(
         name(head.get("nextmarker") or head.get("nextkeymarker", "")),
-        (head.get("nextversionidmarker") or head.get("nextuploadidmarker", "")).strip(),
+        (next_id or head.get("nextcontinuationtoken", "")).strip(),
     )
     entries = [entry(element) for element in xml.children(root, *_ROWS)]
     return ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
