@@ -1,0 +1,65 @@
+import json
+from dataclasses import dataclass
+
+import pytest
+import yaml
+
+from gateway.cli import main
+from tests.support.clients import SECRET_KEY
+from tests.support.stack import VENDOR_SECRET_KEY, gateway_settings
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+
+    @property
+    def report(self):
+        return json.loads(self.out)
+
+    def findings(self, status):
+        return [each for each in self.report["findings"] if each["status"] == status]
+
+    @property
+    def problem(self):
+        """The one problem that was found."""
+        [problem] = self.findings("PROBLEM")
+        assert (self.code, self.report["ok"]) == (1, False)
+        return problem
+
+    @property
+    def points(self):
+        return {row["point"]: row for row in self.report["probe"]["points"]}
+
+    def judged(self, *verdicts):
+        return {name for name, row in self.points.items() if row["verdict"] in verdicts}
+
+
+@pytest.fixture
+def settings_file(tmp_path):
+    def write(backend, **settings):
+        path = tmp_path / "gateway.yaml"
+        content = gateway_settings({"cloud": backend}) | settings
+        path.write_text(yaml.safe_dump({name: value for name, value in content.items() if value}))
+        return str(path)
+
+    return write
+
+
+@pytest.fixture
+def check(settings_file, capsys):
+    """Runs the command. Whatever happens, it shows no secret and writes no log."""
+
+    def run(backend, *options, as_json=True, **settings):
+        path = settings_file(backend, **settings)
+        capsys.readouterr()
+        code = main(["check", "--config", path, *options, *(["--json"] if as_json else [])])
+        out, err = capsys.readouterr()
+        given = (backend["secret_key"], backend.get("security_token"))
+        for secret in filter(None, (SECRET_KEY, VENDOR_SECRET_KEY, *given)):
+            assert secret not in out
+        assert err == ""
+        return Outcome(code, out)
+
+    return run
