@@ -1,0 +1,62 @@
+{{- define "s3-gateway.name" -}}
+{{- default .Chart.Name .Values.nameOverride | trunc 63 | trimSuffix "-" -}}
+{{- end -}}
+
+{{/* Short enough to take the suffix -dashboard. */}}
+{{- define "s3-gateway.fullname" -}}
+{{- $name := include "s3-gateway.name" . -}}
+{{- $joined := ternary .Release.Name (printf "%s-%s" .Release.Name $name) (contains $name .Release.Name) -}}
+{{- default $joined .Values.fullnameOverride | trunc 53 | trimSuffix "-" -}}
+{{- end -}}
+
+{{- define "s3-gateway.selectorLabels" -}}
+app.kubernetes.io/name: {{ include "s3-gateway.name" . | quote }}
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end -}}
+
+{{- define "s3-gateway.labels" -}}
+{{ include "s3-gateway.selectorLabels" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
+{{- end -}}
+
+{{/* Takes a dict of `root` and, at will, `suffix`, `labels` and `annotations`. */}}
+{{- define "s3-gateway.metadata" -}}
+name: {{ print (include "s3-gateway.fullname" .root) (.suffix | default "") | quote }}
+namespace: {{ .root.Release.Namespace | quote }}
+labels:
+  {{- merge (include "s3-gateway.labels" .root | fromYaml) (.labels | default dict) | toYaml | nindent 2 }}
+{{- with .annotations }}
+annotations:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
+{{- end -}}
+
+{{- define "s3-gateway.secretName" -}}
+{{- if .Values.secrets -}}
+{{- include "s3-gateway.fullname" . -}}
+{{- else -}}
+{{- .Values.existingSecret -}}
+{{- end -}}
+{{- end -}}
+
+{{- define "s3-gateway.settings" -}}
+{{- $config := deepCopy .Values.config -}}
+{{- if .Values.tls.existingSecret -}}
+{{- $_ := set $config "tls" (dict "cert_file" "tls/tls.crt" "key_file" "tls/tls.key") -}}
+{{- end -}}
+{{- toYaml $config -}}
+{{- end -}}
+
+{{/* What a pod reads only at start: the settings, and the secrets that they name as ${NAME}. */}}
+{{- define "s3-gateway.checksum" -}}
+{{- $settings := include "s3-gateway.settings" . -}}
+{{- $variables := dict -}}
+{{- range $name, $value := .Values.secrets -}}
+{{- if contains (printf "${%s}" $name) $settings -}}
+{{- $_ := set $variables $name $value -}}
+{{- end -}}
+{{- end -}}
+{{- list $settings $variables | toJson | sha256sum -}}
+{{- end -}}
