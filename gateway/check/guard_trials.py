@@ -40,7 +40,7 @@ async def if_match_on_put(scratch: Scratch, row: Row) -> None:
 
 async def _guard_applies(scratch: Scratch, row: Row) -> bool:
     bucket = scratch.bucket
-    row.assumed = "nothing: it refuses If-None-Match" if bucket.can.no_create_only else "it holds"
+    row.assumed = "nothing: it is never relied on" if bucket.can.no_create_only else "it holds"
     if bucket.can.guard_fails_when_versioned and await bucket.versioning():
         row.assumed = "versioning switches it off"
         row.moot("the bucket has versions, so the gateway refuses If-None-Match")
