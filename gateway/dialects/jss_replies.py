@@ -31,7 +31,13 @@ class Record:
         return value
 
     def flag(self, name: str) -> bool:
-        return str(self._fields.get(name.lower())).lower() == "true"
+        """Anything unclear is refused: taken for false, it would cut a listing short."""
+        value = self._fields.get(name.lower())
+        if isinstance(value, str) and value.lower() in ("true", "false"):
+            return value.lower() == "true"
+        if value is not None and not isinstance(value, bool):
+            raise bad_reply(f"{name} is not true or false")
+        return bool(value)
 
     def rows(self, name: str) -> list["Record"]:
         value = self._fields.get(name.lower()) or []

@@ -5,11 +5,20 @@ from gateway.s3.errors import S3Error
 
 def collapsed(key: str) -> str:
     """The key that a server would see if it merged slashes and resolved dot segments."""
+    if ".." in key and ("\\" in key or "//" in key):
+        # Servers differ on whether these separate segments, and so on where a `..` leads.
+        _resolved(key, keeping=1)
+        return _resolved(key.replace("\\", "/"), keeping=1)
+    return _resolved(key.replace("\\", "/"), keeping=0)
+
+
+def _resolved(key: str, keeping: int) -> str:
+    """`keeping` is the number of leading segments that no `..` may remove."""
     segments: list[str] = []
-    for segment in key.replace("\\", "/").split("/"):
+    for segment in key.split("/"):
         if segment == "..":
-            if not segments:
-                raise refused_key("its .. segments lead out of the bucket")
+            if len(segments) <= keeping:
+                raise refused_key("its .. segments could lead out of the bucket or into records")
             segments.pop()
         elif segment not in ("", "."):
             segments.append(segment)

@@ -31,8 +31,9 @@ def _grants(policy: xml.Element) -> set[tuple[str, str]]:
     grants = set()
     for grant in xml.descendants(policy, "Grant"):
         who = next(map(xml.fields, xml.children(grant, "Grantee")), {})
-        name = who.get("URI", "").rpartition("/")[2] or who.get("ID", "")
-        grants.add((name.strip(), xml.fields(grant).get("Permission", "").strip()))
+        group = who.get("URI", "").rpartition("/")[2].strip()
+        name = group or f"id/{who.get('ID', '').strip()}"  # an id can never pass for a group
+        grants.add((name, xml.fields(grant).get("Permission", "").strip()))
     return grants
 
 
@@ -47,7 +48,8 @@ def nearest_canned(policy: xml.Element) -> str:
 
 def parse_policy(body: bytes) -> str:
     """The canned ACL that says exactly what a client's policy says."""
-    grants = _grants(xml.parse(body, "AccessControlPolicy")) - {(OWNER_ID, "FULL_CONTROL")}
+    grants = _grants(xml.parse(body, "AccessControlPolicy"))
+    grants.discard((f"id/{OWNER_ID}", "FULL_CONTROL"))
     for acl, needed in _GROUP_GRANTS.items():
         if grants == needed:
             return acl

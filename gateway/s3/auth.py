@@ -26,6 +26,8 @@ _V2_SUBRESOURCES = frozenset(
         *("website", *(f"response-{name}" for name in CONTENT_HEADERS)),
     }
 )
+# V2 signs values unescaped, so such a value could stand in for a signed parameter.
+_V2_FOLDED_PARAMETER = re.compile(f"&({'|'.join(sorted(_V2_SUBRESOURCES))})(=|&|$)")
 # JavaScript's presigner adds the CRC32 of the empty body it was given, whatever is put later.
 _PLACEHOLDER_CRC32 = "AAAAAA=="
 
@@ -123,6 +125,9 @@ def _check_v4(
     access_key, scope = credential.groups()
     signer = sigv4.Signer("AWS4" + _secret(secret_of, access_key), fields["Date"], scope)
     signed = fields["SignedHeaders"].split(";")
+    # Each mention of a name copies its value, so repeats could make the text to sign huge.
+    if len(signed) > limits.HEADER_COUNT or len(set(signed)) != len(signed):
+        raise S3Error(malformed, "SignedHeaders must name each header once.")
     _check_all_signed(request, signed)
 
     def matches(path: str) -> bool:
@@ -175,6 +180,9 @@ def _check_v2(
     request: S3Request, access_key: str, signature: str, date: str, secret_of: SecretLookup
 ) -> Identity:
     secret = _secret(secret_of, access_key)
+    for name, value in request.query.items():
+        if name in _V2_SUBRESOURCES and _V2_FOLDED_PARAMETER.search(value):
+            raise invalid_argument(name, "reads as two parameters in Signature V2; use V4")
     path = f"/{request.bucket}{request.raw_path}" if request.bucket_in_host else request.raw_path
     resources = [path]
     if request.bucket and not request.key:

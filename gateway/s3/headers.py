@@ -63,6 +63,8 @@ def read_attributes(headers: Mapping[str, str]) -> Attributes:
 
 def _content_headers(headers: Mapping[str, str]) -> dict[str, str]:
     found = {name: header_text(headers.get(name, "")) for name in CONTENT_HEADERS}
+    if len("".join(found.values()).encode()) > limits.CONTENT_HEADER_BYTES:
+        raise S3Error("MetadataTooLarge", "Content-Type and the headers like it are too large.")
     codings = found["content-encoding"].split(",")
     found["content-encoding"] = ",".join(
         coding for coding in codings if coding.strip().lower() != "aws-chunked"

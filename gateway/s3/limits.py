@@ -4,12 +4,15 @@ KIB, MIB, GIB = 1024, 1024**2, 1024**3
 
 HEADER_BYTES = 16 * KIB
 HEADER_COUNT = 256
+HEAD_BYTES = 4 * HEADER_BYTES  # request line and headers as sent; bounds one that never ends
+CONTENT_HEADER_BYTES = 4 * KIB
 XML_BYTES = 8 * MIB
 XML_DEPTH = 16
 XML_MARKUP = 300_000  # tags and attributes; bounds the size of the parsed tree
 CHUNK_HEADER_BYTES = 256
 TRAILER_BYTES = 1 * KIB
 KEY_BYTES = 1024
+LISTING_PARAMETER_BYTES = 2 * KIB  # room for a continuation token made from the longest key
 METADATA_BYTES = 2 * KIB
 PART_NUMBER = 10_000
 PUT_BYTES = 5 * GIB

@@ -83,7 +83,7 @@ class PayloadVerifier:
             self._decoder = ChunkedDecoder(identity.chunk_chain() if signed else None, trailer)
         elif mode.startswith("STREAMING-"):
             raise not_implemented(f"The payload mode {mode[:64]}")
-        elif "aws-chunked" in headers.get("content-encoding", "").lower():
+        elif _seems_framed(headers):
             # Storing the body as it is would store its framing.
             raise S3Error("InvalidRequest", "aws-chunked needs a STREAMING-* payload mode.")
         elif mode != UNSIGNED_PAYLOAD:
@@ -110,6 +110,12 @@ class PayloadVerifier:
         )
         # As in S3, a checksum that is given wins over the algorithm that is named.
         self.algorithm = self.algorithm or named
+
+
+def _seems_framed(headers: Mapping[str, str]) -> bool:
+    if "aws-chunked" in headers.get("content-encoding", "").lower():
+        return True
+    return headers.get("x-amz-decoded-content-length") not in (None, headers.get("content-length"))
 
 
 def _sha256_from_hex(text: str) -> bytes:

@@ -14,6 +14,9 @@ _HOST = re.compile(r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?")
 _UNRESERVED = re.compile(r"[A-Za-z0-9._~-]*")
 _PLAIN_PATH = re.compile(r"[A-Za-z0-9._~/-]*")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+_LISTING_PARAMETERS = frozenset(
+    {"prefix", "delimiter", "marker", "key-marker", "start-after", "continuation-token"}
+)
 _HEADER_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 
 
@@ -42,7 +45,10 @@ def parse_query(raw: str) -> dict[str, str]:
             name = unescape(name)
             if name in query:
                 raise invalid_argument(name[:64], "is given more than once")
-            query[name] = unescape(value)
+            query[name] = text = unescape(value)
+            # A vendor's front end would refuse the URL with an error that looks like an outage.
+            if name in _LISTING_PARAMETERS and len(text.encode()) > limits.LISTING_PARAMETER_BYTES:
+                raise invalid_argument(name, "is too long")
     return query
 
 

@@ -3,11 +3,14 @@
 import asyncio
 import secrets
 from collections.abc import Awaitable, Callable
-from typing import cast
+from typing import Any, cast
 
-from aiohttp import web
+from aiohttp import HttpVersion11, StreamReader, web
+from aiohttp.http import RawRequestMessage
 from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
-from aiohttp.web_protocol import RequestPayloadError
+from aiohttp.streams import EMPTY_PAYLOAD
+from aiohttp.web_protocol import RequestPayloadError, _ErrInfo
+from yarl import URL
 
 from gateway import logs, metrics
 from gateway.config.schema import LimitSettings
@@ -18,6 +21,7 @@ from gateway.stall import StallGuard
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 SERVER_NAME = "s3-dialect-gateway"
+_ROOT = URL("/")
 
 
 def new_request_id() -> str:
@@ -25,7 +29,7 @@ def new_request_id() -> str:
 
 
 class Connection(web.RequestHandler):
-    __slots__ = ("_guard", "_stall_seconds")
+    __slots__ = ("_guard", "_head_bytes", "_last_body", "_stall_seconds")
 
     def __init__(self, server: web.Server, settings: LimitSettings) -> None:
         super().__init__(
@@ -40,6 +44,8 @@ class Connection(web.RequestHandler):
             max_headers=limits.HEADER_COUNT,
         )
         self._stall_seconds = settings.stall_seconds
+        self._last_body: StreamReader = EMPTY_PAYLOAD
+        self._head_bytes = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -60,16 +66,35 @@ class Connection(web.RequestHandler):
         self._guard.stop()
         super().connection_lost(exc)
 
+    def data_received(self, data: bytes) -> None:
+        if self._head_bytes > limits.HEAD_BYTES:
+            return
+        body, parsed = self._last_body, self._request_count
+        in_head = body.is_eof()
+        super().data_received(data)
+        if self._request_count != parsed:
+            self._head_bytes, self._last_body = 0, self._messages[-1][1]
+            if not body.is_eof():  # broken chunked framing; aiohttp would leave its reader waiting
+                body.set_exception(RequestPayloadError())
+        elif in_head:
+            # aiohttp limits each line and their number, which together allow megabytes.
+            self._head_bytes += len(data)
+            if self._head_bytes > limits.HEAD_BYTES:
+                self._refuse_head()
+
+    def _refuse_head(self) -> None:
+        too_long = LineTooLong(b"", limits.HEAD_BYTES)
+        self._messages.append((_ErrInfo(400, too_long, ""), EMPTY_PAYLOAD))
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
+
     def eof_received(self) -> bool:  # type: ignore[override]
         """A client that has only stopped sending still gets its answer."""
-        bodies = [body for _, body in self._messages]
-        if self._current_request:
-            bodies.append(self._current_request.content)
-        if not bodies or self.ssl_context:
+        is_idle = self._waiter is not None and not self._waiter.done()
+        if is_idle or self.ssl_context:
             return False
-        for body in bodies:
-            if not body.is_eof():
-                body.set_exception(ConnectionResetError())
+        if not self._last_body.is_eof():
+            self._last_body.set_exception(ConnectionResetError())
         self.close()
         return True
 
@@ -117,6 +142,12 @@ class S3Server(web.Server):
     def __call__(self) -> Connection:
         return Connection(self, self._limits)
 
+    def _make_request(self, message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
+        # Only the raw target is used, and aiohttp fails on some hosts of an absolute one.
+        if message.url.absolute:
+            message = message._replace(url=_ROOT)
+        return super()._make_request(message, *rest)
+
 
 class BodyReader:
     """Reads a request's raw body. The first read is what sends 100 Continue."""
@@ -127,7 +158,8 @@ class BodyReader:
         self._request = request
         self._stall_seconds = stall_seconds
         self._trace = trace
-        self._owes_continue = request.headers.get("Expect", "").lower() == "100-continue"
+        expects = request.headers.get("Expect", "").lower() == "100-continue"
+        self._owes_continue = expects and request.version >= HttpVersion11
 
     async def read(self) -> bytes:
         request = self._request
