@@ -1,7 +1,8 @@
-"""The only code that talks to a vendor: pools, time-outs and retries."""
+"""Calls to one backend: signed, sent, judged, and tried again where that is safe."""
 
 import asyncio
 import random
+import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
@@ -9,29 +10,28 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import aiohttp
-from aiohttp.abc import AbstractStreamWriter
-from aiohttp.http import HttpProcessingError, StreamWriter
 from yarl import URL
 
 from gateway import logs, metrics, tls
 from gateway.config.keys import RotatingKeys
 from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
-from gateway.dialects.faults import ErrorInside, Fault, VendorError, bad_reply, fault_error
-from gateway.dialects.header_map import content_range
+from gateway.dialects.faults import ErrorInside, VendorError, bad_reply
 from gateway.dialects.wire import Call, Reply
-from gateway.s3.conditions import Span
-from gateway.s3.limits import MIB
+from gateway.s3.limits import KIB, MIB
 from gateway.s3.model import Buffer, ObjectInfo
-from gateway.stall import StallGuard
+from gateway.upstream.body import StreamedBody
+from gateway.upstream.download import Download
+from gateway.upstream.network import NETWORK_ERRORS, network_error
 
 T = TypeVar("T")
 
 MAX_REPLY_BYTES = 32 * MIB
 POOL_IDLE_SECONDS = 15
-# RuntimeError is how aiohttp reports a read from a connection that has just closed.
-_NETWORK_ERRORS = (aiohttp.ClientError, HttpProcessingError, OSError, RuntimeError)
+# aiohttp waits, with no time limit, for a vendor to read a body longer than this.
+_UNWATCHED_BYTES = 64 * KIB
 _NO_AUTO_HEADERS = frozenset({"Accept", "Content-Type"})
+_DIGEST = re.compile(r"[0-9A-Fa-f]{32}")
 
 
 def backoff(attempt: int, first: float = 0.1, longest: float = 5.0) -> float:
@@ -39,106 +39,15 @@ def backoff(attempt: int, first: float = 0.1, longest: float = 5.0) -> float:
     return min(first * 2.0 ** min(attempt, 16), longest) * random.uniform(0.5, 1.0)
 
 
-def _network_error(error: BaseException) -> VendorError:
-    cause = type(error).__name__  # aiohttp's messages quote URLs and headers
-    if isinstance(error, aiohttp.ClientConnectorCertificateError):
-        return fault_error(Fault.TLS, getattr(error.certificate_error, "verify_message", cause))
-    if isinstance(error, aiohttp.ClientSSLError):
-        return fault_error(Fault.TLS, "the handshake failed")
-    if isinstance(error, aiohttp.ClientConnectorDNSError):
-        return fault_error(Fault.DNS, cause)
-    if isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError):
-        return fault_error(Fault.CONNECT, type(getattr(error, "os_error", error)).__name__)
-    return fault_error(Fault.TIMEOUT if isinstance(error, TimeoutError) else Fault.CUT, cause)
+def _is_web_page(reply: Reply) -> bool:
+    """A web server gives a page an ETag and a date as a store does, but no digest as the ETag."""
+    headers = reply.headers
+    is_file = "html" in headers.get("content-type", "") and "last-modified" in headers
+    return is_file and not _DIGEST.search(headers.get("etag", ""))
 
 
-class _StreamedBody(aiohttp.Payload):
-    """A body that can be sent once. If its source fails, the connection is broken off."""
-
-    _autoclose = True
-
-    def __init__(self, chunks: AsyncIterator[Buffer], size: int, stall_seconds: float) -> None:
-        super().__init__(chunks)
-        self._size = self._unsent = size
-        self._stall_seconds = stall_seconds
-        self.started = False
-        self.failure: Exception | None = None
-
-    @property
-    def is_sent(self) -> bool:
-        return self._unsent == 0
-
-    def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
-        raise TypeError("a streamed body cannot be read twice")
-
-    async def write(self, writer: AbstractStreamWriter) -> None:
-        assert isinstance(writer, StreamWriter)
-        if writer.transport is None:
-            raise ConnectionResetError
-        transport, self.started = writer.transport, True
-        guard = StallGuard(transport, self._stall_seconds)
-        try:
-            while (chunk := await self._next_chunk()) is not None:
-                self._unsent -= len(chunk)
-                await writer.write(chunk, drain=False)
-                if writer.protocol.writing_paused:
-                    guard.start()
-                    await writer.drain()
-                    guard.stop()
-        except BaseException:
-            transport.abort()
-            raise
-        finally:
-            guard.stop()
-            if guard.tripped:
-                self.failure = fault_error(Fault.TIMEOUT, "the vendor stopped reading")
-
-    async def _next_chunk(self) -> Buffer | None:
-        try:
-            return await anext(self._value, None)
-        except Exception as error:
-            self.failure = error  # aiohttp would report it as a network error
-            raise
-
-
-class Download:
-    """An object's body, or `span` of it, on its way from the vendor."""
-
-    def __init__(
-        self, response: aiohttp.ClientResponse, info: ObjectInfo, on_error: Callable[..., None]
-    ) -> None:
-        self.info = info
-        sent = content_range(response.headers) if response.status == 206 else None
-        self.span = Span(sent[0], sent[1] + 1) if sent else Span(0, info.size)
-        self._position = self.span.start
-        self._response = response
-        self._on_error = on_error
-
-    def narrow(self, span: Span) -> None:
-        """For a vendor that sent more than was asked."""
-        if span.start < self.span.start or span.stop > self.span.stop:
-            raise bad_reply("the vendor sent another range than was asked for")
-        self.span = span
-
-    async def read(self) -> bytes:
-        """The next bytes, or none at the end. A body that ends early is an error."""
-        start, stop = self.span
-        while self._position < stop:
-            try:
-                data, _ = await self._response.content.readchunk()
-                if not data and self._response.content.at_eof():
-                    raise aiohttp.ClientPayloadError
-            except _NETWORK_ERRORS as error:
-                failure = _network_error(error)
-                self._on_error("GetObject", failure)
-                raise failure from None
-            offset, self._position = self._position, self._position + len(data)
-            if data := data[max(start - offset, 0) : stop - offset]:
-                return data
-        return b""
-
-    def close(self) -> None:
-        self._response.release()
+async def _in_one_chunk(data: bytes) -> AsyncIterator[Buffer]:
+    yield data
 
 
 class Upstream:
@@ -156,6 +65,7 @@ class Upstream:
             )
             for slow in (False, True)
         }
+        self._connect_timeout = aiohttp.ClientTimeout(connect=settings.connect_timeout_seconds)
         # The pool has no limit of its own: requests are bounded at the door, and a second
         # limit could leave a write waiting for a connection that only it can free.
         connector = aiohttp.TCPConnector(
@@ -179,28 +89,22 @@ class Upstream:
         await self._session.close()
 
     async def run(self, call: Call[T]) -> T:
-        return await self._retrying(call, lambda: self._exchange(call))
+        if len(call.body) <= _UNWATCHED_BYTES:
+            return await self._retrying(call, lambda: self._exchange(call))
+
+        def attempt() -> Awaitable[T]:
+            return self._stream(call, self._body(call, _in_one_chunk(call.body), len(call.body)))
+
+        return await self._retrying(call, attempt)
 
     async def send(self, call: Call[T], chunks: AsyncIterator[Buffer], size: int) -> T:
         """Runs a call whose body is streamed. It is tried again only if no byte was taken."""
         call.headers["content-length"] = str(size)
         call.replayable = False
-        body = _StreamedBody(chunks, size, self._settings.stall_seconds)
-
-        async def attempt() -> T:
-            try:
-                result = await self._exchange(call, body)
-            except VendorError:
-                if body.failure:
-                    raise body.failure from None
-                raise
-            finally:
-                await asyncio.sleep(0)  # lets a cancelled writer let go of the source
-            if not body.is_sent:
-                raise bad_reply("the vendor reported success before it had the whole body")
-            return result
-
-        return await self._retrying(call, attempt, lambda: not body.started)
+        body = self._body(call, chunks, size)
+        return await self._retrying(
+            call, lambda: self._stream(call, body), lambda error: not body.started
+        )
 
     async def open(self, call: Call[ObjectInfo]) -> Download:
         async def attempt() -> Download:
@@ -219,7 +123,7 @@ class Upstream:
         self,
         call: Call[Any],
         attempt: Callable[[], Awaitable[T]],
-        body_is_fresh: Callable[[], bool] = lambda: True,
+        was_not_sent: Callable[[VendorError], bool] = lambda error: error.never_sent,
     ) -> T:
         failures = 0
         while True:
@@ -229,7 +133,7 @@ class Upstream:
             except VendorError as error:
                 self._report(call.name, error)
                 failures += 1
-                may_repeat = call.replayable or (error.never_sent and body_is_fresh())
+                may_repeat = call.replayable or was_not_sent(error)
                 if not (error.transient and may_repeat and failures < self._settings.attempts):
                     raise
             finally:
@@ -238,22 +142,39 @@ class Upstream:
             metrics.retries(self._name).inc()
             await asyncio.sleep(backoff(failures - 1))
 
-    async def _exchange(self, call: Call[T], body: _StreamedBody | None = None) -> T:
+    def _body(self, call: Call[Any], chunks: AsyncIterator[Buffer], size: int) -> StreamedBody:
+        return StreamedBody(chunks, size, self._settings.stall_seconds, awaits_reply=not call.slow)
+
+    async def _stream(self, call: Call[T], body: StreamedBody) -> T:
+        try:
+            result = await self._exchange(call, body)
+        except VendorError:
+            if failure := body.failure:
+                raise failure from None
+            raise
+        finally:
+            body.stop_watching()
+            await asyncio.sleep(0)  # lets a cancelled writer let go of the source
+        if not body.is_sent:
+            raise bad_reply("the vendor reported success before it had the whole body")
+        return result
+
+    async def _exchange(self, call: Call[T], body: StreamedBody | None = None) -> T:
         response = await self._request(call, body)
         try:
             reply_body = await self._read_body(response)
         finally:
             response.release()
-        if call.method == "HEAD" and response.status == 403:
+        if call.method == "HEAD" and response.status in (400, 403):
             await self._raise_setup_fault(call)
         return self._judge(call, response, reply_body)
 
     async def _raise_setup_fault(self, call: Call[Any]) -> None:
-        """A HEAD's 403 has no body to tell a bad vendor key from a denial; a GET's has."""
+        """A refused HEAD has no body to tell a bad key or clock from a denial; a GET has."""
         probe = replace(call, method="GET", read=lambda reply: None)
         response = await self._request(probe, None)
         try:
-            if response.status == 403:
+            if response.status in (400, 403):
                 self._judge(probe, response, await self._read_body(response))
         except VendorError as error:
             if error.fault:
@@ -261,12 +182,13 @@ class Upstream:
         finally:
             response.release()
 
-    async def _request(self, call: Call[Any], body: _StreamedBody | None) -> aiohttp.ClientResponse:
+    async def _request(self, call: Call[Any], body: StreamedBody | None) -> aiohttp.ClientResponse:
         dialect = self._dialect
         method, target, headers = dialect.sign(call, self._keys.current(), int(time.time()))
         host, connect_to = headers["host"], self._settings.connect_to
         renamed = connect_to and dialect.scheme == "https"
         headers["user-agent"] = "s3-dialect-gateway"
+        timeout = self._connect_timeout if body and body.awaits_reply else self._timeouts[call.slow]
         try:
             return await self._session.request(
                 method,
@@ -274,11 +196,11 @@ class Upstream:
                 headers=headers,
                 data=body or call.body or None,
                 allow_redirects=False,
-                timeout=self._timeouts[call.slow],
+                timeout=timeout,
                 server_hostname=URL(f"//{host}").raw_host if renamed else None,
             )
-        except _NETWORK_ERRORS as error:
-            raise _network_error(error) from None
+        except NETWORK_ERRORS as error:
+            raise network_error(error) from None
 
     async def _read_body(self, response: aiohttp.ClientResponse) -> bytes:
         body = bytearray()
@@ -287,8 +209,8 @@ class Upstream:
                 body += data
                 if len(body) > MAX_REPLY_BYTES:
                     raise bad_reply("the reply is too large")
-        except _NETWORK_ERRORS as error:
-            raise _network_error(error) from None
+        except NETWORK_ERRORS as error:
+            raise network_error(error) from None
         return bytes(body)
 
     def _judge(self, call: Call[T], response: aiohttp.ClientResponse, body: bytes) -> T:
@@ -300,6 +222,8 @@ class Upstream:
             trace.vendor_request_id = request_id
         try:
             if 200 <= reply.status < 300:
+                if not request_id and call.key and _is_web_page(reply):
+                    raise bad_reply("a web page came in place of the vendor's reply")
                 with suppress(ErrorInside):
                     return call.read(reply)
             raise self._dialect.error(call, reply)

@@ -1,0 +1,51 @@
+"""An object's body on its way from the vendor."""
+
+from collections.abc import Callable
+
+import aiohttp
+
+from gateway.dialects.faults import bad_reply
+from gateway.dialects.header_map import content_range
+from gateway.s3.conditions import Span
+from gateway.s3.model import ObjectInfo
+from gateway.upstream.network import NETWORK_ERRORS, network_error
+
+
+class Download:
+    """The whole body, or `span` of it."""
+
+    def __init__(
+        self, response: aiohttp.ClientResponse, info: ObjectInfo, on_error: Callable[..., None]
+    ) -> None:
+        self.info = info
+        sent = content_range(response.headers) if response.status == 206 else None
+        self.span = Span(sent[0], sent[1] + 1) if sent else Span(0, info.size)
+        self._position = self.span.start
+        self._response = response
+        self._on_error = on_error
+
+    def narrow(self, span: Span) -> None:
+        """For a vendor that sent more than was asked."""
+        if span.start < self.span.start or span.stop > self.span.stop:
+            raise bad_reply("the vendor sent another range than was asked for")
+        self.span = span
+
+    async def read(self) -> bytes:
+        """The next bytes, or none at the end. A body that ends early is an error."""
+        start, stop = self.span
+        while self._position < stop:
+            try:
+                data, _ = await self._response.content.readchunk()
+                if not data and self._response.content.at_eof():
+                    raise aiohttp.ClientPayloadError
+            except NETWORK_ERRORS as error:
+                failure = network_error(error)
+                self._on_error("GetObject", failure)
+                raise failure from None
+            offset, self._position = self._position, self._position + len(data)
+            if data := data[max(start - offset, 0) : stop - offset]:
+                return data
+        return b""
+
+    def close(self) -> None:
+        self._response.release()
