@@ -20,7 +20,7 @@ test-slow: $(VENV)/.test
 	$(BIN)/pytest -m slow
 
 bench: $(VENV)/.test
-	scripts/install-debian nginx wrk
+	scripts/install-debian nginx
 	$(BIN)/python -m bench
 
 $(BIN)/pip:

@@ -96,7 +96,9 @@ class Catalog:
     def _plain_name(self, name: str) -> str:
         if self._default is None or name in self._settings.buckets:
             return name
-        return self._default.dialect.client_bucket(name)
+        plain_name = self._default.dialect.client_bucket(name)
+        # A route's name means the routed bucket, so its grant is not for this one.
+        return name if plain_name in self._settings.buckets else plain_name
 
     def _is_served_by_default(self, name: str) -> bool:
         if name in self._settings.buckets or not BUCKET_NAME.fullmatch(name):

@@ -85,7 +85,7 @@ class Document:
             self._lines[entry] = key_node.start_mark.line + 1
             if earlier:
                 raise self.error(entry, f"is given twice, first on line {earlier}")
-            if value_node.value == "" and not value_node.style:
+            if value_node.value == "" and not value_node.style and value_node.tag[0] != "!":
                 raise self.error(entry, "has no value; give one or remove the line")
             mapping[key] = self._convert(value_node, entry)
         return mapping

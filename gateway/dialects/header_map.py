@@ -52,6 +52,10 @@ class HeaderMap:
     # Content headers that the vendor may lose or replace. A copy is kept as metadata.
     mirrored_headers: tuple[str, ...] = ()
 
+    @property
+    def takes_customer_keys(self) -> bool:
+        return "customer_key" in self.encryption_headers
+
     def from_attributes(self, attributes: Attributes) -> dict[str, str]:
         prefix = self.prefix
         headers = attributes.content_headers | self.from_encryption(attributes.encryption)

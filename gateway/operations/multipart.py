@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from gateway import logs
 from gateway.dialects.base import Upload
+from gateway.dialects.faults import VendorError
 from gateway.operations.context import Context
 from gateway.operations.objects import stored_reply
 from gateway.operations.parts import OpenUpload
@@ -103,9 +104,15 @@ async def upload_part(context: Context) -> Reply:
 
 async def abort_multipart_upload(context: Context) -> Reply:
     bucket, upload = context.bucket, context.upload
-    # Only a successful abort removes records: those of a completed upload answer its repeats.
-    await bucket.run(bucket.dialect.abort_upload(upload))
     records = UploadRecords(bucket, upload)
+    # The records of a completed upload must stay, to answer its repeats.
+    await bucket.check_upload_is_open(upload)
+    try:
+        await bucket.run(bucket.dialect.abort_upload(upload))
+    except VendorError as error:
+        # Open a moment ago: if no Complete was sent, this abort's own first try ended it.
+        if error.code != "NoSuchUpload" or not records.enabled or await records.all_attempts():
+            raise
     if records.enabled:
         try:
             await records.purge()

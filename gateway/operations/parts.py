@@ -11,7 +11,7 @@ from gateway.operations.writing import Content, send_content
 from gateway.records.formats import UploadRecord
 from gateway.records.uploads import UploadRecords
 from gateway.s3.errors import S3Error, invalid_argument
-from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectRef, Part, Written
+from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef, Part, Written
 
 
 @dataclass(slots=True)
@@ -33,12 +33,34 @@ class OpenUpload:
         return bool(self.record and self.record.staged)
 
     @property
+    def marker(self) -> str:
+        return self.record.marker if self.record else ""
+
+    @property
     def checksum_algorithm(self) -> str:
         return self.record.checksum_algorithm if self.record else ""
 
     @property
     def encryption(self) -> Encryption:
         return self.record.attributes.encryption.value() if self.record else NO_ENCRYPTION
+
+    async def is_open(self) -> bool:
+        try:
+            await self.bucket.check_upload_is_open(self.upload)
+        except VendorError as error:
+            if error.code != "NoSuchUpload":
+                raise
+            return False
+        return True
+
+    async def current_object(self, customer_key: Encryption) -> ObjectInfo | None:
+        """What is under the upload's key now."""
+        try:
+            return await self.bucket.find(self.upload.key, customer_key)
+        except VendorError as error:
+            if error.status != 400 or not self.bucket.dialect.header_map.takes_customer_keys:
+                raise
+            return None  # under another customer key, so not this upload's object
 
     async def put_part(self, number: int, customer_key: Encryption, content: Content) -> Written:
         expected = self.checksum_algorithm

@@ -37,6 +37,7 @@ _SOURCE = _amz(f"copy-source-{name}" for name in (*READ_CONDITIONS, *CUSTOMER_KE
 _SOURCE |= {"x-amz-copy-source"}
 _COPY = _amz(["metadata-directive", "tagging-directive", "checksum-algorithm"])
 _CREATE = _ATTRIBUTES | _amz(["checksum-algorithm", "checksum-type"])
+_CREATE |= {"x-amz-metadata-directive"}  # s3cmd sends it, along with the metadata itself
 _COMPLETE = {COMPLETE_ALL_HEADER, *_amz(["checksum-type", "mp-object-size"])}
 
 _PAGING = "prefix delimiter encoding-type"

@@ -97,6 +97,7 @@ class Attempt(Record):
     expected_etag: str | None = None
     checksum: Checksum | None = None
     predecessor: Predecessor | None = None
+    twin_maker: str | None = None  # the upload behind a predecessor with the expected ETag
 
 
 class Result(Record):
@@ -115,4 +116,5 @@ class ObjectRecord(Record):
     etag: str
     written: float
     part_count: int = 0
+    upload_id: str = ""
     attributes: StoredAttributes = StoredAttributes()

@@ -5,6 +5,7 @@ the object that is there now, and one that outlives its object is never read.
 """
 
 import time
+from dataclasses import replace
 from hashlib import sha256
 
 from gateway.backend import Bucket
@@ -76,7 +77,9 @@ class ObjectRecords:
             if name in found and found[name].size > _COUNTED_SIZE:
                 entry.etag = shown_etag(entry.etag, found[name].size - _COUNTED_SIZE)
 
-    async def bind(self, key: str, etag: str, attributes: Attributes, part_count: int = 0) -> None:
+    async def bind(
+        self, key: str, etag: str, attributes: Attributes, part_count: int = 0, upload_id: str = ""
+    ) -> None:
         name = record_name(key, etag)
         if not (
             part_count or attributes.encryption.algorithm or _dropped(self._bucket, attributes)
@@ -88,6 +91,7 @@ class ObjectRecords:
             etag=etag,
             written=time.time(),
             part_count=part_count,
+            upload_id=upload_id,
             attributes=StoredAttributes.of(attributes),
         )
         body = record.to_bytes()
@@ -98,10 +102,14 @@ class ObjectRecords:
         )
 
     async def set_tags(self, key: str, etag: str, tags: Tags) -> None:
+        record = await self._read(key, etag) or ObjectRecord(key=key, etag=etag, written=0)
+        attributes = replace(record.attributes.value(), tags=tags)
+        await self.bind(key, etag, attributes, record.part_count, record.upload_id)
+
+    async def maker(self, key: str, etag: str) -> str:
+        """The id of the upload that wrote the record, if one did."""
         record = await self._read(key, etag)
-        attributes = record.attributes.value() if record else Attributes()
-        attributes.tags = tags
-        await self.bind(key, etag, attributes, record.part_count if record else 0)
+        return record.upload_id if record else ""
 
     async def forget(self, key: str, etag: str) -> None:
         await self._store.delete(record_name(key, etag))

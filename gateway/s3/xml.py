@@ -1,5 +1,6 @@
 """Reading XML however it is spelt, within limits, and writing it as text."""
 
+import codecs
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -22,6 +23,9 @@ _PARSER = etree.XMLParser(
     remove_pis=True,
     collect_ids=False,
 )
+_BLANKS_AND_MARKS = b" \t\r\n" + codecs.BOM_UTF8
+_CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\r\n"))
+_NAMESPACE_CHARS = 256
 _TOO_DEEP = etree.XPath("boolean(" + "/*" * (limits.XML_DEPTH + 1) + ")")
 _DECLARED = re.compile(rb"""<\?xml[^>]{0,60}encoding\s*=\s*["']([\w-]+)["']""")
 _CODE_PAGE = re.compile(r"iso-8859-\d+|latin-?1|windows-125\d|gbk|gb2312|gb18030|big5|shift_jis")
@@ -56,16 +60,28 @@ def parse(data: bytes, root_name: str | None = None) -> Element:
         try:
             root = etree.fromstring(data, _PARSER)
         except etree.XMLSyntaxError:
-            root = _parse_with_stand_ins(data.decode())
+            root = _parse_with_stand_ins(data)
     except etree.XMLSyntaxError as error:
         raise malformed(f"it is not well-formed at line {error.lineno}") from None
     except (UnicodeError, LookupError):
         raise malformed("it is not in the encoding that it declares, or UTF-8") from None
     if _TOO_DEEP(root):
         raise malformed(f"it is nested deeper than {limits.XML_DEPTH} levels")
+    if b"xmlns" in data and _has_long_namespace(root, data):
+        raise malformed("a namespace is too long")
     if root_name and name_of(root) != root_name:
         raise malformed(f"its root must be {root_name}")
     return root
+
+
+def _has_long_namespace(root: Element, data: bytes) -> bool:
+    """lxml copies the namespace into every tag name that is read."""
+    if data.count(b"xmlns") <= len(root.nsmap):
+        declared: Iterable[tuple[object, str]] = root.nsmap.items()
+    else:
+        walk = etree.iterwalk(root, events=("start-ns",))
+        declared = (declaration for _, declaration in walk)
+    return any(len(uri) > _NAMESPACE_CHARS for _, uri in declared)
 
 
 def _as_utf8(data: bytes) -> bytes:
@@ -73,10 +89,10 @@ def _as_utf8(data: bytes) -> bytes:
     if encoding is None and (declared := _DECLARED.match(data.lstrip())):
         name = declared[1].decode().lower()
         encoding = name if _CODE_PAGE.fullmatch(name) else None
-    return (data.decode(encoding).encode() if encoding else data).lstrip()
+    return (data.decode(encoding).encode() if encoding else data).lstrip(_BLANKS_AND_MARKS)
 
 
-def _parse_with_stand_ins(text: str) -> Element:
+def _parse_with_stand_ins(data: bytes) -> Element:
     def replace_reference(match: re.Match[str]) -> str:
         if not match[1]:
             return match[0]
@@ -85,11 +101,12 @@ def _parse_with_stand_ins(text: str) -> Element:
             raise malformed("it holds characters that XML forbids")
         return chr(_STAND_INS[code]) if code in _STAND_INS else match[0]
 
-    if re.search("[\U0010ff00-\U0010ff1f]", text):
+    forbidden = len(data) - len(data.translate(None, _CONTROL_BYTES)) + data.count(b"\xef\xbf")
+    text = data.decode()
+    if forbidden > limits.XML_MARKUP or re.search("[\U0010ff00-\U0010ff1f]", text):
         raise malformed("it is not well-formed")
     text = _REFERENCE.sub(replace_reference, text)
-    if FORBIDDEN.search(text):
-        text = text.translate(_STAND_INS)
+    text = FORBIDDEN.sub(lambda found: chr(_STAND_INS[ord(found[0])]), text)
     root = etree.fromstring(text.encode(), _PARSER)
     root.set(_HAS_STAND_INS, "yes")
     return root

@@ -68,7 +68,7 @@ class Front:
     def _understand(self, http: web.BaseRequest, trace: logs.Trace) -> tuple[Operation, Context]:
         settings, catalog = self._settings, self._catalog
         request = parse_request(http.method, http.raw_path, http.headers.items(), settings.domain)
-        trace.bucket, trace.key = request.bucket, request.key
+        trace.bucket = request.bucket
         client: Client | None = None
 
         def secret_of(access_key: str) -> str | None:
@@ -85,6 +85,7 @@ class Front:
             metrics.auth_failures(error.code).inc()
             raise
         assert client
+        trace.key = request.key  # not before: a mangled link has its signature in the key
         operation = find_operation(request)
         trace.operation = operation.name
         body = BodyReader(http, settings.limits.stall_seconds, trace)

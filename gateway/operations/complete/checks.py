@@ -4,6 +4,7 @@ from base64 import b64encode
 
 from gateway.operations.complete.order import Order
 from gateway.operations.parts import OpenUpload
+from gateway.records.formats import Attempt
 from gateway.s3 import checksums
 from gateway.s3.checksums import COMPOSITE
 from gateway.s3.errors import S3Error, not_implemented
@@ -40,7 +41,7 @@ async def sized_parts(upload: OpenUpload, order: Order) -> list[Part]:
 async def object_checksum(upload: OpenUpload, order: Order, parts: list[Part]) -> Checksum | None:
     """The finished object's checksum, from the digests that were verified part by part."""
     algorithm = _algorithm(upload, order, parts)
-    digests = await verified_digests(upload, parts, algorithm) if algorithm else None
+    digests = await _verified_digests(upload, parts, algorithm) if algorithm else None
     if digests is None:
         return None
     requested = order.checksum_type or (upload.record.checksum_type if upload.record else "")
@@ -65,7 +66,7 @@ def _algorithm(upload: OpenUpload, order: Order, parts: list[Part]) -> str:
     return named.pop() if named else ""
 
 
-async def verified_digests(
+async def _verified_digests(
     upload: OpenUpload, parts: list[Part], algorithm: str
 ) -> list[bytes] | None:
     """None if some part's digest is not on record. A wrong claim is an error."""
@@ -83,6 +84,14 @@ async def verified_digests(
             raise _invalid_part(upload, part, f"was uploaded with another {algorithm}")
     known = [digest for digest in digests if digest]
     return known if len(known) == len(parts) else None
+
+
+async def check_repeat(upload: OpenUpload, order: Order, attempt: Attempt) -> None:
+    """What a repeat states must be as true as if it had come first."""
+    parts = order.parts or []
+    for algorithm in {part.checksum.algorithm for part in parts if part.checksum}:
+        await _verified_digests(upload, parts, algorithm)
+    check_statements(order, attempt.size, attempt.checksum)
 
 
 def check_statements(order: Order, size: int, checksum: Checksum | None) -> None:

@@ -4,6 +4,7 @@ from enum import Enum, auto
 
 from gateway.operations.parts import OpenUpload
 from gateway.records.formats import Attempt, Predecessor
+from gateway.records.objects import ObjectRecords, uses_object_records
 from gateway.s3.model import ObjectInfo, etag_part_count
 
 
@@ -18,27 +19,34 @@ def predecessor_of(info: ObjectInfo | None) -> Predecessor | None:
     return Predecessor(etag=info.etag, modified=info.modified) if info else None
 
 
-def can_be_proven(upload: OpenUpload, attempt: Attempt) -> bool:
-    return bool((upload.record and upload.record.marker) or attempt.expected_etag)
+def has_marker(upload: OpenUpload, info: ObjectInfo) -> bool:
+    return bool(upload.marker) and info.attributes.marker == upload.marker
 
 
 async def judge(upload: OpenUpload, attempt: Attempt, info: ObjectInfo | None) -> Verdict:
     """To be asked only once the vendor has stopped knowing the upload."""
-    if info is None or info.size != attempt.size:
-        return Verdict.OTHER_LIST if info and _has_marker(upload, info) else Verdict.NOT_YET
-    fits_formula = info.etag == attempt.expected_etag
-    if not (upload.record and upload.record.marker):
-        # The ETag shows the bytes. That the object is newer than the attempt shows the upload.
-        is_new = predecessor_of(info) != attempt.predecessor
-        return Verdict.PROVEN if fits_formula and is_new else Verdict.NOT_YET
-    if not _has_marker(upload, info):
+    if info is None or (upload.marker and not has_marker(upload, info)):
         return Verdict.NOT_YET
-    return Verdict.PROVEN if fits_formula else await _by_elimination(upload, attempt, info)
+    if not upload.marker:
+        return Verdict.PROVEN if await _is_new_and_fits(upload, attempt, info) else Verdict.NOT_YET
+    if info.size != attempt.size:
+        return Verdict.OTHER_LIST
+    if info.etag == attempt.expected_etag:
+        return Verdict.PROVEN
+    return await _by_elimination(upload, attempt, info)
 
 
-def _has_marker(upload: OpenUpload, info: ObjectInfo) -> bool:
-    marker = info.attributes.marker
-    return bool(marker and upload.record and marker == upload.record.marker)
+async def _is_new_and_fits(upload: OpenUpload, attempt: Attempt, info: ObjectInfo) -> bool:
+    """The ETag shows the parts. That the object came after the attempt shows the upload."""
+    if (info.etag, info.size) != (attempt.expected_etag, attempt.size):
+        return False
+    if predecessor_of(info) == attempt.predecessor:
+        return False
+    if not uses_object_records(upload.bucket):
+        return True
+    # Another upload of the same parts would have put its name on the object's record.
+    maker = await ObjectRecords(upload.bucket).maker(upload.upload.key, info.etag)
+    return maker in (upload.upload.id, attempt.twin_maker)
 
 
 async def _by_elimination(upload: OpenUpload, attempt: Attempt, info: ObjectInfo) -> Verdict:

@@ -1,0 +1,103 @@
+"""JSS behaves like S3 through its object records."""
+
+import pytest
+
+from gateway.s3.model import Attributes
+from tests.support.clients import refusal
+from tests.support.proxy import vendor_error
+from tests.support.uploads import Upload
+
+pytestmark = pytest.mark.on("jss")
+
+
+def metadata(s3, bucket, key="k"):
+    return s3.head_object(Bucket=bucket, Key=key)["Metadata"]
+
+
+@pytest.mark.parametrize(
+    "new_bytes", [b"old", b"new", b"n" * 100_000], ids=["same", "other", "large"]
+)
+@pytest.mark.parametrize("way", ["put", "multipart"])
+@pytest.mark.parametrize("failing", ["object", "record"])
+def test_a_failed_write_leaves_the_old_object_with_its_metadata(
+    stack, s3, bucket, new_bytes, way, failing
+):
+    def write(body, age):
+        if way == "put":
+            return s3.put_object(Bucket=bucket, Key="k", Body=body, Metadata={"age": age})
+        return Upload(s3, bucket, "k", Metadata={"age": age}).put(1, body).complete()
+
+    def is_failing(each):
+        if failing == "record":
+            return each.method == "PUT" and "/objects/" in each.target
+        return each.is_data_put if way == "put" else each.is_complete
+
+    etag = write(b"old", "old")["ETag"]
+    stack.proxy.on(is_failing, vendor_error("jss", 403, "AccessDenied"))
+    assert refusal(write, new_bytes, "new")[0] == 403
+    got = s3.get_object(Bucket=bucket, Key="k")
+    assert (got["Body"].read(), got["Metadata"]) == (b"old", {"age": "old"})
+    assert got["ETag"] == s3.list_objects(Bucket=bucket)["Contents"][0]["ETag"] == etag
+
+
+def test_metadata_does_not_come_back_with_earlier_bytes(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k", Body=b"one", Metadata={"a": "b"})
+    s3.put_object(Bucket=bucket, Key="k", Body=b"two")
+    assert metadata(s3, bucket) == {}
+    s3.put_object(Bucket=bucket, Key="k", Body=b"one")
+    assert metadata(s3, bucket) == {}
+
+
+def test_a_record_outlived_by_its_object_is_ignored(stack, s3, bucket):
+    def overwrite(direct):
+        call = direct.dialect.put_object(direct.name, "k", Attributes())
+        call.body = b"written with the vendor's tools"
+        return direct.run(call)
+
+    Upload(s3, bucket, "k", Metadata={"a": "b"}).put(1, b"x").complete()
+    written = stack.lab.behind_the_gateway(stack.vendor, bucket, overwrite)
+    assert metadata(s3, bucket) == {}
+    assert s3.list_objects(Bucket=bucket)["Contents"][0]["ETag"] == f'"{written.etag}"'
+
+
+def test_a_delete_takes_the_record_along(stack, s3, bucket):
+    for key in "ab":
+        s3.put_object(Bucket=bucket, Key=key, Metadata={"a": "b"})
+    s3.delete_object(Bucket=bucket, Key="a")
+    s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": "b"}]})
+    assert stack.vendor_keys(bucket) == []
+
+
+def test_a_listing_makes_no_request_per_object(stack, s3, bucket):
+    keys = ["a", "a!", "a.b", "a/b", "b" * 1022, "b" * 1021 + "c", *(f"k{n}" for n in range(20))]
+    etags = {
+        key: Upload(s3, bucket, key, Metadata={"m": key[-1]})
+        .put(1, key.encode())
+        .complete()["ETag"]
+        for key in keys
+    }
+    etags["plain"] = s3.put_object(Bucket=bucket, Key="plain", Metadata={"a": "b"})["ETag"]
+    assert metadata(s3, bucket, keys[5]) == {"m": "c"}
+    for behaviours in ({"short-pages"}, set()):
+        stack.proxy.reset()
+        stack.emulator.behaviours = behaviours
+        listed = s3.list_objects_v2(Bucket=bucket)["Contents"]
+        assert {each["Key"]: each["ETag"] for each in listed} == etags
+    assert len(stack.proxy.seen) == 2
+
+
+def test_one_etag_even_if_the_vendors_formula_is_another(stack, s3, bucket):
+    stack.emulator.behaviours = {"opaque-multipart-etag"}
+    etag = Upload(s3, bucket, "k", Metadata={"a": "b"}).put(1, b"x").complete()["ETag"]
+    assert etag.endswith('-1"') and metadata(s3, bucket) == {"a": "b"}
+    assert s3.list_objects(Bucket=bucket)["Contents"][0]["ETag"] == etag
+
+
+def test_without_records_what_would_be_dropped_is_refused(stack, bucket):
+    s3 = stack.another_gateway({"records": {"enabled": False}}).s3
+    for dropped in ({"Metadata": {"a": "b"}}, {"ContentEncoding": "gzip"}, {"Tagging": "a=b"}):
+        assert refusal(s3.put_object, Bucket=bucket, Key="k", **dropped) == (501, "NotImplemented")
+        assert refusal(Upload, s3, bucket, "k", **dropped) == (501, "NotImplemented")
+    s3.put_object(Bucket=bucket, Key="k", ContentType="text/x", CacheControl="no-cache")
+    head = s3.head_object(Bucket=bucket, Key="k")
+    assert (head["ContentType"], head["CacheControl"]) == ("text/x", "no-cache")

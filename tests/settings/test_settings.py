@@ -1,0 +1,163 @@
+"""The settings file loads as people save it, or fails with one line."""
+
+import codecs
+import re
+from pathlib import Path
+
+import pytest
+
+from gateway.cli import main
+from gateway.config.keys import read_keys
+from gateway.config.loader import load_settings
+from gateway.dialects import DIALECTS
+
+SECRET = "hunter2hunter2"
+TEXT = f"""\
+# 设置
+clients:
+  - access_key: backup
+    secret_key: {SECRET}
+    buckets: {{photos: write, "logs-*": read}}
+backends:
+  tencent:
+    dialect: cos
+    region: ap-beijing
+    appid: "1250000000"
+    access_key: id
+    secret_key: vendor
+    endpoint: https://cos.test
+default_backend: tencent
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(content):
+        path = tmp_path / "gateway.yaml"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return load_settings(path)
+
+    return load
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
+        TEXT.encode("utf-16-le"),
+        TEXT.replace("\n", "\r\n"),
+        "---\n" + TEXT.rstrip(),
+        TEXT.replace('"1250000000"', "1250000000"),
+        TEXT.replace("dialect: cos", "dialect: COS").replace("write", "Write"),
+        TEXT.replace("https://cos.test", "https://cos.test/"),
+        TEXT.replace("https://cos.test", "COS.test"),
+        TEXT.replace("https://cos.test", "cos.test:443/"),
+    ],
+    ids=range(11),
+)
+def test_ordinary_variants_give_the_same_settings(load, variant):
+    assert load(variant) == load(TEXT)
+
+
+@pytest.mark.parametrize(
+    "text", ["012345", "1e3", "0x1F", "no", "null", "~", "1_000", "12:30", "2026-01-01"]
+)
+def test_no_value_is_retyped(load, text):
+    assert read_keys(load(TEXT.replace(SECRET, text)).clients[0]).secret_key == text
+
+
+def test_no_name_is_retyped(load):
+    settings = load(TEXT.replace("photos", "no") + "buckets: {no: {backend: tencent, bucket: 007}}")
+    assert settings.clients[0].buckets["no"] == "write"
+    assert settings.buckets["no"].bucket == "007"
+
+
+def test_variables_are_text_and_are_not_expanded_twice(load, monkeypatch):
+    monkeypatch.setenv("KEY", "a: [${b}] #c\n")
+    settings = load(TEXT.replace(SECRET, "x${KEY}").replace("vendor", "$${KEY}$"))
+    assert read_keys(settings.clients[0]).secret_key == "xa: [${b}] #c"
+    assert read_keys(settings.backends["tencent"]).secret_key == "${KEY}$"
+
+
+@pytest.mark.parametrize("saved", [b"s3cret\n", b"s3cret\r\n", "s3cret\r\n".encode("utf-16")])
+def test_a_secret_file_beside_the_settings(load, tmp_path, saved):
+    (tmp_path / "secret").write_bytes(saved)
+    settings = load(TEXT.replace(f"secret_key: {SECRET}", "secret_key_file: secret"))
+    assert read_keys(settings.clients[0]).secret_key == "s3cret"
+
+
+def changed(old, new):
+    assert old in TEXT
+    return TEXT.replace(old, new)
+
+
+FAULTS = [
+    (TEXT + "default_backend: tencent\n", ":15: default_backend: is given twice, first on line 14"),
+    (changed("region:", "regoin:"), ":9: backends.tencent.regoin: is not a known setting"),
+    (changed("    region: ap-beijing\n", ""), ":7: backends.tencent.region: is required"),
+    (
+        changed("vendor", "${UNSET_VARIABLE}"),
+        ":12: backends.tencent.secret_key: the environment variable UNSET_VARIABLE is not set",
+    ),
+    (changed(SECRET, "${" + SECRET), ":4: clients[0].secret_key: must write a variable as"),
+    (changed(SECRET, "*" + SECRET), ":4: not valid YAML: found undefined alias."),
+    (changed(SECRET, "!" + SECRET), ":4: clients[0].secret_key: starts with !"),
+    (changed(SECRET, "&" + SECRET), ":4: clients[0].secret_key: has no value"),
+    (changed(SECRET, f"[{SECRET}]"), ":4: clients[0].secret_key: must be text"),
+    (changed(SECRET, f"@{SECRET}"), ":4: not valid YAML"),
+    (changed(SECRET, f"{SECRET}: x"), ":4: not valid YAML"),
+    (changed(SECRET, '""'), ":4: clients[0].secret_key: must be one line of text, and not empty"),
+    (TEXT + f"tls: {{key_file:{SECRET}}}", ":15: tls.key_file...: has no value"),
+    (changed("    dialect", "\tdialect"), ":8: not valid YAML: found a tab"),
+    (
+        changed("dialect: cos", "dialect: gcs"),
+        ":8: backends.tencent.dialect: must be one of cos, oss, jss, s3",
+    ),
+    (
+        changed("dialect: cos", "dialect: oss"),
+        ":10: backends.tencent.appid: is not a setting of the oss dialect",
+    ),
+    (
+        changed("cos.test", f"id:{SECRET}@cos.test"),
+        ":13: backends.tencent.endpoint: must have no path",
+    ),
+    (changed("write", "all"), ":5: clients[0].buckets.photos: must be 'read' or 'write'"),
+    (
+        changed("secret_key: vendor", "secret_key_file: none"),
+        ":12: backends.tencent.secret_key_file: cannot read",
+    ),
+    (
+        changed("default_backend: tencent", "default_backend: x"),
+        ":14: default_backend: names no backend",
+    ),
+    (TEXT[TEXT.index("backends") :], ": clients: at least one client is needed"),
+    (TEXT + "listen: 9000", ":15: listen: must be HOST:PORT"),
+    (
+        TEXT + "complete: {keepalive_seconds: 0}",
+        ":15: complete.keepalive_seconds: must be greater than 0",
+    ),
+    (TEXT + "tls: {cert_file: a, key_file: b}", ":15: tls: cannot load cert_file and key_file"),
+    (TEXT + "log: &a {format: *a}", "is nested or repeated too much"),
+    (TEXT.encode("gbk"), ": must be saved as UTF-8 or UTF-16"),
+    ("", ": must hold settings"),
+]
+
+
+@pytest.mark.parametrize(("content", "expected"), FAULTS, ids=[each[1] for each in FAULTS])
+def test_a_fault_is_one_line_with_place_and_cause(tmp_path, capsys, content, expected):
+    path = tmp_path / "gateway.yaml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    assert main(["serve", "--config", str(path)]) == 2
+    [line] = capsys.readouterr().err.splitlines()
+    assert line.startswith(f"s3-gateway: {path}") and expected in line
+    assert SECRET not in line
+
+
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_each_dialect_has_an_example_that_loads(monkeypatch, dialect):
+    path = Path(__file__).parents[2] / "config" / f"{dialect}.yaml"
+    for name in re.findall(r"\$\{(\w+)\}", path.read_text()):
+        monkeypatch.setenv(name, "value")
+    assert [each.dialect for each in load_settings(path).backends.values()] == [dialect]
