@@ -1,8 +1,11 @@
 """TLS contexts for the listener and for vendors."""
 
 import ssl
+import time
 from pathlib import Path
 
+from gateway import logs
+from gateway.config.keys import RECHECK_SECONDS
 from gateway.config.schema import SettingError, TlsSettings
 
 
@@ -21,6 +24,34 @@ def listener_context(settings: TlsSettings) -> ssl.SSLContext:
     except OSError as error:
         raise SettingError(f"cannot load cert_file and key_file: {_cause(error)}") from None
     return context
+
+
+class RenewingContext:
+    """The listener's context, made anew when the certificate's files change."""
+
+    def __init__(self, settings: TlsSettings) -> None:
+        self._settings = settings
+        self._files = self._read_files()
+        self._context = listener_context(settings)
+        self._checked = time.monotonic()
+
+    def current(self) -> ssl.SSLContext:
+        if time.monotonic() - self._checked >= RECHECK_SECONDS:
+            self._checked = time.monotonic()
+            if (files := self._read_files()) != self._files:
+                self._files = files
+                try:
+                    self._context = listener_context(self._settings)
+                except SettingError as error:
+                    cause = str(error)
+                    logs.warning("certificate_unreadable", cause=cause, action="keeping the last")
+        return self._context
+
+    def _read_files(self) -> tuple[bytes, bytes] | None:
+        try:
+            return self._settings.cert_file.read_bytes(), self._settings.key_file.read_bytes()
+        except OSError:
+            return None
 
 
 def _cause(error: OSError) -> str:

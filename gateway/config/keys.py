@@ -9,6 +9,7 @@ from gateway.config.schema import KeySettings, SettingError
 from gateway.text import decode_text
 
 RECHECK_SECONDS = 1.0
+_PARTS = ("access_key", "secret_key", "security_token")
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,7 +20,12 @@ class Keys:
 
 
 def read_keys(settings: KeySettings) -> Keys:
-    return Keys(*(_read(settings, name) for name in ("access_key", "secret_key", "security_token")))
+    def read_each() -> Keys:
+        return Keys(*(_read(settings, name) for name in _PARTS))
+
+    # A Secret may be swapped between two of its files, which would pair old with new.
+    first, second = read_each(), read_each()
+    return first if first == second else read_each()
 
 
 def _read(settings: KeySettings, name: str) -> str:
@@ -38,7 +44,8 @@ def _read(settings: KeySettings, name: str) -> str:
         return ""
     value = value.strip()
     if not value or not value.isprintable():
-        raise SettingError("must be one line of text, and not empty", place)
+        subject = f"{path} " if path else ""
+        raise SettingError(f"{subject}must be one line of text, and not empty", place)
     return value
 
 

@@ -3,8 +3,9 @@
 import asyncio
 import signal
 import socket
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from weakref import WeakSet
 
 from gateway import logs, metrics, tls
 from gateway.catalog import Catalog
@@ -17,6 +18,7 @@ from gateway.server.front import Front
 _BACKLOG = 4096
 # A request may already be on the wire when the listener closes.
 _LAST_REQUESTS_SECONDS = 0.25
+_LAST_HANDSHAKES_SECONDS = 1
 
 
 class ListenError(Exception):
@@ -43,6 +45,67 @@ def stop_signal() -> asyncio.Event:
     return stop
 
 
+class _Acceptor:
+    """In place of asyncio's server, whose first worker to wake takes every waiting connection."""
+
+    def __init__(self, listener: socket.socket, server: S3Server, settings: Settings) -> None:
+        self._listener = listener
+        self._server = server
+        self._tls = tls.RenewingContext(settings.tls) if settings.tls else None
+        self._handshake_seconds = settings.limits.stall_seconds if settings.tls else None
+        self._loop = asyncio.get_running_loop()
+        self._tls_wires: WeakSet[asyncio.WriteTransport] = WeakSet()
+        self.opening: set[asyncio.Task[None]] = set()
+        listener.setblocking(False)
+        self._watch()
+
+    def close(self) -> None:
+        self._accept(_BACKLOG)  # closing would reset those that wait
+        self._loop.remove_reader(self._listener)
+        self._listener.close()
+
+    def has_unsent_bytes(self) -> bool:
+        is_paused = any(each.writing_paused for each in self._server.connections)
+        return is_paused or any(wire.get_write_buffer_size() for wire in self._tls_wires)
+
+    def _watch(self) -> None:
+        if self._listener.fileno() >= 0:
+            self._loop.add_reader(self._listener, self._accept_share)
+
+    def _accept_share(self) -> None:
+        # A busy loop comes round less often, so it must take more to keep up.
+        self._accept(1 + len(self._server.connections) // 16)
+
+    def _accept(self, most: int) -> None:
+        for _ in range(most):
+            try:
+                connection, _ = self._listener.accept()
+            except BlockingIOError:
+                return
+            except ConnectionError:
+                continue
+            except OSError as error:  # out of files or memory
+                logs.error("accept_failed", cause=error.strerror)
+                self._loop.remove_reader(self._listener)
+                self._loop.call_later(1, self._watch)
+                return
+            task = self._loop.create_task(self._open(connection))
+            self.opening.add(task)
+            task.add_done_callback(self.opening.discard)
+
+    async def _open(self, connection: socket.socket) -> None:
+        with suppress(OSError):  # a failed handshake
+            transport, _ = await self._loop.connect_accepted_socket(
+                self._server,
+                connection,
+                ssl=self._tls.current() if self._tls else None,
+                ssl_handshake_timeout=self._handshake_seconds,
+            )
+            # Below TLS is one more buffer, which no public call shows.
+            if wire := getattr(getattr(transport, "_ssl_protocol", None), "_transport", None):
+                self._tls_wires.add(wire)
+
+
 @asynccontextmanager
 async def serving_s3(
     settings: Settings, listener: socket.socket, *, sweeps: bool = True
@@ -51,10 +114,7 @@ async def serving_s3(
     catalog = Catalog(settings)
     front = Front(settings, catalog)
     server = S3Server(front.handle, settings.limits)
-    context = tls.listener_context(settings.tls) if settings.tls else None
-    accepting = await asyncio.get_running_loop().create_server(
-        server, sock=listener, ssl=context, backlog=_BACKLOG
-    )
+    acceptor = _Acceptor(listener, server, settings)
     sweepers = []
     for backend in catalog.backends.values():
         metrics.announce_backend(backend.name)
@@ -65,36 +125,50 @@ async def serving_s3(
         yield front
     finally:
         front.draining = True
-        accepting.close()
+        acceptor.close()
         for sweeper in sweepers:
             sweeper.cancel()
-        await _drain(front, server, settings.shutdown.drain_seconds)
+        try:
+            async with asyncio.timeout(settings.shutdown.drain_seconds):
+                await _wait_until_quiet(front, server, acceptor)
+        except TimeoutError:
+            logs.warning("drain_deadline_passed", seconds=settings.shutdown.drain_seconds)
+        for handshake in acceptor.opening:
+            handshake.cancel()
+        server.pre_shutdown()
+        await server.shutdown(timeout=0.1)
         await catalog.close()
 
 
-async def _drain(front: Front, server: S3Server, seconds: float) -> None:
-    try:
-        async with asyncio.timeout(seconds):
-            if server.connections:
-                await asyncio.sleep(_LAST_REQUESTS_SECONDS)
-            await front.wait_until_idle()
-            # A finished handler's last bytes may still be on their way to a slow reader.
-            while any(each.writing_paused for each in server.connections):
-                await asyncio.sleep(0.05)
-    except TimeoutError:
-        logs.warning("drain_deadline_passed", seconds=seconds)
-    server.pre_shutdown()
-    await server.shutdown(timeout=0.1)
+async def _wait_until_quiet(front: Front, server: S3Server, acceptor: _Acceptor) -> None:
+    while True:
+        if acceptor.opening:
+            await asyncio.wait(acceptor.opening, timeout=_LAST_HANDSHAKES_SECONDS)
+        await front.wait_until_idle()
+        requests = server.requests_count
+        # A finished handler's last bytes may still be on their way to a slow reader.
+        while acceptor.has_unsent_bytes():
+            await asyncio.sleep(0.05)
+        if server.connections:
+            await asyncio.sleep(_LAST_REQUESTS_SECONDS)
+        if server.requests_count == requests and not acceptor.has_unsent_bytes():
+            return
 
 
 async def serve(
-    settings: Settings, listener: socket.socket, admin: socket.socket | None, *, sweeps: bool = True
+    settings: Settings,
+    listener: socket.socket,
+    admin: socket.socket | None,
+    *,
+    sweeps: bool = True,
+    on_ready: Callable[[], object] = lambda: None,
 ) -> None:
     stop = stop_signal()
     async with (
         serving_admin(admin, lambda: not stop.is_set()),
         serving_s3(settings, listener, sweeps=sweeps) as front,
     ):
+        on_ready()
         await stop.wait()
         logs.info("stopping")
         # Load balancers keep sending until they have seen the process turn unready.

@@ -6,64 +6,109 @@ import os
 import signal
 import socket
 import tempfile
-from multiprocessing.process import BaseProcess
-from multiprocessing.synchronize import Event
+import time
+from contextlib import suppress
+from functools import partial
 
 from prometheus_client import multiprocess
 
 from gateway import logs
-from gateway.config.schema import Settings
+from gateway.config.schema import SettingError, Settings
 from gateway.metrics import SHARED_FOLDER_VARIABLE
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import serve, stop_signal
 from gateway.server.process import prepare_process
 
 _CHECK_SECONDS = 0.2
+_SHORTEST_LIFE_SECONDS = 2
+# What a worker gets for exiting, past its own deadline.
+_EXIT_SECONDS = 3
 
 
-def _work(settings: Settings, listener: socket.socket, sweeps: bool, ready: Event) -> None:
+def _work(settings: Settings, listener: socket.socket, sweeps: bool, parent: socket.socket) -> None:
+    """`parent` carries one byte to say that the worker serves, and closes if the parent dies."""
+
     async def serve_while_parent_lives() -> None:
-        parent, loop = multiprocessing.parent_process(), asyncio.get_running_loop()
-        assert parent
+        loop = asyncio.get_running_loop()
 
         def orphaned() -> None:
-            loop.remove_reader(parent.sentinel)
+            loop.remove_reader(parent)
             signal.raise_signal(signal.SIGTERM)
 
-        loop.add_reader(parent.sentinel, orphaned)
-        loop.call_soon(ready.set)
-        await serve(settings, listener, None, sweeps=sweeps)
+        def report_ready() -> None:
+            loop.add_reader(parent, orphaned)
+            with suppress(ConnectionError):
+                parent.send(b"+")
+
+        await serve(settings, listener, None, sweeps=sweeps, on_ready=report_ready)
 
     prepare_process(settings)
-    asyncio.run(serve_while_parent_lives())
+    try:
+        asyncio.run(serve_while_parent_lives())
+    except SettingError as error:  # a key or certificate file has gone since the parent read it
+        logs.error("worker_cannot_start", cause=str(error))
+        raise SystemExit(2) from None
+
+
+class _Worker:
+    def __init__(self, settings: Settings, listener: socket.socket, *, sweeps: bool) -> None:
+        self._link, theirs = socket.socketpair()
+        self._link.setblocking(False)
+        spawning = multiprocessing.get_context("spawn")
+        self.process = spawning.Process(target=_work, args=(settings, listener, sweeps, theirs))
+        with theirs:
+            self.process.start()
+        self.started = time.monotonic()
+
+    def is_serving(self) -> bool:
+        try:
+            return self.process.is_alive() and bool(self._link.recv(1, socket.MSG_PEEK))
+        except BlockingIOError:
+            return False
+
+    def bury(self, metrics_folder: str) -> None:
+        logs.error("worker_died", pid=self.process.pid, exit_code=self.process.exitcode)
+        multiprocess.mark_process_dead(self.process.pid, metrics_folder)  # type: ignore[no-untyped-call]
+        self._link.close()
 
 
 async def supervise(
     settings: Settings, listener: socket.socket, admin: socket.socket | None
 ) -> None:
     stop = stop_signal()
-    spawning = multiprocessing.get_context("spawn")
-    ready = spawning.Event()
+    start = partial(_Worker, settings, listener)
 
-    def start(index: int) -> BaseProcess:
-        worker = spawning.Process(target=_work, args=(settings, listener, index == 0, ready))
-        worker.start()
-        return worker
+    def is_ready() -> bool:
+        return not stop.is_set() and any(worker.is_serving() for worker in workers)
 
     # Workers read this when they import prometheus_client, and keep their samples there.
     with tempfile.TemporaryDirectory(prefix="s3-gateway-") as folder:
         os.environ[SHARED_FOLDER_VARIABLE] = folder
-        workers = [start(index) for index in range(settings.workers)]
-        async with serving_admin(admin, lambda: ready.is_set() and not stop.is_set()):
+        workers = [start(sweeps=index == 0) for index in range(settings.workers)]
+        async with serving_admin(admin, is_ready):
             while not stop.is_set():
                 for index, worker in enumerate(workers):
-                    if not worker.is_alive():
-                        logs.error("worker_died", pid=worker.pid, exit_code=worker.exitcode)
-                        multiprocess.mark_process_dead(worker.pid, folder)  # type: ignore[no-untyped-call]
-                        workers[index] = start(index)
-                await asyncio.sleep(_CHECK_SECONDS)
+                    # One that cannot start must not be tried again in a tight loop.
+                    is_due = time.monotonic() - worker.started >= _SHORTEST_LIFE_SECONDS
+                    if is_due and not worker.process.is_alive():
+                        worker.bury(folder)
+                        workers[index] = start(sweeps=index == 0)
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(stop.wait(), _CHECK_SECONDS)
             listener.close()
-            for worker in workers:
-                worker.terminate()
-            while any(worker.is_alive() for worker in workers):
-                await asyncio.sleep(_CHECK_SECONDS)
+            shutdown = settings.shutdown
+            await _stop(workers, shutdown.delay_seconds + shutdown.drain_seconds + _EXIT_SECONDS)
+
+
+async def _stop(workers: list[_Worker], seconds: float) -> None:
+    processes = [worker.process for worker in workers]
+    for process in processes:
+        process.terminate()
+    deadline = time.monotonic() + seconds
+    while any(process.is_alive() for process in processes) and time.monotonic() < deadline:
+        await asyncio.sleep(_CHECK_SECONDS)
+    for process in processes:
+        if process.is_alive():
+            logs.error("worker_killed", pid=process.pid)
+            process.kill()
+            process.join()
