@@ -14,6 +14,8 @@ from prometheus_client import (
     multiprocess,
 )
 
+from gateway.dialects.faults import Fault
+
 SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 COMPLETE_OUTCOMES = ("succeeded", "recovered", "failed", "failed_after_200")
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 600, 1200)
@@ -72,6 +74,8 @@ def announce_backend(backend: str) -> None:
         series(backend)
     for outcome in COMPLETE_OUTCOMES:
         completes(backend, outcome)
+    for fault in Fault:
+        upstream_faults(backend, fault.value)
     for side in ("client", "vendor"):
         checksum_mismatches(backend, side)
 

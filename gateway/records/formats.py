@@ -93,6 +93,7 @@ class Attempt(Record):
     part_list: str
     part_count: int
     size: int
+    layout: str  # `<size>:<etag>` for each part sent, with blanks between
     started: float
     expected_etag: str | None = None
     checksum: Checksum | None = None

@@ -55,7 +55,6 @@ ERRORS: dict[str, tuple[int, str]] = {
     "NoSuchUpload": (404, "The upload does not exist. It may have been aborted or completed."),
     "NoSuchVersion": (404, "The version does not exist."),
     "NotImplemented": (501, "The request needs something that is not implemented."),
-    "ObjectLockConfigurationNotFoundError": (404, "The bucket has no object lock configuration."),
     "OperationAborted": (409, "A conflicting operation is in progress. Try again."),
     "PreconditionFailed": (412, "A condition of the request does not hold."),
     "RequestHeaderSectionTooLarge": (400, "The request's headers are too large."),

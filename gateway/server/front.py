@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from typing import Any
 
 from aiohttp import web
 
@@ -26,7 +27,7 @@ class Front:
         self._settings = settings
         self._catalog = catalog
         self._service = Service(settings, catalog, {})
-        self._in_flight = 0
+        self._handlers: set[asyncio.Task[Any]] = set()
         self._idle = asyncio.Event()
         self._idle.set()
         self.draining = False
@@ -34,13 +35,22 @@ class Front:
     async def wait_until_idle(self) -> None:
         await self._idle.wait()
 
+    async def break_off(self) -> None:
+        """Ends the work that has outlasted the drain."""
+        tasks = [*self._handlers, *(each.task for each in self._service.running_merges.values())]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
         started = time.perf_counter()
         trace = logs.Trace(new_request_id())
         logs.current_trace.set(trace)
         responder = Responder(http, trace, self._settings.complete)
         admitted: Backend | None = None
-        self._in_flight += 1
+        task = asyncio.current_task()
+        assert task
+        self._handlers.add(task)
         self._idle.clear()
         try:
             try:
@@ -49,10 +59,8 @@ class Front:
                 reply = await self._run(operation, context, http)
             except Exception as error:
                 reply = responder.failure(error)
-            response = await responder.send(reply)
-            if self.draining:
-                response.force_close()
-            return response
+            responder.closes_connection = self.draining
+            return await responder.send(reply)
         except asyncio.CancelledError:
             trace.code = "ShutDown"
             raise
@@ -61,8 +69,8 @@ class Front:
                 admitted.requests_in_flight -= 1
                 metrics.in_flight(admitted.name).dec()
             _account(trace, http, time.perf_counter() - started)
-            self._in_flight -= 1
-            if not self._in_flight:
+            self._handlers.discard(task)
+            if not self._handlers:
                 self._idle.set()
 
     def _understand(self, http: web.BaseRequest, trace: logs.Trace) -> tuple[Operation, Context]:
@@ -102,7 +110,7 @@ class Front:
         """Each backend has its own allowance, so that a stalled one cannot starve the rest."""
         allowed = self._settings.limits.max_requests
         if context.target is None:
-            if self._in_flight > allowed * len(self._catalog.backends):
+            if len(self._handlers) > allowed * len(self._catalog.backends):
                 raise S3Error("SlowDown")
             return None
         backend = context.target.backend

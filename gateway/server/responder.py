@@ -17,7 +17,7 @@ CLIENT_GONE = "ClientDisconnected"
 
 
 class Responder:
-    __slots__ = ("_request", "_settings", "_trace")
+    __slots__ = ("_request", "_settings", "_trace", "closes_connection")
 
     def __init__(
         self, request: web.BaseRequest, trace: logs.Trace, settings: CompleteSettings
@@ -25,6 +25,7 @@ class Responder:
         self._request = request
         self._trace = trace
         self._settings = settings
+        self.closes_connection = False
 
     async def send(self, reply: AnyReply) -> web.StreamResponse:
         if isinstance(reply, StreamReply):
@@ -33,7 +34,10 @@ class Responder:
             finally:
                 reply.download.close()
         if isinstance(reply, SlowReply):
-            return await self._keep_alive(reply)
+            try:
+                return await self._keep_alive(reply)
+            finally:
+                reply.work.cancel()  # it is unfinished only when a shutdown breaks this off
         if reply.body:
             reply.headers["content-type"] = "application/xml"
         return self._whole(reply.status, reply.headers, reply.body)
@@ -57,8 +61,15 @@ class Responder:
         response = web.Response(status=status, headers=self._headers(status, headers), body=body)
         if self._request.method != "HEAD":
             self._trace.bytes_out = len(body)
-        if not self._request.content.is_eof():
-            response.force_close()  # the rest of the body must not be read as a request
+        # The rest of an unread body must not be taken for the next request.
+        if self.closes_connection or not self._request.content.is_eof():
+            response.force_close()
+        return response
+
+    def _unfinished(self, status: int, headers: dict[str, str]) -> web.StreamResponse:
+        response = web.StreamResponse(status=status, headers=self._headers(status, headers))
+        if self.closes_connection:
+            response.force_close()
         return response
 
     async def _stream(self, reply: StreamReply) -> web.StreamResponse:
@@ -70,8 +81,7 @@ class Responder:
         if len(data) == download.span.size:
             return self._whole(reply.status, reply.headers, data)
 
-        headers = self._headers(reply.status, reply.headers)
-        response = web.StreamResponse(status=reply.status, headers=headers)
+        response = self._unfinished(reply.status, reply.headers)
         try:
             await response.prepare(self._request)
             while data:
@@ -91,8 +101,9 @@ class Responder:
         if work.done():
             return await self.send(self._outcome(work))
 
-        headers = {"content-type": "application/xml", **reply.early_headers()}
-        response = web.StreamResponse(headers=self._headers(200, headers))
+        response = self._unfinished(
+            200, {"content-type": "application/xml", **reply.early_headers()}
+        )
         trace.answered_early = True
         try:
             await response.prepare(self._request)

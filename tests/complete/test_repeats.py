@@ -216,11 +216,19 @@ def test_two_lists_of_one_size_are_never_confused(stack, upload):
     fail_to_reach_the_vendor(stack, upload)
     upload.put(1, b"NEW BYTES")
     stack.proxy.on(writes_result, drop_request)
-    upload.complete()
-    impatient = stack.another_gateway(complete=IMPATIENT).s3
-    # COS's ETag says nothing of the parts, so there the gateway can only say that it cannot tell.
-    expected = (500, "InternalError") if stack.dialect == "cos" else GONE
-    assert refusal(upload.complete, earlier, impatient) == expected
+    etag = upload.complete()["ETag"]
+    assert refusal(upload.complete, earlier, stack.another_gateway(complete=IMPATIENT).s3) == GONE
+    assert upload.complete()["ETag"] == etag
+
+
+@pytest.mark.on("cos")
+def test_two_lists_that_nothing_tells_apart_are_no_success(stack, s3, bucket):
+    upload = Upload(s3, bucket, "k", ServerSideEncryption="aws:kms").put(1, b"one")
+    earlier = upload.parts()
+    fail_to_reach_the_vendor(stack, upload)
+    stack.proxy.on(writes_result, drop_request)
+    upload.put(1, b"two").complete()
+    assert refusal(upload.complete, earlier) == (500, "InternalError")
 
 
 def test_the_id_of_another_key_is_unknown(stack, upload):

@@ -82,6 +82,7 @@ class Merge:
             part_list=part_list_digest(parts) if order.name == ALL_PARTS else order.name,
             part_count=len(to_send),
             size=size,
+            layout=proof.layout_of(to_send),
             started=time.time(),
             expected_etag=bucket.dialect.multipart_etag(to_send),
             checksum=checksum,

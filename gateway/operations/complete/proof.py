@@ -1,11 +1,16 @@
 """Whether the object under the key was made by this upload from this part list."""
 
+import hashlib
+from collections.abc import Iterator
 from enum import Enum, auto
 
 from gateway.operations.parts import OpenUpload
+from gateway.operations.reading import open_object
 from gateway.records.formats import Attempt, Predecessor
 from gateway.records.objects import ObjectRecords, uses_object_records
-from gateway.s3.model import ObjectInfo, etag_part_count
+from gateway.s3.conditions import Span
+from gateway.s3.errors import S3Error
+from gateway.s3.model import NO_ENCRYPTION, ObjectInfo, ObjectRef, Part, etag_part_count
 
 
 class Verdict(Enum):
@@ -61,4 +66,40 @@ async def _by_elimination(upload: OpenUpload, attempt: Attempt, info: ObjectInfo
     ]
     if any(rival.expected_etag == info.etag for rival in rivals):
         return Verdict.OTHER_LIST
-    return Verdict.UNDECIDABLE if rivals else Verdict.PROVEN
+    if rivals and upload.encryption.customer_algorithm:
+        return Verdict.UNDECIDABLE
+    # Whichever list won, the parts that all of them share are in place. The rest are read.
+    theirs = [set(_placed_parts(rival)) for rival in rivals]
+    for span, etag in _placed_parts(attempt):
+        is_shared = all((span, etag) in placed for placed in theirs)
+        if not is_shared and await _md5_of(upload, info, span) != etag:
+            etags_are_md5 = upload.encryption.algorithm in ("", "AES256")
+            return Verdict.OTHER_LIST if etags_are_md5 else Verdict.UNDECIDABLE
+    return Verdict.PROVEN
+
+
+def layout_of(parts: list[Part]) -> str:
+    return " ".join([f"{part.size}:{part.etag}" for part in parts])
+
+
+def _placed_parts(attempt: Attempt) -> Iterator[tuple[Span, str]]:
+    start = 0
+    for size, _, etag in (each.partition(":") for each in attempt.layout.split()):
+        if int(size):
+            yield Span(start, start + int(size)), etag
+            start += int(size)
+
+
+async def _md5_of(upload: OpenUpload, info: ObjectInfo, span: Span) -> str:
+    ref = ObjectRef(upload.upload.key, info.version_id)
+    download = await open_object(upload.bucket, ref, NO_ENCRYPTION, span.as_range())
+    digest = hashlib.md5(usedforsecurity=False)
+    try:
+        if download.info.etag != info.etag:
+            raise S3Error("ServiceUnavailable", "The object changed while it was examined.")
+        download.narrow(span)
+        while data := await download.read():
+            digest.update(data)
+    finally:
+        download.close()
+    return digest.hexdigest()

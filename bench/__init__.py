@@ -1,0 +1,1 @@
+"""The gateway measured beside nginx and rclone. docs/performance.md gives the method."""
