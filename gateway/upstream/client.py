@@ -18,6 +18,7 @@ from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
 from gateway.dialects.faults import ErrorInside, VendorError, bad_reply
 from gateway.dialects.wire import Call, Reply
+from gateway.paging import RESERVED_PREFIX
 from gateway.s3.limits import KIB, MIB
 from gateway.s3.model import Buffer, ObjectInfo
 from gateway.upstream.body import StreamedBody
@@ -44,6 +45,15 @@ def _is_web_page(reply: Reply) -> bool:
     headers = reply.headers
     is_file = "html" in headers.get("content-type", "") and "last-modified" in headers
     return is_file and not _DIGEST.search(headers.get("etag", ""))
+
+
+def _trace_to_fill(call: Call[Any], status: int) -> logs.Trace | None:
+    """A log line names one vendor call: the operation's own, a failed one, or else the first."""
+    trace = logs.current_trace.get()
+    if not trace or not trace.vendor_request_id:
+        return trace
+    is_own = call.name == trace.operation and not call.key.startswith(RESERVED_PREFIX)
+    return trace if is_own or (status >= 300 and status != 404) else None
 
 
 async def _in_one_chunk(data: bytes) -> AsyncIterator[Buffer]:
@@ -218,8 +228,9 @@ class Upstream:
         reply = Reply(response.status, headers, body)
         request_id = self._dialect.request_id(reply)
         self.vendor_date = headers.get("date", "")
-        if trace := logs.current_trace.get():
-            trace.vendor_request_id = request_id
+        trace = _trace_to_fill(call, reply.status)
+        if trace:
+            trace.vendor_request_id, trace.vendor_code = request_id, ""
         try:
             if 200 <= reply.status < 300:
                 if not request_id and call.key and _is_web_page(reply):
@@ -229,12 +240,11 @@ class Upstream:
             raise self._dialect.error(call, reply)
         except VendorError as error:
             error.request_id = error.request_id or request_id
+            if trace:
+                trace.vendor_request_id, trace.vendor_code = error.request_id, error.vendor_code
             raise
 
     def _report(self, operation: str, error: VendorError) -> None:
-        trace = logs.current_trace.get()
-        if trace and error.vendor_code:
-            trace.vendor_code = error.vendor_code
         if error.fault and not error.reported:
             error.reported = True
             metrics.upstream_faults(self._name, error.fault.value).inc()
