@@ -133,6 +133,7 @@ async def serving_s3(
                 await _wait_until_quiet(front, server, acceptor)
         except TimeoutError:
             logs.warning("drain_deadline_passed", seconds=settings.shutdown.drain_seconds)
+            await front.break_off()
         for handshake in acceptor.opening:
             handshake.cancel()
         server.pre_shutdown()

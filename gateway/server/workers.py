@@ -7,8 +7,10 @@ import signal
 import socket
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
+from multiprocessing import resource_tracker
 
 from prometheus_client import multiprocess
 
@@ -50,13 +52,24 @@ def _work(settings: Settings, listener: socket.socket, sweeps: bool, parent: soc
         raise SystemExit(2) from None
 
 
+@contextmanager
+def _interrupts_blocked() -> Iterator[None]:
+    """Workers inherit the block, so Ctrl-C reaches them only as the parent's SIGTERM."""
+    resource_tracker.ensure_running()  # its own start would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 class _Worker:
     def __init__(self, settings: Settings, listener: socket.socket, *, sweeps: bool) -> None:
         self._link, theirs = socket.socketpair()
         self._link.setblocking(False)
         spawning = multiprocessing.get_context("spawn")
         self.process = spawning.Process(target=_work, args=(settings, listener, sweeps, theirs))
-        with theirs:
+        with theirs, _interrupts_blocked():
             self.process.start()
         self.started = time.monotonic()
 

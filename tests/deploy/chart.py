@@ -1,0 +1,111 @@
+"""The chart, rendered by real Helm."""
+
+import json
+import re
+from pathlib import Path
+
+import helm_python as helm
+import yaml
+
+ROOT = Path(__file__).parents[2]
+CHART = ROOT / "helm"
+
+EVERY_OPTION = """
+imagePullSecrets: [{name: pull}]
+config: {workers: 2, domain: s3.example.com}
+tls: {existingSecret: listener}
+upstreamCa: {existingConfigMap: authorities}
+extraEnv: [{name: TZ, value: UTC}]
+service: {type: LoadBalancer, port: 443, annotations: {example.com/internal: "true"}}
+ingress:
+  enabled: true
+  className: nginx
+  hosts: [s3.example.com, "*.s3.example.com"]
+  tls: [{secretName: public, hosts: [s3.example.com]}]
+autoscaling: {enabled: true}
+podDisruptionBudget: {enabled: true, maxUnavailable: 50%}
+serviceMonitor: {enabled: true, labels: {release: prometheus}}
+prometheusRule: {enabled: true, labels: {release: prometheus}}
+grafanaDashboard: {enabled: true}
+podAnnotations: {example.com/team: storage}
+podLabels: {team: storage}
+nodeSelector: {kubernetes.io/os: linux}
+tolerations: [{key: storage, operator: Exists}]
+affinity:
+  podAntiAffinity:
+    requiredDuringSchedulingIgnoredDuringExecution: [{topologyKey: kubernetes.io/hostname}]
+topologySpreadConstraints:
+  - {maxSkew: 1, topologyKey: topology.kubernetes.io/zone, whenUnsatisfiable: ScheduleAnyway}
+"""
+
+
+def documented(language):
+    """The example in this language from the deployment page."""
+    page = (ROOT / "docs/deployment.md").read_text()
+    return re.search(f"```{language}\n(.*?)```", page, re.DOTALL)[1]
+
+
+def values(*overrides):
+    """The documented values under each override: a dict, or YAML that Helm itself reads."""
+    merged = {}
+    for layer in (documented("yaml"), *overrides):
+        merged = _merged(merged, helm.values_from_yaml(layer) if isinstance(layer, str) else layer)
+    return merged
+
+
+def _merged(base, override):
+    if not (isinstance(base, dict) and isinstance(override, dict)):
+        return override
+    return base | {name: _merged(base.get(name), value) for name, value in override.items()}
+
+
+class Release:
+    def __init__(self, *overrides, name="store"):
+        given = values(*overrides)
+        with helm.Chart.load(CHART) as chart:
+            chart.validate_schema(given)
+            files = chart.render(given, name=name, namespace="storage")
+        texts = [text for path, text in files.items() if path.endswith(".yaml")]
+        self.manifests = [each for text in texts for each in yaml.safe_load_all(text) if each]
+        self.deployment = self.find("Deployment")
+        self.template = self.deployment["spec"]["template"]
+        self.pod = self.template["spec"]
+        [self.container] = self.pod["containers"]
+
+    def find(self, kind, suffix=""):
+        """Of the manifests of a kind, the one whose name adds just `suffix` to the release's."""
+        shortest = min((each["metadata"]["name"] for each in self.manifests), key=len)
+        [found] = [
+            each
+            for each in self.manifests
+            if (each["kind"], each["metadata"]["name"]) == (kind, shortest + suffix)
+        ]
+        return found
+
+    @property
+    def settings_text(self):
+        return self.find("ConfigMap")["data"]["gateway.yaml"]
+
+    @property
+    def rules(self):
+        return self.find("PrometheusRule")["spec"]
+
+    @property
+    def dashboard(self):
+        return json.loads(self.find("ConfigMap", "-dashboard")["data"]["s3-gateway.json"])
+
+    def queries(self):
+        """Every PromQL expression in the rules and the dashboard, with variables filled in."""
+        found = [rule["expr"] for group in self.rules["groups"] for rule in group["rules"]]
+        found += [each["expr"] for panel in self.dashboard["panels"] for each in panel["targets"]]
+        for variable in self.dashboard["templating"]["list"]:
+            if variable["type"] == "query":
+                found.append(re.fullmatch(r"label_values\((.+), \w+\)", variable["query"])[1])
+        filled = (each.replace("$__rate_interval", "1m") for each in found)
+        return [re.sub(r"\$(namespace|job)", ".*", each) for each in filled]
+
+
+def metrics_named(query):
+    """Whatever is left of an expression without its functions, labels, ranges and numbers."""
+    bare = re.sub(r"\{.*?\}|\[.*?\]|\bsum by \(.*?\)|\w+\(", " ", query)
+    return set(re.findall(r"\b[a-z_]\w*", bare))

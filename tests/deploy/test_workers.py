@@ -1,0 +1,101 @@
+"""`workers: 2`. Draining them is in test_lifecycle.py."""
+
+import os
+import signal
+from contextlib import contextmanager
+
+import psutil
+
+from tests.deploy.tools import Gate, events, is_listening, project
+from tests.support.clients import ACCESS_KEY, SECRET_KEY
+from tests.support.process import wait_until
+
+
+def workers_of(gateway):
+    """The children that hold the S3 listener, which multiprocessing's own helper does not."""
+    port = gateway.raw.address[1]
+    return [
+        child
+        for child in psutil.Process(gateway.process.pid).children()
+        if any(each.laddr.port == port for each in child.net_connections("tcp"))
+    ]
+
+
+@contextmanager
+def suspended(worker):
+    worker.suspend()
+    wait_until(lambda: worker.status() == psutil.STATUS_STOPPED)
+    yield
+    worker.resume()
+
+
+def test_metrics_are_summed_and_outlive_a_killed_worker(launch, vendor):
+    gateway = launch(workers=2)
+    first, second = workers_of(gateway)
+    bucket, gate = gateway.new_bucket(), Gate(vendor.proxy, lambda each: "held" in each.target)
+    held = []
+    for resting, puts in ((first, 2), (second, 3)):
+        with suspended(resting):
+            for _ in range(puts):
+                assert gateway.raw.request("PUT", f"/{bucket}/k", b"0123456789").status == 200
+            target = f"/{bucket}/held"
+            held.append(gateway.raw.start("GET", target, b"", gateway.raw.sign("GET", target)))
+            wait_until(lambda: gate.waiting == len(held))
+
+    def totals():
+        return (
+            gateway.metric("s3gateway_requests_total", operation="PutObject", code="OK"),
+            gateway.metric("s3gateway_request_duration_seconds_count", operation="PutObject"),
+            gateway.metric("s3gateway_requests_in_flight"),
+        )
+
+    assert totals() == (5, 5, 2)
+    first.kill()
+    wait_until(lambda: events(gateway, "worker_died", pid=first.pid, exit_code=-signal.SIGKILL))
+    wait_until(lambda: totals() == (5, 5, 1))
+    with suspended(second):
+        assert gateway.raw.request("PUT", f"/{bucket}/k", b"by the replacement").status == 200
+    assert totals() == (6, 6, 1)
+
+
+def test_a_signal_to_the_whole_group_leaves_nothing_behind(launch, tmp_path):
+    gateway = launch(workers=2)
+    workers = workers_of(gateway)
+    assert len(workers) == 2
+    assert list(tmp_path.glob("s3-gateway-*"))
+    os.killpg(gateway.process.pid, signal.SIGINT)
+    assert gateway.process.wait(30) == 0
+    assert not any(worker.is_running() for worker in workers)
+    assert not list(tmp_path.glob("s3-gateway-*"))
+    assert {line["level"] for line in gateway.log_lines()} == {"info"}
+
+
+def test_a_hung_worker_does_not_outlast_the_deadline(launch):
+    gateway = launch(workers=2, shutdown={"drain_seconds": 0.1})
+    hung, _ = workers_of(gateway)
+    hung.suspend()
+    gateway.process.terminate()
+    assert gateway.process.wait(30) == 0
+    assert not hung.is_running()
+
+
+def test_workers_leave_when_their_parent_is_killed(launch):
+    gateway = launch(workers=2)
+    gateway.kill()
+    wait_until(lambda: not is_listening(gateway.raw.address))
+
+
+def test_the_gateway_is_unready_while_no_worker_can_start(launch, tmp_path):
+    project(tmp_path / "keys", {"secret": SECRET_KEY})
+    keys = {"access_key": ACCESS_KEY, "secret_key_file": "keys/secret"}
+    gateway = launch(workers=2, clients=[keys | {"buckets": {"*": "write"}}])
+    project(tmp_path / "keys", {})
+    for worker in workers_of(gateway):
+        worker.kill()
+    wait_until(lambda: len(events(gateway, "worker_died")) >= 2)
+    failures = wait_until(lambda: events(gateway, "worker_cannot_start"))
+    assert "keys/secret" in failures[0]["cause"]
+    assert not gateway.is_ready()
+    project(tmp_path / "keys", {"secret": SECRET_KEY})
+    wait_until(gateway.is_ready)
+    assert gateway.raw.request("GET", "/").status == 200
