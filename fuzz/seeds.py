@@ -1,0 +1,73 @@
+"""Valid inputs, from which the fuzzer and the property tests start."""
+
+NOW = 1369353600
+_SCOPE = b"key/20130524/us-east-1/s3/aws4_request"
+_DATE = b"Fri, 24 May 2013 00:00:00 GMT"
+_ETAG = b"0123456789abcdef0123456789ABCDEF"
+
+HEADS = [
+    b"/bucket/a%%20b?partNumber=1&uploadId=U\nhost:gateway.test:9000\nx-amz-date:20130524T000000Z\n"
+    b"x-amz-content-sha256:UNSIGNED-PAYLOAD\nauthorization:AWS4-HMAC-SHA256 Credential=%s, "
+    b"SignedHeaders=host;x-amz-date, Signature=00" % _SCOPE,
+    b"/k?X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential=%s&X-Amz-Date=20130524T000000Z"
+    b"&X-Amz-Expires=60&X-Amz-SignedHeaders=host&X-Amz-Signature=00\nhost:bucket.s3.test" % _SCOPE,
+    b"http://a.test/bucket/k?acl\nhost:[::1]\ndate:%s\nauthorization:AWS key:AA==" % _DATE,
+    b"/bucket?AWSAccessKeyId=key&Expires=1369353660&Signature=AA%3D&x-amz-acl=private\nhost:a",
+]
+
+OBJECT_HEADERS = [
+    b"content-type:text/plain\ncontent-encoding:br, gzip\nx-amz-meta-a:\xc3\xa9\n"
+    b"x-amz-tagging:a=b&c=%C3%A9\nx-amz-acl:private\nx-amz-server-side-encryption:aws:kms\n"
+    b"x-amz-copy-source:/bucket/a/../b%20c?versionId=1",
+    b'range:bytes=0-9\nif-match:W/"%s", *\nif-modified-since:%s\nif-range:2013-05-24T00:00:00+08:00'
+    % (_ETAG, _DATE),
+    b"x-amz-content-sha256:STREAMING-UNSIGNED-PAYLOAD-TRAILER\nx-amz-decoded-content-length:1\n"
+    b"x-amz-trailer:x-amz-checksum-crc32\ncontent-md5:1B2M2Y8AsgTpgAmY7PhCfg==",
+]
+
+CHUNKED = [
+    b"5\r\nhello\r\n6\r\n world\r\n0\r\nx-amz-checksum-crc32:DUoRhQ==\r\n\r\n",
+    b"1;chunk-signature=%s\r\na\r\n" % (b"0" * 64),
+]
+
+BODIES = [
+    b'<?xml version="1.0" encoding="GBK"?><CompleteMultipartUpload xmlns="urn:a"><Part>'
+    b"<PartNumber>1</PartNumber><ETag>&quot;%s&quot;</ETag>"
+    b"<ChecksumCRC32>AAAAAA==</ChecksumCRC32></Part></CompleteMultipartUpload>" % _ETAG,
+    b"<Delete><Quiet>true</Quiet><Object><Key>a&#1;<![CDATA[<]]></Key><VersionId>1</VersionId>"
+    b"</Object></Delete>",
+    "<Tagging><TagSet><Tag><Key>é</Key><Value/></Tag></TagSet></Tagging>".encode("utf-16"),
+    b"<Tagging><!--a--><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>",
+    b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>",
+    b"<RestoreRequest><Days>1</Days><Job><Tier>Bulk</Tier></Job></RestoreRequest>",
+    b"<AccessControlPolicy><Grant><Grantee><URI>a/AllUsers</URI></Grantee>"
+    b"<Permission>READ</Permission></Grant></AccessControlPolicy>",
+]
+
+XML_REPLIES = [
+    b"<ListBucketResult><EncodingType>url</EncodingType><IsTruncated>true</IsTruncated>"
+    b"<NextMarker>a</NextMarker><Contents><Key>a%%20b</Key><Size>1</Size><ETag>%s</ETag>"
+    b"<LastModified>2013-05-24T00:00:00.000Z</LastModified></Contents>"
+    b"<CommonPrefixes><Prefix>p/</Prefix></CommonPrefixes></ListBucketResult>" % _ETAG,
+    b"<ListMultipartUploadsResult><Upload><Key>k</Key><UploadId>U</UploadId>"
+    b"<Initiated>Wed Jan 18 16:04:17 2017</Initiated></Upload></ListMultipartUploadsResult>",
+    b"<ListPartsResult><Part><PartNumber>1</PartNumber><ETag>%s</ETag><Size>1</Size>"
+    b"<LastModified>%s</LastModified></Part></ListPartsResult>" % (_ETAG, _DATE),
+    b"<InitiateMultipartUploadResult><UploadId>U</UploadId></InitiateMultipartUploadResult>",
+    b"<CompleteMultipartUploadResult><ETag>%s-2</ETag><VersionId>v</VersionId>"
+    b"</CompleteMultipartUploadResult>" % _ETAG,
+    b"<DeleteResult><Deleted><Key>k</Key></Deleted><Error><Key>j</Key><Code>AccessDenied</Code>"
+    b"</Error></DeleteResult>",
+    b"<ListAllMyBucketsResult><Buckets><Bucket><Name>b</Name><CreationDate>2013-05-24T00:00:00Z"
+    b"</CreationDate></Bucket></Buckets></ListAllMyBucketsResult>",
+    b"<Tagging><TagSet><Tag><Key>k</Key><Value>v</Value></Tag></TagSet></Tagging>",
+]
+
+JSON_REPLIES = [
+    b'{"HasNext":true,"NextMarker":null,"Contents":[{"Key":"\\u00e9","Size":1,"ETag":"%s",'
+    b'"LastModified":"%s"}]}' % (_ETAG, _DATE),
+    b'{"Upload":[{"Key":"k","UploadId":"U","Initiated":"%s"}]}' % _DATE,
+    b'{"UploadId":"U","Part":[{"PartNumber":1,"ETag":"%s","Size":1}]}' % _ETAG,
+    b'{"Buckets":[{"Name":"b","CreationDate":"%s"}]}' % _DATE,
+    b'{"ETag":"%s"}' % _ETAG,
+]
