@@ -58,7 +58,8 @@ class Catalog:
     def bucket(self, name: str) -> Bucket:
         if route := self._settings.buckets.get(name):
             return Bucket(self.backends[route.backend], route.bucket or name)
-        if self._default is None:
+        # A route's name means the routed bucket, with or without an account suffix after it.
+        if self._default is None or self._plain_name(name) in self._settings.buckets:
             raise S3Error("NoSuchBucket")
         return Bucket(self._default, name)
 
@@ -96,9 +97,7 @@ class Catalog:
     def _plain_name(self, name: str) -> str:
         if self._default is None or name in self._settings.buckets:
             return name
-        plain_name = self._default.dialect.client_bucket(name)
-        # A route's name means the routed bucket, so its grant is not for this one.
-        return name if plain_name in self._settings.buckets else plain_name
+        return self._default.dialect.client_bucket(name)
 
     def _is_served_by_default(self, name: str) -> bool:
         if name in self._settings.buckets or not BUCKET_NAME.fullmatch(name):

@@ -29,18 +29,24 @@ def _check_advances(position: Position, seen: set[Position]) -> None:
     seen.add(position)
 
 
-async def every_entry(fetch: Fetch, query: ListQuery) -> AsyncIterator[Entry]:
+async def every_page(fetch: Fetch, query: ListQuery) -> AsyncIterator[list[Entry]]:
     """All that the vendor lists, records included."""
     seen = {query.after}
     while True:
         page = await fetch(query)
-        for entry in page.entries:
-            if Position(entry.key, entry.id) != query.after:
-                yield entry
+        entries, end = page.entries, _end_of(page)
+        repeats_marker = entries and (entries[0].key, entries[0].id) == query.after
+        yield entries[1:] if repeats_marker else entries
         if not page.truncated:
             return
-        query = replace(query, after=_end_of(page))
-        _check_advances(query.after, seen)
+        _check_advances(end, seen)
+        query = replace(query, after=end)
+
+
+async def every_entry(fetch: Fetch, query: ListQuery) -> AsyncIterator[Entry]:
+    async for entries in every_page(fetch, query):
+        for entry in entries:
+            yield entry
 
 
 async def find_entries(fetch: Fetch, prefix: str, keys: list[str]) -> dict[str, Entry]:

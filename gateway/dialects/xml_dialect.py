@@ -110,13 +110,15 @@ class XmlDialect(Dialect):
         def read(reply: Reply) -> str:
             return self._read_acl(root_of(reply.body, "AccessControlPolicy"))
 
-        return self._subresource("GetAcl", "GET", read, bucket, ref, "acl")
+        name = "GetObjectAcl" if ref.key else "GetBucketAcl"
+        return self._subresource(name, "GET", read, bucket, ref, "acl")
 
     def _read_acl(self, policy: xml.Element) -> str:
         return acl.nearest_canned(policy)
 
     def put_acl(self, bucket: str, ref: ObjectRef, acl: str) -> Call[None]:
-        call = self._subresource("PutAcl", "PUT", no_content, bucket, ref, "acl")
+        name = "PutObjectAcl" if ref.key else "PutBucketAcl"
+        call = self._subresource(name, "PUT", no_content, bucket, ref, "acl")
         call.headers = self.header_map.from_acl(acl, on_bucket=not ref.key)
         return call
 
@@ -155,11 +157,14 @@ class XmlDialect(Dialect):
                 root_of(reply.body, root),
                 type(self).unescape_listed,
                 self.listings_always_escaped,
+                query.names_only,
                 self.read_date,
                 self.header_map.to_storage_class,
             )
 
-        parameters |= {"prefix": query.prefix, "delimiter": query.delimiter, "encoding-type": "url"}
+        parameters |= {"prefix": query.prefix, "delimiter": query.delimiter}
+        if not query.names_only:
+            parameters["encoding-type"] = "url"
         return Call(name, "GET", read, bucket, query={k: v for k, v in parameters.items() if v})
 
     # Objects

@@ -51,6 +51,7 @@ def listing(
     root: xml.Element,
     unescape: Callable[[str], str],
     always_escaped: bool,
+    names_only: bool,
     read_date: Callable[[str], float],
     storage_class: Callable[[str], str],
 ) -> ListPage[Entry]:
@@ -87,7 +88,10 @@ def listing(
         name(head.get("nextmarker") or head.get("nextkeymarker", "")),
         (next_id or head.get("nextcontinuationtoken", "")).strip(),
     )
-    entries = [entry(element) for element in xml.children(root, *_ROWS)]
+    if names_only:
+        entries = [Entry(key.text or "", 0) for key in xml.descendants(root, "Key")]
+    else:
+        entries = [entry(element) for element in xml.children(root, *_ROWS)]
     return ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
 
 

@@ -41,7 +41,7 @@ class _Source:
     @classmethod
     async def examine(cls, context: Context) -> Self:
         given = context.request.headers
-        name, ref = headers.read_copy_source(_plus_as_space(given["x-amz-copy-source"]))
+        name, ref = headers.read_copy_source(given["x-amz-copy-source"])
         bucket = context.service.catalog.bucket_for(context.client, "read", name)
         bucket.check_key(ref.key)
         customer_key = headers.read_encryption(given, _SOURCE)
@@ -88,11 +88,6 @@ class _Source:
     def version_header(self) -> dict[str, str]:
         version_id = self.info.version_id
         return {_SOURCE + "version-id": version_id} if version_id else {}
-
-
-def _plus_as_space(source: str) -> str:
-    path, separator, query = source.partition("?")
-    return path.replace("+", "%20") + separator + query
 
 
 def _source_changed() -> S3Error:

@@ -4,12 +4,13 @@ import asyncio
 import secrets
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TypeVar
 
 from gateway.backend import Bucket
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Call, Reply
-from gateway.paging import RESERVED_PREFIX, every_entry, find_entries
+from gateway.paging import RESERVED_PREFIX, every_entry, every_page, find_entries
 from gateway.records.formats import Record
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.errors import S3Error
@@ -88,8 +89,16 @@ class RecordStore:
             versioned = with_versions and await self.home.versioning()
             fetch = self.home.list_versions if versioned else self.home.list_objects
             async for entry in every_entry(fetch, ListQuery(self.prefix + folder)):
-                entry.key = entry.key.removeprefix(self.prefix)
-                yield entry
+                yield replace(entry, key=entry.key.removeprefix(self.prefix))
+
+    async def names(self, folder: str) -> list[str]:
+        """Relative to `folder`. Much cheaper than `entries` for thousands of records."""
+        query, names = ListQuery(self.prefix + folder, names_only=True), []
+        start = len(query.prefix)
+        with self._explained():
+            async for entries in every_page(self.home.list_objects, query):
+                names += [entry.key[start:] for entry in entries]
+        return names
 
     async def look_up(self, folder: str, names: Sequence[str]) -> dict[str, Entry]:
         keys = [self.prefix + name for name in names]
@@ -104,7 +113,7 @@ class RecordStore:
         fence = f"{folder}fences/{secrets.token_hex(8)}"
         await self.write(fence)
         for check in range(_FENCE_CHECKS):
-            if [entry async for entry in self.entries(fence)]:
+            if await self.names(fence):
                 return
             await asyncio.sleep(backoff(check))
         raise S3Error("SlowDown", "The backend's listings are too far behind its writes.")

@@ -1,6 +1,6 @@
 """The records of one multipart upload, all in one folder."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from hashlib import sha256
 
 from gateway.backend import Bucket
@@ -47,7 +47,7 @@ class UploadRecords:
 
     async def all_attempts(self) -> list[Attempt]:
         await self.store.await_listing(self._folder)
-        names = [name async for name in self._names("attempts/")]
+        names = await self.store.names(self._folder + "attempts/")
         return [each for each in await map_bounded(self.read_attempt, names) if each]
 
     async def read_result(self) -> Result | None:
@@ -85,7 +85,8 @@ class UploadRecords:
         return digests
 
     async def _listed_digests(self, parts: Sequence[Part], algorithm: str) -> list[bytes | None]:
-        receipts = dict([name.rsplit(".", 1) async for name in self._names("parts/")])
+        names = await self.store.names(self._folder + "parts/")
+        receipts = dict([name.rsplit(".", 1) for name in names])
         found = [receipts.get(_receipt_stem(part, algorithm)) for part in parts]
         return [bytes.fromhex(digest) if digest else None for digest in found]
 
@@ -109,7 +110,3 @@ class UploadRecords:
 
     async def purge_staged(self) -> None:
         await self.store.purge(self._folder + "staged/")
-
-    async def _names(self, subfolder: str) -> AsyncIterator[str]:
-        async for entry in self.store.entries(self._folder + subfolder):
-            yield entry.key.rpartition("/")[2]

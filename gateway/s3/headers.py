@@ -134,7 +134,8 @@ def read_copy_source(header: str) -> tuple[str, ObjectRef]:
     path, separator, version_id = header.partition("?versionId=")
     if "?" in path:
         raise invalid_argument("x-amz-copy-source", "takes no parameter but versionId")
-    bucket, _, key = unescape(path).removeprefix("/").partition("/")
+    # As in a query, `+` is a space here: s5cmd relies on it.
+    bucket, _, key = unescape(path.replace("+", " ")).removeprefix("/").partition("/")
     if not key:
         raise invalid_argument("x-amz-copy-source", "must be BUCKET/KEY")
     check_bucket_name(bucket)

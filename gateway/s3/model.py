@@ -164,6 +164,7 @@ class ListQuery:
     delimiter: str = ""
     after: Position = START
     limit: int = 1000
+    names_only: bool = False  # for plain ASCII keys, when nothing else about them matters
 
 
 @dataclass(slots=True)

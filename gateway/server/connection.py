@@ -50,9 +50,9 @@ class Connection(web.RequestHandler):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         writable = cast(asyncio.Transport, transport)
+        self._guard = StallGuard(writable, self._stall_seconds)
         # With any unsent byte pausing the writer, the guard sees every reader that has stalled.
         writable.set_write_buffer_limits(high=1)
-        self._guard = StallGuard(writable, self._stall_seconds)
 
     def pause_writing(self) -> None:
         super().pause_writing()

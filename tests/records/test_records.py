@@ -2,6 +2,8 @@
 
 import pytest
 
+from gateway.concurrency import map_bounded
+from gateway.records.store import RecordStore
 from gateway.s3.model import ObjectRef
 from tests.complete.test_repeats import abort_at_vendor
 from tests.support.clients import boto_client, failure, refusal
@@ -88,6 +90,21 @@ def test_records_in_another_bucket(stack, bucket):
 def test_a_missing_records_bucket_is_not_the_clients_bucket(stack, bucket):
     s3 = stack.another_gateway({"records": {"bucket": "no-such-home"}}).s3
     assert refusal(Upload, s3, bucket, "k") == (500, "InternalError")
+
+
+@pytest.mark.on(*CLOUDS)
+def test_more_records_than_one_page_holds(stack, bucket):
+    names = [f"{number:04}" for number in range(1010)]
+
+    async def fill_list_and_purge(direct):
+        store = RecordStore(direct)
+        await map_bounded(store.write, [f"many/{name}" for name in names])
+        assert await store.names("many/") == names
+        assert [entry.key[5:] async for entry in store.entries("many/")] == names
+        await store.purge("many/")
+
+    stack.lab.behind_the_gateway(stack.vendor, bucket, fill_list_and_purge)
+    assert stack.vendor_keys(bucket) == []
 
 
 @pytest.mark.on(*CLOUDS)

@@ -9,6 +9,7 @@ import pytest
 from gateway.cli import main
 from gateway.config.keys import read_keys
 from gateway.config.loader import load_settings
+from gateway.config.schema import Settings
 from gateway.dialects import DIALECTS
 
 SECRET = "hunter2hunter2"
@@ -161,3 +162,15 @@ def test_each_dialect_has_an_example_that_loads(monkeypatch, dialect):
     for name in re.findall(r"\$\{(\w+)\}", path.read_text()):
         monkeypatch.setenv(name, "value")
     assert [each.dialect for each in load_settings(path).backends.values()] == [dialect]
+
+
+def test_the_manual_names_every_setting():
+    page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text()
+    schema = Settings.model_json_schema()
+    names = {
+        name for part in (schema, *schema["$defs"].values()) for name in part.get("properties", ())
+    }
+    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
+    assert {name for name in names if not documented & {name, name.removesuffix("_file")}} <= {
+        "backends"
+    }

@@ -1,0 +1,73 @@
+"""docs/operations.md says what really happens."""
+
+from pathlib import Path
+
+from botocore import xform_name
+from botocore.exceptions import ClientError
+
+from gateway import metrics
+from gateway.operations.table import OPERATIONS
+from tests.support.process import sample
+from tests.support.uploads import Upload
+
+PAGE = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+HEAD, _, *ROWS = (
+    [cell.strip() for cell in line.strip("|").split("|")]
+    for line in PAGE.partition("\n## ")[0].splitlines()
+    if line.startswith("|")
+)
+NOT_SET = ("NoSuchBucketPolicy", "NoSuchCORSConfiguration")
+
+
+def test_the_table_lists_every_operation():
+    served = [operation.name for group in OPERATIONS.values() for operation in group]
+    assert sorted(row[0] for row in ROWS) == sorted(served)
+
+
+def arguments(stack, s3, bucket):
+    """For each operation, in the table's order, a request that works if it is served."""
+    cold = {} if stack.dialect == "jss" else {"StorageClass": "GLACIER"}
+    s3.put_object(Bucket=bucket, Key="cold", Body=b"x", **cold)
+    upload, doomed = Upload(s3, bucket, "parts").put(1, b"x"), Upload(s3, bucket, "doomed")
+    key, source = {"Key": "k"}, {"CopySource": f"{bucket}/k"}
+    return {
+        "CreateBucket": {"Bucket": f"{bucket}x"},
+        "DeleteBucket": {"Bucket": f"{bucket}x"},
+        "PutBucketVersioning": {"VersioningConfiguration": {"Status": "Enabled"}},
+        "PutBucketAcl": {"ACL": "private"},
+        "PutObject": key | {"Body": b"x"},
+        **dict.fromkeys(("GetObject", "HeadObject", "GetObjectAcl", "CreateMultipartUpload"), key),
+        **dict.fromkeys(("GetObjectTagging", "DeleteObjectTagging"), key),
+        "CopyObject": {"Key": "copy", **source},
+        "DeleteObject": {"Key": "copy"},
+        "DeleteObjects": {"Delete": {"Objects": [{"Key": "copy"}]}},
+        "PutObjectTagging": key | {"Tagging": {"TagSet": [{"Key": "a", "Value": "b"}]}},
+        "PutObjectAcl": key | {"ACL": "private"},
+        "RestoreObject": {"Key": "cold", "RestoreRequest": {"Days": 1}},
+        "UploadPart": doomed.where | {"PartNumber": 1, "Body": b"x"},
+        "UploadPartCopy": doomed.where | {"PartNumber": 2, **source},
+        "ListParts": upload.where,
+        "CompleteMultipartUpload": upload.where | {"MultipartUpload": {"Parts": upload.parts()}},
+        "AbortMultipartUpload": doomed.where,
+    }
+
+
+def vendor_calls(operation, backend):
+    name = "s3gateway_upstream_duration_seconds_count"
+    return sample(metrics.exposition().decode(), name, operation=operation, backend=backend)
+
+
+def test_each_cell(stack, s3, bucket):
+    given, seen = arguments(stack, s3, bucket), {}
+    for name, *_ in ROWS:
+        before = vendor_calls(name, stack.dialect)
+        where = {} if name == "ListBuckets" else {"Bucket": bucket}
+        try:
+            getattr(s3, xform_name(name))(**where | given.get(name, {}))
+        except ClientError as error:
+            if error.response["Error"]["Code"] == "NotImplemented":
+                seen[name] = "refused"
+                continue
+            assert error.response["Error"]["Code"] in NOT_SET
+        seen[name] = "native" if vendor_calls(name, stack.dialect) > before else "gateway"
+    assert seen == {row[0]: row[HEAD.index(stack.dialect)] for row in ROWS}
