@@ -25,6 +25,7 @@ from tests.support.stack import CLOUDS, backend_settings, gateway_settings, list
 
 LANES = 6  # uploads at a time on each cloud, each lane in a bucket of its own
 _TOP_UP_ROUNDS = 4
+RECOVERED = "recovered after the merge's reply was lost"
 
 
 @dataclass
@@ -47,6 +48,7 @@ class Figures:
             "create-only": plan.create_only,
             "merged by the vendor": judge.merged,
             "acknowledged": judge.result,
+            RECOVERED: judge.result and trial.lost_merge_reply,
         }
         self.totals.update({name: int(bool(value)) for name, value in facts.items()})
         self.violations.update(judge.violations.keys())
@@ -68,7 +70,7 @@ class Report:
         for name, figures in self.clouds.items():
             failures += [f"{name}: {detail}" for detail in figures.details]
             failures += [f"{name}: never injected: {kind}" for kind in _missing(name, figures)]
-            if not figures.totals["Completes recovered"]:
+            if not figures.totals[RECOVERED]:
                 failures.append(f"{name}: no Complete was recovered")
         return failures
 
@@ -156,7 +158,7 @@ async def run_campaign(folder, uploads, seed, names=CLOUDS, *, key_exists=False)
                 for cloud in clouds
             }
     for name, run in runs.items():
-        run.result().totals["Completes recovered"] = replicas.recovered[name]
+        run.result().totals["answers from proof or record, by metric"] = replicas.recovered[name]
     return Report({name: run.result() for name, run in runs.items()}, replicas.bugs())
 
 

@@ -17,8 +17,9 @@ from gateway.dialects.wire import Call
 from gateway.emulate import serving_emulator
 from gateway.emulator import EmulatorSettings
 from gateway.server.lifecycle import address_of
+from tests.faults.plan import READ_BACK
 from tests.support.clients import Answer
-from tests.support.proxy import Proxy
+from tests.support.proxy import Exchange, Proxy
 from tests.support.stack import VENDOR_ACCESS_KEY, VENDOR_SECRET_KEY, backend_settings, listen
 
 MERGE_SECONDS = 0.15
@@ -35,6 +36,7 @@ _RECORD_NAMES = {
 class Merged(NamedTuple):
     part_etags: list[str]
     etag: str
+    exchange: Exchange
 
 
 def _etags_in(body):
@@ -55,7 +57,9 @@ def step_of(exchange):
         return f"{ {'PUT': 'write', 'DELETE': 'delete'}.get(method, 'read') } {name}"
     if "uploadId=" in target:
         return {"PUT": "part", "GET": "ListParts", "POST": "Complete", "DELETE": "Abort"}[method]
-    return "Create" if target.endswith("?uploads") else method
+    if "?" in target:
+        return "Create" if target.endswith("?uploads") else "other"
+    return READ_BACK if method == "GET" else method
 
 
 async def cut_in_reply(exchange, reply):
@@ -101,7 +105,7 @@ class Cloud:
         finally:
             self.merging[upload_id] -= 1
         if reply.status == 200 and (etags := _etags_in(reply.body)):
-            self.merged[upload_id] = Merged(_etags_in(exchange.body), etags[0])
+            self.merged[upload_id] = Merged(_etags_in(exchange.body), etags[0], exchange)
         return reply
 
     async def merges_end(self, upload_id):

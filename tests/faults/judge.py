@@ -79,7 +79,10 @@ class Judge:
                 self.note(DIFFERENT_REPEAT, f"{code} after a success")
             return
         if not self.is_merged(content):
-            self.note(FALSE_SUCCESS, f"the vendor had merged {self.merged or 'nothing'}")
+            self.note(
+                FALSE_SUCCESS,
+                f"the vendor had merged {'another list' if self.merged else 'nothing'}",
+            )
             return
         if self._plan.create_only and self.bystander:
             self.note(FALSE_SUCCESS, "a create-only upload replaced an object")

@@ -19,8 +19,10 @@ _STEPS = (
     *("write upload", "read upload", "write receipt", "list receipts"),
     *("write attempt", "read attempt", "write result", "read result"),
 )
+# Reached only where two part lists of one length compete and no ETag tells which has won.
+READ_BACK = "proof GET"
 STEPS = {
-    "cos": (*_STEPS, "write fence", "list fences", "list attempts"),
+    "cos": (*_STEPS, "write fence", "list fences", "list attempts", READ_BACK),
     "oss": _STEPS,
     "jss": (*_STEPS, "write object record", "read object record"),
 }
@@ -70,6 +72,7 @@ class Plan:
     checksum_type: str
     create_only: bool
     kill_step: str
+    loses_merge_reply: bool = False
     # How many calls in a row each cut hits. Three outlast the gateway's own retries.
     cuts: dict[Cut, int] = field(default_factory=dict)
 
@@ -89,14 +92,16 @@ class Planner:
         self._cloud = cloud
         self._random = random.Random(f"{cloud} {seed}")
         self._stories = self._deal(list(STORIES))
-        self._cuts = self._deal(every_cut(cloud))
+        self._cuts = self._deal([cut for cut in every_cut(cloud) if cut.step != READ_BACK])
 
     def next_plan(self):
         return self._plan(next(self._stories), list(itertools.islice(self._cuts, _CUTS_PER_UPLOAD)))
 
     def plan_for(self, kind):
         """For a fault whose step its own upload never reached."""
-        return self._plan(OVERLAP, [kind]) if isinstance(kind, Cut) else self._plan(kind, [])
+        if not isinstance(kind, Cut):
+            return self._plan(kind, [])
+        return self._plan(REPLACED_PART if kind.step == READ_BACK else OVERLAP, [kind])
 
     def _deal(self, deck):
         while True:
@@ -118,7 +123,9 @@ class Planner:
         checksum_type = draw.choice(("COMPOSITE", "FULL_OBJECT")) if has_checksum else ""
         seed, kill_step = draw.getrandbits(64), draw.choice(_KILL_STEPS)
         plan = Plan(seed, story, old, sizes, checksum_type, create_only, kill_step)
-        if steps & _RECOVERY_STEPS or story in (SHORTER_LIST, REPLACED_PART):
-            plan.cuts[Cut("Complete", CUT_AFTER)] = 2
-        plan.cuts |= {cut: draw.choice((1, 3)) for cut in cuts}
+        has_rival = story in (SHORTER_LIST, REPLACED_PART)
+        plan.loses_merge_reply = has_rival or bool(steps & _RECOVERY_STEPS)
+        if story == REPLACED_PART and READ_BACK in STEPS[self._cloud]:
+            cuts = [*cuts, Cut(READ_BACK, draw.choice(CUTS))]
+        plan.cuts = {cut: draw.choice((1, 3)) for cut in cuts}
         return plan

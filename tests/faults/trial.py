@@ -35,6 +35,7 @@ class Trial:
         self._interventions = []
         self.judge = Judge(cloud, bucket, key, plan, lambda: self._calmly("HEAD", self._path))
         self.history = []
+        self.lost_merge_reply = False
 
     async def run(self):
         await self._write_old_object()
@@ -213,7 +214,15 @@ class Trial:
                 self._cuts[cut] -= 1
                 self._count(cut)
                 return await self._cut(exchange, how)
-        return await self._cloud.forward(exchange)
+        reply = await self._cloud.forward(exchange)
+        if self._has_merged(exchange) and self.plan.loses_merge_reply:
+            self._count(kinds.Cut(step, kinds.CUT_AFTER))
+            self.lost_merge_reply = True
+            return exchange.cut()
+        return reply
+
+    def _has_merged(self, exchange):
+        return bool(self.judge.merged) and self.judge.merged.exchange is exchange
 
     async def _cut(self, exchange, how):
         if how == kinds.CUT_BEFORE:
@@ -224,6 +233,7 @@ class Trial:
             await asyncio.sleep(0.01)
             return await self._cloud.forward(exchange)
         reply = await self._cloud.forward(exchange)
+        self.lost_merge_reply |= self._has_merged(exchange)
         return exchange.cut() if how == kinds.CUT_AFTER else await cut_in_reply(exchange, reply)
 
     async def _kill_during(self, exchange):
@@ -255,6 +265,7 @@ class Trial:
             await asyncio.sleep(MERGE_SECONDS / 5)
             exchange.cut()
         reply = await forwarding
+        self.lost_merge_reply |= self._has_merged(exchange)
         if reply.status == 200:
             self._count(story)
         if story == kinds.ERROR_MERGED:
