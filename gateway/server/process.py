@@ -1,15 +1,32 @@
 """Process-wide set-up for serving."""
 
+import ctypes
+import gc
 import resource
 from contextlib import suppress
 
 from gateway import logs
 from gateway.config.schema import Settings
+from gateway.s3.limits import MIB
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_YOUNG_OBJECTS = 20_000
 
 
 def prepare_process(settings: Settings) -> None:
     logs.configure(settings.log.format, settings.log.level)
     allow_many_files()
+    _keep_freed_buffers()
+    # Start-up's objects live for ever, and a request's die by reference counting.
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
+
+
+def _keep_freed_buffers() -> None:
+    """glibc would return each 256 KiB read buffer to the kernel, and fault the next one in."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
+        mallopt(_M_TRIM_THRESHOLD, 32 * MIB)
 
 
 def allow_many_files() -> None:
