@@ -1,6 +1,5 @@
 """Log lines on standard error, one for each event, as JSON or as readable text."""
 
-import json
 import logging
 import re
 import sys
@@ -11,11 +10,12 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
 
+from pydantic_core import to_json
+
 Fields = dict[str, object]
 
 _LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ERROR}
 _BARE = re.compile(r"[\w./:+@-]+", re.ASCII)
-_to_json = json.JSONEncoder(separators=(",", ":"), default=str).encode
 
 
 @dataclass(slots=True)
@@ -39,6 +39,10 @@ class Trace:
 
 
 current_trace: ContextVar[Trace | None] = ContextVar("trace", default=None)
+
+
+def _to_json(value: object) -> str:
+    return to_json(value, ensure_ascii=True, fallback=str).decode()
 
 
 def _to_text(fields: Fields) -> str:
@@ -100,4 +104,4 @@ class _LibraryHandler(logging.Handler):
         if record.exc_info and record.exc_info[1]:
             unexpected(record.exc_info[1])
         else:
-            warning("library", logger=record.name, message=str(record.msg))
+            warning("library", logger=record.name, message=ascii(record.msg))

@@ -60,6 +60,11 @@ _ERRORS: ErrorTable = {
 
 
 @lru_cache(maxsize=16)
+def _keyed_mac(key: str) -> hmac.HMAC:
+    return hmac.new(key.encode(), digestmod="sha1")
+
+
+@lru_cache(maxsize=16)
 def sign_key(secret_key: str, key_time: str) -> str:
     return hmac.digest(secret_key.encode(), key_time.encode(), "sha1").hex()
 
@@ -77,15 +82,18 @@ def authorization(
     parameter_names, parameters = _canonical(query)
     header_names, header_text = _canonical(headers)
     http_string = f"{method.lower()}\n{path}\n{parameters}\n{header_text}\n"
-    text = f"sha1\n{key_time}\n{sha1(http_string.encode()).hexdigest()}\n"
+    mac = _keyed_mac(key).copy()
+    mac.update(f"sha1\n{key_time}\n{sha1(http_string.encode()).hexdigest()}\n".encode())
     return (
         f"q-sign-algorithm=sha1&q-ak={access_key}&q-sign-time={key_time}&q-key-time={key_time}"
         f"&q-header-list={header_names}&q-url-param-list={parameter_names}"
-        f"&q-signature={hmac.digest(key.encode(), text.encode(), 'sha1').hex()}"
+        f"&q-signature={mac.hexdigest()}"
     )
 
 
 def _canonical(items: Mapping[str, str]) -> tuple[str, str]:
+    if not items:
+        return "", ""
     pairs = sorted([(escape(name).lower(), escape(value)) for name, value in items.items()])
     return ";".join([name for name, _ in pairs]), "&".join([f"{n}={v}" for n, v in pairs])
 

@@ -1,7 +1,7 @@
 """One client connection: time-outs, half-closes, and HTTP that cannot be parsed."""
 
 import asyncio
-import secrets
+import random
 from collections.abc import Awaitable, Callable
 from typing import Any, cast
 
@@ -25,7 +25,7 @@ _ROOT = URL("/")
 
 
 def new_request_id() -> str:
-    return secrets.token_hex(8).upper()
+    return f"{random.getrandbits(64):016X}"
 
 
 class Connection(web.RequestHandler):

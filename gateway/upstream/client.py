@@ -9,29 +9,23 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import aiohttp
-from yarl import URL
-
-from gateway import logs, metrics, tls
+from gateway import logs, metrics
 from gateway.config.keys import RotatingKeys
 from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
 from gateway.dialects.faults import ErrorInside, VendorError, bad_reply
 from gateway.dialects.wire import Call, Reply
 from gateway.paging import RESERVED_PREFIX
-from gateway.s3.limits import KIB, MIB
+from gateway.s3.limits import KIB
 from gateway.s3.model import Buffer, ObjectInfo
 from gateway.upstream.body import StreamedBody
 from gateway.upstream.download import Download
-from gateway.upstream.network import NETWORK_ERRORS, network_error
+from gateway.upstream.pool import Pool, Response
 
 T = TypeVar("T")
 
-MAX_REPLY_BYTES = 32 * MIB
-POOL_IDLE_SECONDS = 15
-# aiohttp waits, with no time limit, for a vendor to read a body longer than this.
+# A body up to this size fits the socket's buffers, so sending it cannot stall.
 _UNWATCHED_BYTES = 64 * KIB
-_NO_AUTO_HEADERS = frozenset({"Accept", "Content-Type"})
 _DIGEST = re.compile(r"[0-9A-Fa-f]{32}")
 
 
@@ -68,39 +62,16 @@ class Upstream:
         self._settings = settings
         self._dialect = dialect
         self._keys = RotatingKeys(settings)
-        self._timeouts = {
-            slow: aiohttp.ClientTimeout(
-                connect=settings.connect_timeout_seconds,
-                sock_read=slow_seconds if slow else settings.stall_seconds,
-            )
-            for slow in (False, True)
-        }
-        self._connect_timeout = aiohttp.ClientTimeout(connect=settings.connect_timeout_seconds)
-        # The pool has no limit of its own: requests are bounded at the door, and a second
-        # limit could leave a write waiting for a connection that only it can free.
-        connector = aiohttp.TCPConnector(
-            limit=0,
-            keepalive_timeout=POOL_IDLE_SECONDS,
-            ssl=tls.upstream_context(settings.ca_file) if settings.ca_file else True,
-        )
-        self._session = aiohttp.ClientSession(
-            connector=connector,
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            skip_auto_headers=_NO_AUTO_HEADERS,
-            max_field_size=32 * 1024,
-            max_headers=1024,
-        )
-        # aiohttp would repeat a PUT by itself, conditional or not, under the old signature.
-        self._session._retry_connection = False
+        self._slow_seconds = slow_seconds
+        self._pool = Pool(settings, dialect.scheme)
         self.vendor_date = ""
 
     async def close(self) -> None:
-        await self._session.close()
+        await self._pool.close()
 
     async def run(self, call: Call[T]) -> T:
         if len(call.body) <= _UNWATCHED_BYTES:
-            return await self._retrying(call, lambda: self._exchange(call))
+            return await self._retrying(call, lambda: self._exchange(call, call.body))
 
         def attempt() -> Awaitable[T]:
             return self._stream(call, self._body(call, _in_one_chunk(call.body), len(call.body)))
@@ -118,13 +89,13 @@ class Upstream:
 
     async def open(self, call: Call[ObjectInfo]) -> Download:
         async def attempt() -> Download:
-            response = await self._request(call, None)
+            response = await self._request(call, b"")
             try:
                 has_object = response.status in (200, 206)
-                body = b"" if has_object else await self._read_body(response)
+                body = b"" if has_object else await response.read_all()
                 return Download(response, self._judge(call, response, body), self._report)
             except BaseException:
-                response.close()
+                response.release()
                 raise
 
         return await self._retrying(call, attempt)
@@ -164,15 +135,14 @@ class Upstream:
             raise
         finally:
             body.stop_watching()
-            await asyncio.sleep(0)  # lets a cancelled writer let go of the source
         if not body.is_sent:
             raise bad_reply("the vendor reported success before it had the whole body")
         return result
 
-    async def _exchange(self, call: Call[T], body: StreamedBody | None = None) -> T:
+    async def _exchange(self, call: Call[T], body: bytes | StreamedBody) -> T:
         response = await self._request(call, body)
         try:
-            reply_body = await self._read_body(response)
+            reply_body = await response.read_all()
         finally:
             response.release()
         if call.method == "HEAD" and response.status in (400, 403):
@@ -182,52 +152,26 @@ class Upstream:
     async def _raise_setup_fault(self, call: Call[Any]) -> None:
         """A refused HEAD has no body to tell a bad key or clock from a denial; a GET has."""
         probe = replace(call, method="GET", read=lambda reply: None)
-        response = await self._request(probe, None)
+        response = await self._request(probe, b"")
         try:
             if response.status in (400, 403):
-                self._judge(probe, response, await self._read_body(response))
+                self._judge(probe, response, await response.read_all())
         except VendorError as error:
             if error.fault:
                 raise
         finally:
             response.release()
 
-    async def _request(self, call: Call[Any], body: StreamedBody | None) -> aiohttp.ClientResponse:
-        dialect = self._dialect
-        method, target, headers = dialect.sign(call, self._keys.current(), int(time.time()))
-        host, connect_to = headers["host"], self._settings.connect_to
-        renamed = connect_to and dialect.scheme == "https"
-        headers["user-agent"] = "s3-dialect-gateway"
-        timeout = self._connect_timeout if body and body.awaits_reply else self._timeouts[call.slow]
-        try:
-            return await self._session.request(
-                method,
-                URL(f"{dialect.scheme}://{connect_to or host}{target}", encoded=True),
-                headers=headers,
-                data=body or call.body or None,
-                allow_redirects=False,
-                timeout=timeout,
-                server_hostname=URL(f"//{host}").raw_host if renamed else None,
-            )
-        except NETWORK_ERRORS as error:
-            raise network_error(error) from None
+    def _request(self, call: Call[Any], body: bytes | StreamedBody) -> Awaitable[Response]:
+        request = self._dialect.sign(call, self._keys.current(), int(time.time()))
+        request.headers["user-agent"] = "s3-dialect-gateway"
+        silence_seconds = self._slow_seconds if call.slow else self._settings.stall_seconds
+        return self._pool.exchange(request, body, silence_seconds)
 
-    async def _read_body(self, response: aiohttp.ClientResponse) -> bytes:
-        body = bytearray()
-        try:
-            while data := await response.content.readany():
-                body += data
-                if len(body) > MAX_REPLY_BYTES:
-                    raise bad_reply("the reply is too large")
-        except NETWORK_ERRORS as error:
-            raise network_error(error) from None
-        return bytes(body)
-
-    def _judge(self, call: Call[T], response: aiohttp.ClientResponse, body: bytes) -> T:
-        headers = {name.lower(): value for name, value in response.headers.items()}
-        reply = Reply(response.status, headers, body)
+    def _judge(self, call: Call[T], response: Response, body: bytes) -> T:
+        reply = Reply(response.status, response.headers, body)
         request_id = self._dialect.request_id(reply)
-        self.vendor_date = headers.get("date", "")
+        self.vendor_date = reply.headers.get("date", "")
         trace = _trace_to_fill(call, reply.status)
         if trace:
             trace.vendor_request_id, trace.vendor_code = request_id, ""

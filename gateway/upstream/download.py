@@ -9,14 +9,13 @@ from gateway.dialects.header_map import content_range
 from gateway.s3.conditions import Span
 from gateway.s3.model import ObjectInfo
 from gateway.upstream.network import NETWORK_ERRORS, network_error
+from gateway.upstream.pool import Response
 
 
 class Download:
     """The whole body, or `span` of it."""
 
-    def __init__(
-        self, response: aiohttp.ClientResponse, info: ObjectInfo, on_error: Callable[..., None]
-    ) -> None:
+    def __init__(self, response: Response, info: ObjectInfo, on_error: Callable[..., None]) -> None:
         self.info = info
         sent = content_range(response.headers) if response.status == 206 else None
         self.span = Span(sent[0], sent[1] + 1) if sent else Span(0, info.size)

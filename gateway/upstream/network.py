@@ -6,7 +6,13 @@ from aiohttp.http import HttpProcessingError
 from gateway.dialects.faults import Fault, VendorError, fault_error
 
 # RuntimeError is how aiohttp reports a read from a connection that has just closed.
-NETWORK_ERRORS = (aiohttp.ClientError, HttpProcessingError, OSError, RuntimeError)
+NETWORK_ERRORS = (
+    aiohttp.ClientError,
+    aiohttp.EofStream,
+    HttpProcessingError,
+    OSError,
+    RuntimeError,
+)
 
 
 def network_error(error: BaseException) -> VendorError:
@@ -17,6 +23,6 @@ def network_error(error: BaseException) -> VendorError:
         return fault_error(Fault.TLS, "the handshake failed")
     if isinstance(error, aiohttp.ClientConnectorDNSError):
         return fault_error(Fault.DNS, cause)
-    if isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError):
-        return fault_error(Fault.CONNECT, type(getattr(error, "os_error", error)).__name__)
+    if isinstance(error, aiohttp.ClientConnectorError):
+        return fault_error(Fault.CONNECT, type(error.os_error).__name__)
     return fault_error(Fault.TIMEOUT if isinstance(error, TimeoutError) else Fault.CUT, cause)

@@ -14,7 +14,7 @@ from urllib.parse import quote
 
 import psutil
 
-from gateway.upstream.client import POOL_IDLE_SECONDS
+from gateway.upstream.pool import POOL_IDLE_SECONDS
 from tests.faults import client, launcher
 from tests.faults.client import error_of, part_list_xml
 from tests.faults.cloud import Cloud, cut_in_reply
