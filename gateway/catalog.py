@@ -2,6 +2,7 @@
 
 import asyncio
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 from gateway import metrics
 from gateway.backend import Backend, Bucket
@@ -40,16 +41,19 @@ class Catalog:
             for name, each in settings.backends.items()
         }
         self._default = self.backends.get(settings.default_backend or "")
+        self.bucket_for = lru_cache(maxsize=1024)(self._granted_bucket)
 
     async def close(self) -> None:
         for backend in self.backends.values():
             await backend.upstream.close()
 
     def client(self, access_key: str) -> Client | None:
-        matching = (each for each in self._clients if each.keys.current().access_key == access_key)
-        return next(matching, None)
+        for client in self._clients:
+            if client.keys.current().access_key == access_key:
+                return client
+        return None
 
-    def bucket_for(self, client: Client, access: Access, name: str) -> Bucket:
+    def _granted_bucket(self, client: Client, access: Access, name: str) -> Bucket:
         if not client.may(access, name, self._plain_name(name)):
             metrics.auth_failures("AccessDenied").inc()
             raise S3Error("AccessDenied", f"This key may not {access} the bucket {name}.")

@@ -74,10 +74,10 @@ def _emit(level: str, event: str, fields: Fields) -> None:
     if _LEVELS[level] >= _threshold:
         now = time.time()
         stamp = f"{_clock(int(now))}.{int(now % 1 * 1000):03}Z"
-        line: Fields = {"time": stamp, "level": level, "event": event}
-        if trace := current_trace.get():
-            line["request_id"] = trace.request_id
-        sys.stderr.write(_render(line | fields) + "\n")
+        trace = current_trace.get()
+        known = {"request_id": trace.request_id} if trace else {}
+        line = {"time": stamp, "level": level, "event": event, **known, **fields}
+        sys.stderr.write(_render(line) + "\n")
 
 
 def info(event: str, **fields: object) -> None:

@@ -1,10 +1,16 @@
 """Key rules that hold on every backend, because something on the way may tidy a path."""
 
+import re
+
 from gateway.s3.errors import S3Error
+
+_UNTIDY = re.compile(r"^[./]|/[./]|/\Z|\\")
 
 
 def collapsed(key: str) -> str:
     """The key that a server would see if it merged slashes and resolved dot segments."""
+    if not _UNTIDY.search(key):
+        return key
     if ".." in key and ("\\" in key or "//" in key):
         # Servers differ on whether these separate segments, and so on where a `..` leads.
         _resolved(key, keeping=1)
@@ -33,6 +39,8 @@ def refused_key(reason: str) -> S3Error:
 
 def with_hidden_dot_segments(path: str) -> str:
     """Escapes the slash after a dot, as Tencent's SDK does, so that no proxy resolves `./`."""
+    if "./" not in path and not path.endswith("."):
+        return path
     path = path.replace("./", ".%2F")
     for tail in ("/.", "/.."):
         if path.endswith(tail):

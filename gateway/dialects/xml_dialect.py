@@ -153,14 +153,18 @@ class XmlDialect(Dialect):
         self, name: str, root: str, bucket: str, query: ListQuery, parameters: dict[str, str]
     ) -> Call[ListPage[Entry]]:
         def read(reply: Reply) -> ListPage[Entry]:
-            return xml_replies.listing(
-                root_of(reply.body, root),
+            body, lifted = reply.body, list[Entry]()
+            if query.names_only:
+                body, lifted = xml_replies.without_plain_rows(body)
+            page = xml_replies.listing(
+                root_of(body, root),
                 type(self).unescape_listed,
                 self.listings_always_escaped,
-                query.names_only,
                 self.read_date,
                 self.header_map.to_storage_class,
             )
+            page.entries += lifted
+            return page
 
         parameters |= {"prefix": query.prefix, "delimiter": query.delimiter}
         if not query.names_only:

@@ -1,5 +1,6 @@
 """The XML replies that COS, OSS and S3 share, read by local name into values."""
 
+import re
 from collections.abc import Callable, Sequence
 
 from gateway.dialects.faults import ErrorInside, bad_reply, safe_word
@@ -8,6 +9,7 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import Deleted, Entry, ListPage, ObjectRef, Part, Position, bare_etag
 from gateway.text import whole_number
 
+_PLAIN_KEY = re.compile(r"<Key>([A-Za-z0-9./-]+)</Key>")
 _ROWS = ("Contents", "Version", "DeleteMarker", "Upload")
 
 
@@ -43,15 +45,13 @@ def number(text: str) -> int:
 
 def head_fields(root: xml.Element) -> dict[str, str]:
     """Vendors spell names such as EncodingType in several ways, so case and `-` are dropped."""
-    leaves = (child for child in root if not len(child))
-    return {xml.name_of(each).lower().replace("-", ""): each.text or "" for each in leaves}
+    return {name.lower().replace("-", ""): text for name, text in xml.leaf_fields(root).items()}
 
 
 def listing(
     root: xml.Element,
     unescape: Callable[[str], str],
     always_escaped: bool,
-    names_only: bool,
     read_date: Callable[[str], float],
     storage_class: Callable[[str], str],
 ) -> ListPage[Entry]:
@@ -88,11 +88,21 @@ def listing(
         name(head.get("nextmarker") or head.get("nextkeymarker", "")),
         (next_id or head.get("nextcontinuationtoken", "")).strip(),
     )
-    if names_only:
-        entries = [Entry(key.text or "", 0) for key in xml.descendants(root, "Key")]
-    else:
-        entries = [entry(element) for element in xml.children(root, *_ROWS)]
+    entries = [entry(element) for element in xml.children(root, *_ROWS)]
     return ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
+
+
+def without_plain_rows(body: bytes) -> tuple[bytes, list[Entry]]:
+    """Lifts a listing's keys out as text, if all are plain, and leaves the rest to be parsed.
+
+    Parsing the rows of 10,000 records would be a fifth of the work of a Complete.
+    """
+    start, end = body.find(b"<Contents>"), body.rfind(b"</Contents>") + len(b"</Contents>")
+    rows = body[start:end].decode("latin-1") if 0 < start < end else ""
+    keys = _PLAIN_KEY.findall(rows)
+    if not keys or len(keys) != rows.count("Contents>") / 2 or "IsTruncated" in rows:
+        return body, []
+    return body[:start] + body[end:], [Entry(key, 0) for key in keys]
 
 
 def parts(root: xml.Element) -> list[Part]:

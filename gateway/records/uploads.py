@@ -24,7 +24,7 @@ def upload_folder(key: str, upload_id: str) -> str:
 
 def _receipt_stem(part: Part, algorithm: str) -> str:
     etag = part.etag if part.etag.isalnum() else sha256(part.etag.encode()).hexdigest()[:32]
-    return f"{part.number:05}.{etag}.{algorithm}"
+    return f"{str(part.number).zfill(5)}.{etag}.{algorithm}"
 
 
 class UploadRecords:

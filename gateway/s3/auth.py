@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import lru_cache
 
 from gateway.s3 import limits, sigv2, sigv4
 from gateway.s3.dates import compact_date, parse_date, xml_date
@@ -119,15 +120,10 @@ def _check_v4(
     secret_of: SecretLookup,
     malformed: str,
 ) -> Identity:
-    credential = _CREDENTIAL.fullmatch(fields["Credential"])
-    if not credential or credential[2][:8] != fields["Date"][:8]:
-        raise S3Error(malformed, "The credential must be KEY/DATE/REGION/s3/aws4_request.")
-    access_key, scope = credential.groups()
+    access_key, scope, signed = _read_claim(
+        fields["Credential"], fields["SignedHeaders"], fields["Date"][:8], malformed
+    )
     signer = sigv4.Signer("AWS4" + _secret(secret_of, access_key), fields["Date"], scope)
-    signed = fields["SignedHeaders"].split(";")
-    # Each mention of a name copies its value, so repeats could make the text to sign huge.
-    if len(signed) > limits.HEADER_COUNT or len(set(signed)) != len(signed):
-        raise S3Error(malformed, "SignedHeaders must name each header once.")
     _check_all_signed(request, signed)
 
     def matches(path: str) -> bool:
@@ -142,7 +138,21 @@ def _check_v4(
     return Identity(access_key, signed, signer, fields["Signature"])
 
 
-def _check_all_signed(request: S3Request, signed: list[str]) -> None:
+@lru_cache(maxsize=64)  # a client sends the same few all day
+def _read_claim(
+    credential: str, signed_headers: str, day: str, malformed: str
+) -> tuple[str, str, tuple[str, ...]]:
+    match = _CREDENTIAL.fullmatch(credential)
+    if not match or match[2][:8] != day:
+        raise S3Error(malformed, "The credential must be KEY/DATE/REGION/s3/aws4_request.")
+    signed = tuple(signed_headers.split(";"))
+    # Each mention of a name copies its value, so repeats could make the text to sign huge.
+    if len(signed) > limits.HEADER_COUNT or len(set(signed)) != len(signed):
+        raise S3Error(malformed, "SignedHeaders must name each header once.")
+    return match[1], match[2], signed
+
+
+def _check_all_signed(request: S3Request, signed: Collection[str]) -> None:
     unsigned = [
         name
         for name in request.headers

@@ -2,6 +2,7 @@
 
 from base64 import b64encode
 from collections.abc import Mapping
+from functools import cache
 from urllib.parse import parse_qsl
 
 from gateway.s3 import checksums, limits
@@ -96,14 +97,16 @@ def _tags(header: str) -> Tags:
         raise invalid_argument("x-amz-tagging", "must be URL-encoded UTF-8") from None
 
 
+@cache
+def _encryption_fields(prefix: str) -> dict[str, str]:
+    return {prefix + name: field for field, name in ENCRYPTION_HEADERS.items()}
+
+
 def read_encryption(headers: Mapping[str, str], prefix: str = "x-amz-") -> Encryption:
-    given = {
-        field: headers[prefix + name]
-        for field, name in ENCRYPTION_HEADERS.items()
-        if prefix + name in headers
-    }
-    if not given:
+    fields = _encryption_fields(prefix)
+    if fields.keys().isdisjoint(headers):
         return NO_ENCRYPTION
+    given = {field: headers[name] for name, field in fields.items() if name in headers}
     if given.get("bucket_key", "").lower() == "false":
         del given["bucket_key"]
     encryption = Encryption(**given)

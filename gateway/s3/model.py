@@ -83,8 +83,7 @@ class ObjectInfo:
     expiration: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class ObjectRef:
+class ObjectRef(NamedTuple):
     key: str
     version_id: str = ""
 

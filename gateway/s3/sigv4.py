@@ -2,7 +2,7 @@
 
 import hmac
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
 
@@ -47,7 +47,7 @@ def canonical_request(
     path: str,
     query: Iterable[tuple[str, str]],
     headers: Mapping[str, str],
-    signed_names: list[str],
+    signed_names: Sequence[str],
     payload_hash: str,
 ) -> str:
     pairs = sorted([(escape(name), escape(value)) for name, value in query])

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
 
 from lxml import etree
 
@@ -26,6 +27,7 @@ _PARSER = etree.XMLParser(
 _BLANKS_AND_MARKS = b" \t\r\n" + codecs.BOM_UTF8
 _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\r\n"))
 _NAMESPACE_CHARS = 256
+_LEAVES = etree.XPath("*[not(*)]")
 _TOO_DEEP = etree.XPath("boolean(" + "/*" * (limits.XML_DEPTH + 1) + ")")
 _DECLARED = re.compile(rb"""<\?xml[^>]{0,60}encoding\s*=\s*["']([\w-]+)["']""")
 _CODE_PAGE = re.compile(r"iso-8859-\d+|latin-?1|windows-125\d|gbk|gb2312|gb18030|big5|shift_jis")
@@ -55,7 +57,7 @@ def parse(data: bytes, root_name: str | None = None) -> Element:
         data = _as_utf8(data)
         if _DOCTYPE.match(data):
             raise malformed("DTDs and entities are not allowed")
-        if data.count(b"<") + data.count(b"=") + data.count(b"&#") > limits.XML_MARKUP:
+        if len(data) > limits.XML_MARKUP and _markup_count(data) > limits.XML_MARKUP:
             raise malformed("it has too many elements, attributes and references")
         try:
             root = etree.fromstring(data, _PARSER)
@@ -72,6 +74,10 @@ def parse(data: bytes, root_name: str | None = None) -> Element:
     if root_name and name_of(root) != root_name:
         raise malformed(f"its root must be {root_name}")
     return root
+
+
+def _markup_count(data: bytes) -> int:
+    return data.count(b"<") + data.count(b"=") + data.count(b"&#")
 
 
 def _has_long_namespace(root: Element, data: bytes) -> bool:
@@ -127,6 +133,11 @@ def descendants(parent: Element, name: str) -> Iterator[Element]:
 def fields(element: Element) -> dict[str, str]:
     """The text of an element's children by local name. Blanks are kept."""
     return {child.tag.rpartition("}")[2]: child.text or "" for child in element}
+
+
+def leaf_fields(parent: Element) -> dict[str, str]:
+    """Like `fields`, passing over the rows of a long list."""
+    return {name_of(leaf): leaf.text or "" for leaf in cast(list[Element], _LEAVES(parent))}
 
 
 def columns(parent: Element, row: str, *names: str) -> Iterable[Sequence[str]]:

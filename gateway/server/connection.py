@@ -5,7 +5,7 @@ import random
 from collections.abc import Awaitable, Callable
 from typing import Any, cast
 
-from aiohttp import HttpVersion11, StreamReader, web
+from aiohttp import StreamReader, web
 from aiohttp.http import RawRequestMessage
 from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 from aiohttp.streams import EMPTY_PAYLOAD
@@ -16,7 +16,8 @@ from gateway import logs, metrics
 from gateway.config.schema import LimitSettings
 from gateway.s3 import limits, results
 from gateway.s3.errors import S3Error
-from gateway.stall import StallGuard
+from gateway.server.body_reader import BODY_ERRORS
+from gateway.transports import StallGuard, enlarge_reads
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
@@ -50,6 +51,7 @@ class Connection(web.RequestHandler):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         writable = cast(asyncio.Transport, transport)
+        enlarge_reads(writable)
         self._guard = StallGuard(writable, self._stall_seconds)
         # With any unsent byte pausing the writer, the guard sees every reader that has stalled.
         writable.set_write_buffer_limits(high=1)
@@ -126,12 +128,8 @@ class Connection(web.RequestHandler):
 
     def log_exception(self, *args: object, **kwargs: object) -> None:
         # Raised again when aiohttp drains a broken body; the request's own line has told of it.
-        if not isinstance(kwargs.get("exc_info"), _BODY_ERRORS):
+        if not isinstance(kwargs.get("exc_info"), BODY_ERRORS):
             super().log_exception(*args, **kwargs)
-
-
-# RuntimeError is how aiohttp reports a read from a connection that has just closed.
-_BODY_ERRORS = (ConnectionError, HttpProcessingError, RequestPayloadError, RuntimeError)
 
 
 class S3Server(web.Server):
@@ -147,31 +145,3 @@ class S3Server(web.Server):
         if message.url.absolute:
             message = message._replace(url=_ROOT)
         return super()._make_request(message, *rest)
-
-
-class BodyReader:
-    """Reads a request's raw body. The first read is what sends 100 Continue."""
-
-    __slots__ = ("_owes_continue", "_request", "_stall_seconds", "_trace")
-
-    def __init__(self, request: web.BaseRequest, stall_seconds: float, trace: logs.Trace) -> None:
-        self._request = request
-        self._stall_seconds = stall_seconds
-        self._trace = trace
-        expects = request.headers.get("Expect", "").lower() == "100-continue"
-        self._owes_continue = expects and request.version >= HttpVersion11
-
-    async def read(self) -> bytes:
-        request = self._request
-        try:
-            if self._owes_continue and request.transport:
-                self._owes_continue = False
-                request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            async with asyncio.timeout(self._stall_seconds):
-                data = await request.content.readany()
-        except TimeoutError:
-            raise S3Error("RequestTimeout") from None
-        except (OSError, *_BODY_ERRORS):
-            raise S3Error("IncompleteBody") from None
-        self._trace.bytes_in += len(data)
-        return data

@@ -11,12 +11,12 @@ from gateway.backend import Backend
 from gateway.catalog import Catalog, Client
 from gateway.config.schema import Settings
 from gateway.operations.context import Context, Service
-from gateway.operations.replies import AnyReply
 from gateway.operations.table import Operation, check_headers, find_operation
 from gateway.s3.auth import authenticate
 from gateway.s3.errors import S3Error
 from gateway.s3.request import parse_request
-from gateway.server.connection import BodyReader, new_request_id
+from gateway.server.body_reader import BodyReader
+from gateway.server.connection import new_request_id
 from gateway.server.responder import Responder
 
 _DAMAGED_BY_CLIENT = ("BadDigest", "XAmzContentSHA256Mismatch")
@@ -28,12 +28,11 @@ class Front:
         self._catalog = catalog
         self._service = Service(settings, catalog, {})
         self._handlers: set[asyncio.Task[Any]] = set()
-        self._idle = asyncio.Event()
-        self._idle.set()
         self.draining = False
 
     async def wait_until_idle(self) -> None:
-        await self._idle.wait()
+        while self._handlers:
+            await asyncio.wait(self._handlers)
 
     async def break_off(self) -> None:
         """Ends the work that has outlasted the drain."""
@@ -47,16 +46,18 @@ class Front:
         trace = logs.Trace(new_request_id())
         logs.current_trace.set(trace)
         responder = Responder(http, trace, self._settings.complete)
+        body = BodyReader(http, self._settings.limits.stall_seconds, trace)
         admitted: Backend | None = None
         task = asyncio.current_task()
         assert task
         self._handlers.add(task)
-        self._idle.clear()
         try:
             try:
-                operation, context = self._understand(http, trace)
+                operation, context = self._understand(http, body, trace)
                 admitted = self._admit(context)
-                reply = await self._run(operation, context, http)
+                if http.body_exists and not operation.takes_body:
+                    await context.read_body(limit=0)
+                reply = await operation.handler(context)
             except Exception as error:
                 reply = responder.failure(error)
             responder.closes_connection = self.draining
@@ -65,15 +66,16 @@ class Front:
             trace.code = "ShutDown"
             raise
         finally:
+            body.close()
             if admitted:
                 admitted.requests_in_flight -= 1
                 metrics.in_flight(admitted.name).dec()
             _account(trace, http, time.perf_counter() - started)
             self._handlers.discard(task)
-            if not self._handlers:
-                self._idle.set()
 
-    def _understand(self, http: web.BaseRequest, trace: logs.Trace) -> tuple[Operation, Context]:
+    def _understand(
+        self, http: web.BaseRequest, body: BodyReader, trace: logs.Trace
+    ) -> tuple[Operation, Context]:
         settings, catalog = self._settings, self._catalog
         request = parse_request(http.method, http.raw_path, http.headers.items(), settings.domain)
         trace.bucket = request.bucket
@@ -96,7 +98,6 @@ class Front:
         trace.key = request.key  # not before: a mangled link has its signature in the key
         operation = find_operation(request)
         trace.operation = operation.name
-        body = BodyReader(http, settings.limits.stall_seconds, trace)
         context = Context(self._service, request, identity, client, body.read, http.secure)
         if request.bucket:
             context.target = catalog.bucket_for(client, operation.access, request.bucket)
@@ -119,11 +120,6 @@ class Front:
         backend.requests_in_flight += 1
         metrics.in_flight(backend.name).inc()
         return backend
-
-    async def _run(self, operation: Operation, context: Context, http: web.BaseRequest) -> AnyReply:
-        if http.body_exists and not operation.takes_body:
-            await context.read_body(limit=0)
-        return await operation.handler(context)
 
 
 def _account(trace: logs.Trace, http: web.BaseRequest, seconds: float) -> None:
@@ -148,7 +144,7 @@ def _account(trace: logs.Trace, http: web.BaseRequest, seconds: float) -> None:
         backend=backend,
         status=trace.status,
         code=code,
-        ms=round(seconds * 1000, 1),
+        ms=int(seconds * 10_000) / 10,
         bytes_in=trace.bytes_in,
         bytes_out=trace.bytes_out,
         vendor_request_id=trace.vendor_request_id,

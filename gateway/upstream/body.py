@@ -8,7 +8,7 @@ from aiohttp.http import StreamWriter
 
 from gateway.dialects.faults import Fault, fault_error
 from gateway.s3.model import Buffer
-from gateway.stall import StallGuard
+from gateway.transports import StallGuard
 
 
 class StreamedBody:

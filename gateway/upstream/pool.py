@@ -19,6 +19,7 @@ from gateway.config.schema import BackendSettings
 from gateway.dialects.faults import Fault, bad_reply, fault_error
 from gateway.dialects.wire import SignedRequest
 from gateway.s3.limits import KIB, MIB
+from gateway.transports import enlarge_reads
 from gateway.upstream.body import StreamedBody
 from gateway.upstream.network import NETWORK_ERRORS, network_error
 
@@ -68,6 +69,10 @@ def _break_off(connection: Connection) -> None:
     connection.close()
 
 
+def _time_out(protocol: ResponseHandler) -> None:
+    protocol.set_exception(TimeoutError())
+
+
 class Pool:
     def __init__(self, settings: BackendSettings, scheme: str) -> None:
         self._scheme = scheme
@@ -94,23 +99,22 @@ class Pool:
             skip_payload=request.method == "HEAD",
             read_until_eof=True,
             auto_decompress=False,
-            read_timeout=silence_seconds,
             max_field_size=32 * KIB,
             max_headers=1024,
         )
-        writer, sending = StreamWriter(protocol, self._loop), None
+        writer, sending, timer = StreamWriter(protocol, self._loop), None, None
         try:
             request_line = f"{request.method} {request.target} HTTP/1.1"
             await writer.write_headers(request_line, cast(Any, request.headers))
             if isinstance(body, bytes):
                 await writer.write(body, drain=False)
-                protocol.start_timeout()
+                timer = self._loop.call_later(silence_seconds, _time_out, protocol)
             else:
+                protocol.read_timeout = silence_seconds
                 # Beside the read, because a vendor may refuse a body before it has all of it.
                 sending = self._loop.create_task(body.write(writer, protocol))
             message, content = await protocol.read()
             while 100 <= message.code < 200:
-                protocol.start_timeout()
                 message, content = await protocol.read()
         except BaseException as error:
             _break_off(connection)
@@ -118,10 +122,17 @@ class Pool:
                 raise network_error(error) from None
             raise
         finally:
+            if timer:
+                timer.cancel()
             if sending and sending.cancel():
                 await asyncio.wait([sending])
         if isinstance(body, StreamedBody) and not body.is_sent:
             protocol.force_close()
+        if not content.is_eof() and protocol.transport:
+            enlarge_reads(protocol.transport)
+            protocol.read_timeout = silence_seconds
+            if protocol.transport.is_reading():  # if paused, resuming starts the clock
+                protocol.start_timeout()
         headers = {name.lower(): value for name, value in message.headers.items()}
         return Response(connection, message.code, headers, content)
 

@@ -4,6 +4,7 @@ import pytest
 
 from gateway.config.keys import Keys
 from gateway.dialects.base import Upload as UploadName
+from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Reply
 from gateway.s3.model import ListQuery, Part
 from tests.dialects.test_signers import dialect_for
@@ -68,6 +69,18 @@ def test_multipart_etags_of_the_vendors_samples(name, part_etags, expected):
 )
 def test_cos_dates(text, seconds):
     assert dialect_for("cos").read_date(text) == seconds
+
+
+@pytest.mark.parametrize("second", ["b/2", "b&#47;2", "<![CDATA[b/2]]>"])
+def test_names_only_gives_the_same_keys_however_they_are_written(second):
+    row = "<Contents><Key>{}</Key><Size>0</Size><LastModified>2026-01-01</LastModified></Contents>"
+    rows = row.format("a.1") + row.format(second) + "<IsTruncated>true</IsTruncated>"
+    body = f"<ListBucketResult>{rows}</ListBucketResult>".encode()
+    call = dialect_for("oss").list_objects("b", ListQuery(names_only=True))
+    page = call.read(Reply(200, {}, body))
+    assert ([entry.key for entry in page.entries], page.truncated) == (["a.1", "b/2"], True)
+    with pytest.raises(VendorError):
+        call.read(Reply(200, {}, body[:-1]))
 
 
 def test_a_part_listed_without_its_date_does_not_shift_the_others():

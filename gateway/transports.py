@@ -1,14 +1,24 @@
-"""Tells a peer that has stopped reading from one that reads slowly."""
+"""What client and vendor connections both need from their transports."""
 
 import asyncio
 import fcntl
 import termios
 
 _CHECKS = 4
+# Twice asyncio's own. Larger reads are cheaper still, but each transfer holds up to four.
+_READ_BYTES = 512 * 1024
+
+
+def enlarge_reads(transport: asyncio.BaseTransport) -> None:
+    if hasattr(transport, "max_size"):
+        transport.max_size = _READ_BYTES
 
 
 class StallGuard:
-    """While started, aborts the transport once `seconds` pass with no byte taken by the peer."""
+    """Tells a peer that has stopped reading from one that reads slowly.
+
+    While started, it aborts the transport once `seconds` pass with no byte taken.
+    """
 
     def __init__(self, transport: asyncio.WriteTransport, seconds: float) -> None:
         self._transport = transport

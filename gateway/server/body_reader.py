@@ -1,0 +1,62 @@
+"""A request's raw body, read with a watch for a client that has stopped sending."""
+
+import asyncio
+
+from aiohttp import HttpVersion11, web
+from aiohttp.http_exceptions import HttpProcessingError
+from aiohttp.web_protocol import RequestPayloadError
+
+from gateway.logs import Trace
+from gateway.s3.errors import S3Error
+
+# RuntimeError is how aiohttp reports a read from a connection that has just closed.
+BODY_ERRORS = (OSError, HttpProcessingError, RequestPayloadError, RuntimeError)
+
+
+class BodyReader:
+    """The first read is what sends 100 Continue."""
+
+    __slots__ = ("_deadline", "_has_begun", "_request", "_stall_seconds", "_timer", "_trace")
+
+    def __init__(self, request: web.BaseRequest, stall_seconds: float, trace: Trace) -> None:
+        self._request = request
+        self._stall_seconds = stall_seconds
+        self._trace = trace
+        self._has_begun = False
+        self._deadline: float | None = None  # set while a read waits
+        self._timer: asyncio.TimerHandle | None = None
+
+    async def read(self) -> bytes:
+        if not self._has_begun:
+            self._begin()
+        # One timer for the whole body: one for each read would show in an upload's CPU.
+        loop = asyncio.get_running_loop()
+        self._deadline = loop.time() + self._stall_seconds
+        self._timer = self._timer or loop.call_at(self._deadline, self._check, self._deadline)
+        try:
+            data = await self._request.content.readany()
+        except TimeoutError:
+            raise S3Error("RequestTimeout") from None
+        except BODY_ERRORS:
+            raise S3Error("IncompleteBody") from None
+        finally:
+            self._deadline = None
+        self._trace.bytes_in += len(data)
+        return data
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def _begin(self) -> None:
+        self._has_begun, request = True, self._request
+        expects = request.headers.get("Expect", "").lower() == "100-continue"
+        if expects and request.version >= HttpVersion11 and request.transport:
+            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    def _check(self, due: float) -> None:
+        self._timer, deadline = None, self._deadline
+        if deadline == due:
+            self._request.content.set_exception(TimeoutError())
+        elif deadline:
+            self._timer = asyncio.get_running_loop().call_at(deadline, self._check, deadline)
