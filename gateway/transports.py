@@ -5,13 +5,12 @@ import fcntl
 import termios
 
 _CHECKS = 4
-# Twice asyncio's own. Larger reads are cheaper still, but each transfer holds up to four.
-_READ_BYTES = 512 * 1024
 
 
-def enlarge_reads(transport: asyncio.BaseTransport) -> None:
+def enlarge_reads(transport: asyncio.BaseTransport, size: int) -> None:
+    """asyncio reads 256 KiB at a time. More is cheaper, but a held-up transfer keeps four reads."""
     if hasattr(transport, "max_size"):
-        transport.max_size = _READ_BYTES
+        transport.max_size = size
 
 
 class StallGuard:

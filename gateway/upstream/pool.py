@@ -25,6 +25,7 @@ from gateway.upstream.network import NETWORK_ERRORS, network_error
 
 MAX_REPLY_BYTES = 32 * MIB
 POOL_IDLE_SECONDS = 15
+_READ_BYTES = 384 * KIB
 
 
 class Response:
@@ -129,7 +130,7 @@ class Pool:
         if isinstance(body, StreamedBody) and not body.is_sent:
             protocol.force_close()
         if not content.is_eof() and protocol.transport:
-            enlarge_reads(protocol.transport)
+            enlarge_reads(protocol.transport, _READ_BYTES)
             protocol.read_timeout = silence_seconds
             if protocol.transport.is_reading():  # if paused, resuming starts the clock
                 protocol.start_timeout()
