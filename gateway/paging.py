@@ -11,8 +11,9 @@ from gateway.s3.model import START, Entry, ListPage, ListQuery, Position
 Fetch = Callable[[ListQuery], Awaitable[ListPage[Entry]]]
 
 RESERVED_PREFIX = ".s3-gateway/"
-# Sorts after nearly every character. Keys that sort later still are read and dropped.
-_LATE_CHARACTER = "\ufffd"
+# Keys that sort later still are read and dropped. The first spares ASCII listings from
+# depending on how a vendor orders other characters.
+_LATE_CHARACTERS = "~\ufffd"
 
 
 def _end_of(page: ListPage[Entry]) -> Position:
@@ -148,12 +149,13 @@ class ClientPage:
             return position
         is_record = position.key.startswith(RESERVED_PREFIX)
         run = RESERVED_PREFIX if is_record else self._group_of(position.key)
-        beyond = run + _LATE_CHARACTER
-        fits = len(beyond.encode()) <= self._key_bytes
-        return Position(beyond) if run and fits and beyond > position.key else position
+        for beyond in (run + late for late in _LATE_CHARACTERS if run):
+            if beyond > position.key and len(beyond.encode()) <= self._key_bytes:
+                return Position(beyond)
+        return position
 
     def _only_new_entries_follow(self, end: Position) -> bool:
         records_follow = RESERVED_PREFIX.startswith(self._query.prefix) and (
-            end.key < RESERVED_PREFIX + _LATE_CHARACTER
+            end.key < RESERVED_PREFIX + _LATE_CHARACTERS[0]
         )
         return bool(end.key) and not records_follow and not self._group_of(end.key)

@@ -93,7 +93,7 @@ async def records(owner: Scratch, row: Row, scratch: Scratch) -> None:
             return row.wrong("a record is not listed", advice)
         step = "delete"
         await store.remove(entries)
-        if await store.exists(folder + "record"):
+        if await store.find(folder + "record"):
             return row.wrong("a deleted record is still there", advice)
     except S3Error as error:
         if error.code != "AccessDenied":

@@ -311,7 +311,7 @@ class Dialect(ABC):
         raise lacking("Versioning")
 
     def get_acl(self, bucket: str, ref: ObjectRef) -> Call[str]:
-        """Of the bucket, if the key is empty."""
+        """Of the bucket, if the key is empty. Empty for an object that has its bucket's."""
         raise lacking("An ACL")
 
     def put_acl(self, bucket: str, ref: ObjectRef, acl: str) -> Call[None]:

@@ -11,7 +11,7 @@ from typing import Any
 from gateway.config.keys import Keys
 from gateway.config.schema import BackendSettings
 from gateway.dialects.capabilities import Capabilities
-from gateway.dialects.faults import ErrorTable, Fault, each_to
+from gateway.dialects.faults import ErrorTable, Fault, VendorError, each_to, fault_error
 from gateway.dialects.header_map import HeaderMap
 from gateway.dialects.keys import refused_key, with_hidden_dot_segments
 from gateway.dialects.wire import Call, Reply
@@ -31,6 +31,7 @@ _CLASSES = {
     "GLACIER": "ARCHIVE",
     "DEEP_ARCHIVE": "DEEP_ARCHIVE",
 }
+_MULTI_AZ_CLASSES = ("MAZ_STANDARD", "MAZ_STANDARD_IA", "MAZ_INTELLIGENT_TIERING", "MAZ_ARCHIVE")
 _ERRORS: ErrorTable = {
     "NoSuchCopySource": "NoSuchKey",
     "KeyTooLong": "KeyTooLongError",
@@ -111,7 +112,7 @@ class Cos(XmlDialect):
     header_map = HeaderMap(
         "x-cos-",
         # With no header, a multi-AZ bucket picks its own standard class.
-        storage_classes={"STANDARD": "", **_CLASSES},
+        storage_classes={"STANDARD": "", **_CLASSES, **{name: name for name in _MULTI_AZ_CLASSES}},
         class_names={
             "MAZ_STANDARD": "STANDARD",
             **{zone + cos: s3 for s3, cos in _CLASSES.items() for zone in ("", "MAZ_")},
@@ -130,7 +131,7 @@ class Cos(XmlDialect):
             "kms_context": "server-side-encryption-context",
             **CUSTOMER_KEY_HEADERS,
         },
-        mirrored_headers=("content-language",),
+        mirrored_headers=("content-language", "content-disposition"),
     )
     errors = _ERRORS
     options = frozenset({"appid", "create_only", "sparse_parts"})
@@ -163,6 +164,22 @@ class Cos(XmlDialect):
 
     def restore(self, bucket: str, ref: ObjectRef, days: int, tier: str) -> Call[int]:
         return super().restore(bucket, ref, days, tier or "Standard")
+
+    def error(self, call: Call[Any], reply: Reply) -> VendorError:
+        if reply.status == 302 and call.key and call.method == "GET" and self.request_id(reply):
+            return VendorError("NoSuchKey")  # an origin-pull rule's answer for a missing key
+        error = super().error(call, reply)
+        if error.code == "OperationAborted" and "partNumber" in call.query:
+            return fault_error(Fault.THROTTLED, "two uploads of one part", error.vendor_code, 409)
+        return error
+
+    def _address(self, bucket: str, escaped_key: str) -> tuple[str, str]:
+        # These two endpoints serve buckets only.
+        if not bucket and self.host == "cos.accelerate.myqcloud.com":
+            return "service.cos.myqcloud.com", "/"
+        if not bucket and re.fullmatch(r"cos-internal\.[\w-]+\.tencentcos\.cn", self.host):
+            return "service.cos.tencentcos.cn", "/"
+        return super()._address(bucket, escaped_key)
 
     def _escape_key(self, key: str) -> str:
         return with_hidden_dot_segments(escape_path(key))

@@ -68,6 +68,14 @@ def authorization(keys: Keys, call: Call[Any], headers: Mapping[str, str]) -> st
     return f"jingdong {keys.access_key}:{signature}"
 
 
+def _whole_list(reply: Reply, *telltales: str) -> jss_replies.Record:
+    """JSS documents no paging for parts and uploads. A page must not pass for all of them."""
+    page = jss_replies.result(reply.body, *telltales)
+    if page.has("HasNext") and page.flag("HasNext"):
+        raise bad_reply("a list of parts or uploads came in pages")
+    return page
+
+
 class Jss(Dialect):
     capabilities = Capabilities(
         key_bytes=1022,
@@ -176,7 +184,9 @@ class Jss(Dialect):
                 )
                 for row in page.rows("Contents")
             ]
-            return ListPage(entries, [], page.flag("HasNext"), Position(page.text("NextMarker")))
+            # No example shows what NextMarker names. The last key is right in any case.
+            following = Position("" if entries else page.text("NextMarker"))
+            return ListPage(entries, [], page.flag("HasNext"), following)
 
         parameters = {
             "prefix": query.prefix,
@@ -195,7 +205,7 @@ class Jss(Dialect):
                     row.text("UploadId", required=True),
                     storage_class=row.text("StorageClass").upper(),
                 )
-                for row in jss_replies.result(reply.body, "Upload", "Bucket").rows("Upload")
+                for row in _whole_list(reply, "Upload", "Bucket").rows("Upload")
             ]
             # JSS sends every upload at once, so the position is applied here.
             after = query.after if query.after.id else (query.after.key, "\U0010ffff")
@@ -207,7 +217,7 @@ class Jss(Dialect):
 
     def list_parts(self, upload: Upload, after: int, limit: int) -> Call[PartPage]:
         def read(reply: Reply) -> PartPage:
-            page = jss_replies.result(reply.body, "Part", "UploadId")
+            page = _whole_list(reply, "Part", "UploadId")
             parts = [
                 Part(
                     row.number("PartNumber"),

@@ -188,14 +188,6 @@ class Oss(XmlDialect):
     def _read_acl(self, policy: xml.Element) -> str:
         return next(((grant.text or "").strip() for grant in xml.descendants(policy, "Grant")), "")
 
-    def _read_info(self, reply: Reply) -> ObjectInfo:
-        forced = reply.headers.get("x-oss-force-download") == "true"
-        if forced and reply.headers.get("content-disposition") == "attachment":
-            headers = dict(reply.headers)
-            del headers["content-disposition"]
-            reply = reply._replace(headers=headers)
-        return super()._read_info(reply)
-
     def _error_fields(self, reply: Reply) -> dict[str, str]:
         try:
             found = error_fields(reply.body or b64decode(reply.headers.get("x-oss-err", "")))

@@ -22,6 +22,7 @@ from gateway.s3.model import (
     Entry,
     ListPage,
     ListQuery,
+    ObjectInfo,
     ObjectRef,
     Part,
     PartPage,
@@ -57,6 +58,14 @@ class XmlDialect(Dialect):
 
     def _error_fields(self, reply: Reply) -> dict[str, str]:
         return xml_replies.error_fields(reply.body)
+
+    def _read_info(self, reply: Reply) -> ObjectInfo:
+        forced = reply.headers.get(f"{self.header_map.prefix}force-download") == "true"
+        if forced and reply.headers.get("content-disposition") == "attachment":
+            headers = dict(reply.headers)
+            del headers["content-disposition"]
+            reply = reply._replace(headers=headers)
+        return self.header_map.to_info(reply)
 
     def _with_xml(self, call: Call[T], root: str, *content: str) -> Call[T]:
         call.body = xml.document(root, *content, namespace=self.request_namespace)
@@ -108,7 +117,9 @@ class XmlDialect(Dialect):
 
     def get_acl(self, bucket: str, ref: ObjectRef) -> Call[str]:
         def read(reply: Reply) -> str:
-            return self._read_acl(root_of(reply.body, "AccessControlPolicy"))
+            canned = self._read_acl(root_of(reply.body, "AccessControlPolicy"))
+            inherits = "default" in (canned, reply.headers.get(f"{self.header_map.prefix}acl"))
+            return "" if inherits else canned
 
         name = "GetObjectAcl" if ref.key else "GetBucketAcl"
         return self._subresource(name, "GET", read, bucket, ref, "acl")

@@ -4,6 +4,7 @@ from gateway.operations.context import Context
 from gateway.operations.replies import Reply
 from gateway.s3 import acl
 from gateway.s3.errors import S3Error
+from gateway.s3.model import ObjectRef
 
 
 async def get_acl(context: Context) -> Reply:
@@ -11,9 +12,9 @@ async def get_acl(context: Context) -> Reply:
     if not bucket.can.acls:
         await _check_target_exists(context)
         return Reply(acl.render_policy("private"))
-    return Reply(
-        acl.render_policy(await bucket.run(bucket.dialect.get_acl(bucket.name, context.ref)))
-    )
+    canned = await bucket.run(bucket.dialect.get_acl(bucket.name, context.ref))
+    canned = canned or await bucket.run(bucket.dialect.get_acl(bucket.name, ObjectRef("")))
+    return Reply(acl.render_policy(canned))
 
 
 async def put_acl(context: Context) -> Reply:

@@ -8,7 +8,8 @@ from gateway.dialects.faults import VendorError
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply
 from gateway.paging import ClientPage
-from gateway.records.store import RecordStore
+from gateway.records.store import OTHER_BUCKETS_FOLDER, RecordStore
+from gateway.records.uploads import UPLOADS_FOLDER
 from gateway.s3 import acl, bodies, listings, xml
 from gateway.s3.errors import S3Error, invalid_argument, not_implemented
 from gateway.s3.model import ListQuery
@@ -69,26 +70,44 @@ async def delete_bucket(context: Context) -> Reply:
     try:
         await bucket.run(call)
     except VendorError as error:
-        if error.code != "BucketNotEmpty" or await _holds_clients_data(bucket):
+        if error.code != "BucketNotEmpty":
             raise
-        # Also when records are off or elsewhere now: an earlier setting may have left some.
-        local = RecordStore(bucket, in_own_bucket=True)
-        await local.await_listing("uploads/bucket/")
-        if await _holds_clients_data(bucket):
-            raise
-        await local.purge("")
+        await _remove_own_records(bucket)
         await bucket.run(call)
     if records.enabled and records.is_elsewhere:
-        await records.purge("")
+        with suppress(_MadeAgain):
+            await records.purge("", lambda: _check_is_gone(bucket))
     return Reply(status=204)
 
 
-async def _holds_clients_data(bucket: Bucket) -> bool:
-    stored = bucket.list_versions if await bucket.versioning() else bucket.list_objects
-    for fetch in (stored, bucket.list_uploads):
-        if (await ClientPage(fetch, ListQuery(limit=1), bucket.can).read()).entries:
-            return True
-    return False
+async def _remove_own_records(bucket: Bucket) -> None:
+    """Also when records are off or elsewhere now: an earlier setting may have left some."""
+    records = RecordStore(bucket, in_own_bucket=True)
+
+    async def check_is_empty() -> None:
+        stored = bucket.list_versions if await bucket.versioning() else bucket.list_objects
+        for fetch in (stored, bucket.list_uploads):
+            if (await ClientPage(fetch, ListQuery(limit=1), bucket.can).read()).entries:
+                raise S3Error("BucketNotEmpty")
+        async for _ in records.entries(OTHER_BUCKETS_FOLDER):
+            raise S3Error("BucketNotEmpty", "This bucket holds records of other buckets.")
+
+    await check_is_empty()
+    await records.await_listing(UPLOADS_FOLDER + "bucket/")
+    await records.purge("", check_is_empty)
+
+
+class _MadeAgain(Exception):
+    """The records now belong to a new bucket of the same name."""
+
+
+async def _check_is_gone(bucket: Bucket) -> None:
+    try:
+        await bucket.check_exists()
+    except VendorError as error:
+        if error.code == "NoSuchBucket":
+            return
+    raise _MadeAgain
 
 
 async def get_bucket_location(context: Context) -> Reply:

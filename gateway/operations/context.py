@@ -80,6 +80,6 @@ class Context:
 
     async def _verified(self, verifier: PayloadVerifier) -> AsyncIterator[Buffer]:
         while data := await self.read_raw():
-            if payload := verifier.feed(data):
-                yield payload
+            for piece in verifier.feed(data):
+                yield piece
         verifier.finish()

@@ -9,6 +9,7 @@ from typing import Self
 from gateway.backend import Bucket
 from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
+from gateway.dialects.wire import Call
 from gateway.operations.context import Context
 from gateway.operations.parts import OpenUpload
 from gateway.operations.reading import describe, open_object, tags_of
@@ -19,7 +20,7 @@ from gateway.s3.conditions import Span
 from gateway.s3.errors import S3Error
 from gateway.s3.model import (
     DEFAULT_CONTENT_TYPE,
-    Attributes,
+    UNCONDITIONAL,
     Buffer,
     Encryption,
     ObjectInfo,
@@ -122,9 +123,12 @@ async def copy_object(context: Context) -> SlowReply:
         attributes.tags = {}
 
     async def work() -> Reply:
-        written = None
-        if not algorithm:  # a checksum can only be computed here
-            written = await _copy_natively(source, bucket, key, attributes, condition, replace_tags)
+        written, native = None, source.native(bucket)
+        if native and not algorithm:  # a checksum can only be computed here
+            call = bucket.dialect.copy_object(
+                bucket.name, key, native, attributes, condition, replace_tags
+            )
+            written = await _try_at_vendor(bucket, call, condition)
         if written is None:
             tags = attributes.tags if replace_tags else await tags_of(source.bucket, source.ref)
             async with source.content(Span(0, source.info.size), algorithm) as content:
@@ -135,21 +139,15 @@ async def copy_object(context: Context) -> SlowReply:
     return SlowReply(asyncio.create_task(work()), source.version_header)
 
 
-async def _copy_natively(
-    source: _Source,
-    bucket: Bucket,
-    key: str,
-    attributes: Attributes,
-    condition: WriteCondition,
-    replace_tags: bool,
+async def _try_at_vendor(
+    bucket: Bucket, call: Call[Written], condition: WriteCondition
 ) -> Written | None:
-    if (native := source.native(bucket)) is None:
-        return None
-    call = bucket.dialect.copy_object(bucket.name, key, native, attributes, condition, replace_tags)
+    """None for a copy that S3 would make and this vendor will not."""
     try:
         return await bucket.run(call)
     except VendorError as error:
-        if error.code == "EntityTooLarge":  # OSS's limit is 1 GB when the class changes
+        # On OSS: over 1 GB with a change of class, or a part of an appended object.
+        if error.code in ("EntityTooLarge", "InvalidRequest"):
             return None
         if error.code == "PreconditionFailed" and not condition:
             raise _source_changed() from None
@@ -165,18 +163,14 @@ async def upload_part_copy(context: Context) -> SlowReply:
     _check_size(span.size)
 
     async def work() -> Reply:
-        native = source.native(bucket)
-        if native is None or upload.is_staged or upload.checksum_algorithm:
+        written, native = None, source.native(bucket)
+        if native and not upload.is_staged and not upload.checksum_algorithm:
+            part_of = span if span.size < source.info.size else None
+            call = bucket.dialect.copy_part(upload.upload, number, native, part_of, customer_key)
+            written = await _try_at_vendor(bucket, call, UNCONDITIONAL)
+        if written is None:
             async with source.content(span) as content:
                 written = await upload.put_part(number, customer_key, content)
-            return source.reply(written, whole_object=False)
-        part_of = span if span.size < source.info.size else None
-        call = bucket.dialect.copy_part(upload.upload, number, native, part_of, customer_key)
-        try:
-            return source.reply(await bucket.run(call), whole_object=False)
-        except VendorError as error:
-            if error.code == "PreconditionFailed":
-                raise _source_changed() from None
-            raise
+        return source.reply(written, whole_object=False)
 
     return SlowReply(asyncio.create_task(work()), source.version_header)

@@ -11,6 +11,7 @@ from gateway.operations.writing import Content, send_content
 from gateway.records.formats import UploadRecord
 from gateway.records.uploads import UploadRecords
 from gateway.s3.errors import S3Error, invalid_argument
+from gateway.s3.limits import PART_NUMBER
 from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef, Part, Written
 
 
@@ -81,12 +82,13 @@ class OpenUpload:
             await self.records.write_receipt(Part(number, written.etag), written.checksum)
         return written
 
-    async def uploaded_parts(self) -> list[Part]:
-        """Raises NoSuchUpload once the vendor no longer knows the upload."""
+    async def uploaded_parts(self, wanted: list[Part] | None) -> list[Part]:
+        """At least those `wanted`, or all. NoSuchUpload once the vendor no longer knows it."""
         if not self.is_staged:
             return await self.bucket.all_parts(self.upload)
         await self.bucket.check_upload_is_open(self.upload)
-        return await self.records.staged_parts()
+        numbers = [part.number for part in wanted] if wanted else range(1, PART_NUMBER + 1)
+        return await self.records.find_staged(numbers)
 
     async def unstage(self, parts: list[Part]) -> list[Part]:
         """Copies staged parts into the vendor's upload as parts 1 to N, and returns those."""

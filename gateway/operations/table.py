@@ -39,6 +39,7 @@ _COPY = _amz(["metadata-directive", "tagging-directive", "checksum-algorithm"])
 _CREATE = _ATTRIBUTES | _amz(["checksum-algorithm", "checksum-type"])
 _CREATE |= {"x-amz-metadata-directive"}  # s3cmd sends it, along with the metadata itself
 _COMPLETE = {COMPLETE_ALL_HEADER, *_amz(["checksum-type", "mp-object-size"])}
+_COMPLETE |= _amz([ENCRYPTION_HEADERS["algorithm"], ENCRYPTION_HEADERS["kms_key_id"]])
 
 _PAGING = "prefix delimiter encoding-type"
 _READ_QUERY = " ".join(["versionId partNumber", *(f"response-{each}" for each in CONTENT_HEADERS)])

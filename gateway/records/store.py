@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
@@ -21,6 +21,7 @@ from gateway.s3.model import (
     Encryption,
     Entry,
     ListQuery,
+    ObjectInfo,
     ObjectRef,
     Written,
 )
@@ -28,6 +29,7 @@ from gateway.upstream import backoff
 
 R = TypeVar("R", bound=Record)
 
+OTHER_BUCKETS_FOLDER = "buckets/"
 _FENCE_CHECKS = 16  # about a minute
 
 
@@ -41,7 +43,9 @@ class RecordStore:
         home = None if in_own_bucket else settings.bucket
         self.home = Bucket(owner.backend, home) if home else owner
         self.is_elsewhere = self.home.name != owner.name
-        self.prefix = RESERVED_PREFIX + (f"buckets/{owner.name}/" if self.is_elsewhere else "")
+        self.prefix = RESERVED_PREFIX + (
+            f"{OTHER_BUCKETS_FOLDER}{owner.name}/" if self.is_elsewhere else ""
+        )
 
     def put_call(self, name: str, encryption: Encryption = NO_ENCRYPTION) -> Call[Written]:
         attributes = Attributes({"content-type": "application/octet-stream"}, encryption=encryption)
@@ -76,9 +80,9 @@ class RecordStore:
                 raise
             return None
 
-    async def exists(self, name: str) -> bool:
+    async def find(self, name: str) -> ObjectInfo | None:
         with self._explained():
-            return await self.home.find(self.prefix + name) is not None
+            return await self.home.find(self.prefix + name)
 
     async def delete(self, name: str) -> None:
         with self._explained():
@@ -126,7 +130,8 @@ class RecordStore:
                 if outcome.error_code:
                     raise VendorError(outcome.error_code, outcome.error_message)
 
-    async def purge(self, folder: str) -> None:
+    async def purge(self, folder: str, check: Callable[[], Awaitable[None]] | None = None) -> None:
+        """`check` runs between listing a batch and removing it, and raises to stop."""
         # Listed afresh each round: a version that is gone cannot serve as a marker.
         removed: list[Entry] = []
         while True:
@@ -137,6 +142,8 @@ class RecordStore:
                     break
             if batch == removed:
                 return
+            if check:
+                await check()
             await self.remove(batch)
             if len(batch) < DELETE_KEYS:
                 return

@@ -78,7 +78,7 @@ class UploadRecords:
         # A claimed checksum names its receipt, which can be asked for without waiting.
         async def confirm(index: int) -> None:
             claim = parts[index].checksum
-            if claim and await self.store.exists(self._receipt_name(parts[index], claim)):
+            if claim and await self.store.find(self._receipt_name(parts[index], claim)):
                 digests[index] = checksum_digest(claim)
 
         await map_bounded(confirm, missing)
@@ -107,6 +107,15 @@ class UploadRecords:
             )
             async for entry in self.store.entries(self._folder + "staged/")
         ]
+
+    async def find_staged(self, numbers: Sequence[int]) -> list[Part]:
+        """Asked for by name, because what is merged must not depend on a listing that lags."""
+
+        async def find(number: int) -> Part | None:
+            info = await self.store.find(self.staged_name(number))
+            return Part(number, info.etag, info.size) if info else None
+
+        return [part for part in await map_bounded(find, numbers) if part]
 
     async def purge_staged(self) -> None:
         await self.store.purge(self._folder + "staged/")

@@ -45,16 +45,16 @@ class PayloadVerifier:
         if self.algorithm:
             self.digests.require(self.algorithm)
 
-    def feed(self, data: bytes) -> Buffer:
-        payload: Buffer = data
-        if self._decoder:
-            pieces = self._decoder.feed(data)
-            payload = pieces[0] if len(pieces) == 1 else b"".join(pieces)
-        self.received += len(payload)
+    def feed(self, data: bytes) -> list[Buffer]:
+        pieces: list[Buffer] = self._decoder.feed(data) if self._decoder else [data]
+        if len(pieces) > 2:  # for small chunks one copy is cheaper than a write for each
+            pieces = [b"".join(pieces)]
+        for piece in pieces:
+            self.received += len(piece)
+            self.digests.update(piece)
         if self.size is not None and self.received > self.size:
             raise S3Error("IncompleteBody", "The body is longer than declared.")
-        self.digests.update(payload)
-        return payload
+        return pieces
 
     def finish(self) -> None:
         if self._decoder and (trailer := self._decoder.finish()) is not None:

@@ -86,7 +86,7 @@ class Responder:
             await response.prepare(self._request)
             while data:
                 trace.bytes_out += len(data)
-                await response.write(data)
+                await response.write(memoryview(data))  # a view: no copy if cut short
                 data = await download.read()
         except (S3Error, ConnectionError) as error:
             trace.code = error.code if isinstance(error, S3Error) else CLIENT_GONE

@@ -58,7 +58,7 @@ class StreamedBody:
                 if transport.is_closing():
                     return
                 self._unsent -= len(chunk)
-                await writer.write(chunk, drain=False)
+                await writer.write(memoryview(chunk), drain=False)  # a view: no copy if cut short
                 if protocol.writing_paused:
                     guard.start()
                     with suppress(OSError):  # the reader reports a broken connection

@@ -25,6 +25,7 @@ from gateway.upstream.network import NETWORK_ERRORS, network_error
 
 MAX_REPLY_BYTES = 32 * MIB
 POOL_IDLE_SECONDS = 15
+_MAX_DISCARDS = 8
 _READ_BYTES = 384 * KIB
 
 
@@ -116,6 +117,8 @@ class Pool:
                 sending = self._loop.create_task(body.write(writer, protocol))
             message, content = await protocol.read()
             while 100 <= message.code < 200:
+                if sending and sending.done():
+                    protocol.start_timeout()  # an interim reply stops it
                 message, content = await protocol.read()
         except BaseException as error:
             _break_off(connection)
@@ -132,6 +135,8 @@ class Pool:
         if not content.is_eof() and protocol.transport:
             enlarge_reads(protocol.transport, _READ_BYTES)
             protocol.read_timeout = silence_seconds
+            # Resuming after a pause would start the clock again, even with the reply all here.
+            content.on_eof(lambda: setattr(protocol, "read_timeout", None))
             if protocol.transport.is_reading():  # if paused, resuming starts the clock
                 protocol.start_timeout()
         headers = {name.lower(): value for name, value in message.headers.items()}
@@ -139,7 +144,7 @@ class Pool:
 
     async def _connect(self, host: str) -> tuple[Connection, ResponseHandler]:
         destination = self._destination(host)
-        while True:
+        for _ in range(_MAX_DISCARDS):
             try:
                 connection = await self._connector.connect(destination, [], self._connect_timeout)
             except TimeoutError:
@@ -150,6 +155,7 @@ class Pool:
             if not connection.protocol.should_close:
                 return connection, connection.protocol
             _break_off(connection)  # it spoke while idle, which is no answer to what comes next
+        raise fault_error(Fault.CONNECT, "connections answer before they are asked")
 
     def _describe_destination(self, host: str) -> aiohttp.ClientRequest:
         renamed = self._connect_to and self._scheme == "https"

@@ -83,6 +83,13 @@ def test_public_acl_by_every_way_of_setting_it(s3, bucket):
     )
 
 
+@pytest.mark.on("cos", "oss")
+def test_an_object_that_inherits_a_public_acl_is_shown_as_public(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k")
+    s3.put_bucket_acl(Bucket=bucket, ACL="public-read")
+    assert permissions(s3.get_object_acl(Bucket=bucket, Key="k")) == ["FULL_CONTROL", "READ"]
+
+
 @pytest.mark.on("jss")
 def test_what_jss_lacks_is_refused(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k")

@@ -120,6 +120,15 @@ def test_a_copy_too_large_for_the_vendor_goes_through_the_gateway(stack, s3, buc
     assert (got["Body"].read(), got["StorageClass"]) == (b"0123456789", "STANDARD_IA")
 
 
+@pytest.mark.on("oss")
+def test_a_part_that_the_vendor_will_not_copy_goes_through_the_gateway(stack, s3, bucket, source):
+    stack.proxy.on(is_copy, vendor_error("oss", 400, "OperationNotSupported"))
+    upload = Upload(s3, bucket, "k")
+    copied = s3.upload_part_copy(**upload.where, PartNumber=1, CopySource=source)
+    upload.complete([{"PartNumber": 1, "ETag": copied["CopyPartResult"]["ETag"]}])
+    assert upload.stored() == b"0123456789"
+
+
 @pytest.mark.on("cos", "oss", "jss")
 def test_a_source_replaced_during_the_copy_is_not_mixed_with_its_old_metadata(
     stack, s3, bucket, source

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from base64 import b64encode
+from concurrent.futures import ThreadPoolExecutor
 from email.utils import parsedate_to_datetime
 from xml.etree import ElementTree
 
@@ -65,6 +66,16 @@ def test_parts_in_any_order_and_the_last_copy_wins(stack, s3, bucket):
     assert refusal(upload.complete, stale) == (400, "InvalidPart")
     upload.complete()
     assert upload.stored() == upload.data
+
+
+@pytest.mark.on("oss")
+def test_ten_parts_in_parallel_are_ten_parts_upstream(stack, s3, bucket):
+    upload, numbers = Upload(s3, bucket, "k"), [7, 3, 10, 1, 5, 3, 9, 2, 8, 4, 6]
+    with ThreadPoolExecutor(10) as pool:
+        list(pool.map(lambda n: upload.put(n, random_bytes(stack.min_part, seed=n)), numbers))
+    upload.complete()
+    assert upload.stored() == upload.data
+    assert sum(each.is_data_put for each in stack.proxy.seen) == len(numbers)
 
 
 def test_a_part_may_be_left_out(stack, s3, bucket):
@@ -165,6 +176,15 @@ def test_encryption_comes_back_under_s3s_names(stack, s3, bucket):
         )
         for reply in replies:
             assert {name: reply.get(name) for name in asked} == asked
+
+
+@pytest.mark.on("oss")
+def test_encryption_stated_again_at_complete_must_be_the_uploads(s3, raw, bucket):
+    stated = {"x-amz-server-side-encryption": "AES256"}
+    plain = Upload(s3, bucket, "k").put(1, b"x")
+    assert raw.request("POST", plain.target, plain.xml, stated).outcome == (400, "InvalidArgument")
+    encrypted = Upload(s3, bucket, "k", ServerSideEncryption="AES256").put(1, b"x")
+    assert raw.request("POST", encrypted.target, encrypted.xml, stated).outcome == (200, None)
 
 
 @pytest.mark.on("cos")

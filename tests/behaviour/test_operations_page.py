@@ -7,7 +7,6 @@ from botocore.exceptions import ClientError
 
 from gateway import metrics
 from gateway.operations.table import OPERATIONS
-from tests.support.process import sample
 from tests.support.uploads import Upload
 
 PAGE = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
@@ -53,8 +52,8 @@ def arguments(stack, s3, bucket):
 
 
 def vendor_calls(operation, backend):
-    name = "s3gateway_upstream_duration_seconds_count"
-    return sample(metrics.exposition().decode(), name, operation=operation, backend=backend)
+    [family] = metrics.upstream_duration(operation, backend).collect()
+    return next(each.value for each in family.samples if each.name.endswith("_count"))
 
 
 def test_each_cell(stack, s3, bucket):

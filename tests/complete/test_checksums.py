@@ -1,29 +1,13 @@
 """Integrity from the client's checksum to the vendor's."""
 
-import hashlib
-import zlib
-from base64 import b64encode
-
 import pytest
-from awscrt import checksums as crt
 
 from tests.complete.helpers import OLD, completes_sent, state
+from tests.front.wire import CHECKSUMS, checksum
 from tests.support.clients import refusal
 from tests.support.proxy import answer
 from tests.support.stack import CLOUDS
 from tests.support.uploads import Upload, random_bytes
-
-DIGESTS = {
-    "CRC32": lambda data: zlib.crc32(data).to_bytes(4),
-    "CRC32C": lambda data: crt.crc32c(data).to_bytes(4),
-    "CRC64NVME": lambda data: crt.crc64nvme(data).to_bytes(8),
-    "SHA1": lambda data: hashlib.sha1(data).digest(),
-    "SHA256": lambda data: hashlib.sha256(data).digest(),
-}
-
-
-def checksum(algorithm, data):
-    return b64encode(DIGESTS[algorithm](data)).decode()
 
 
 def two_parts(stack, s3, bucket, algorithm, **create):
@@ -38,7 +22,7 @@ def two_parts(stack, s3, bucket, algorithm, **create):
 def test_composite(stack, s3, bucket, algorithm):
     upload, pieces = two_parts(stack, s3, bucket, algorithm)
     field = f"Checksum{algorithm}"
-    expected = checksum(algorithm, b"".join(map(DIGESTS[algorithm], pieces))) + "-2"
+    expected = checksum(algorithm, b"".join(map(CHECKSUMS[algorithm.lower()], pieces))) + "-2"
     wrong = {field: checksum(algorithm, b"other") + "-2"}
     assert refusal(upload.complete, upload.parts(field), **wrong) == (400, "BadDigest")
     for stated in ({}, {field: expected}):

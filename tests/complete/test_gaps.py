@@ -70,9 +70,12 @@ def test_a_part_copy_is_staged_too(staging, bucket):
     assert upload.stored() == b"0123456789"
 
 
-def test_a_lagging_listing_loses_no_part(stack, staging, bucket):
+def test_a_lagging_listing_loses_no_part(stack, bucket):
+    staging = stack.another_gateway({"sparse_parts": "stage", "connect_to": stack.vendor.address})
     stack.emulator.behaviours = {"stale-listing"}
     upload = sparse(staging.s3, bucket)
+    assert len(staging.s3.list_parts(**upload.where)["Parts"]) == 3
+    upload.put(10_000, b"last").put(8, random_bytes(MIB))
     assert (
         staging.raw.request("POST", upload.target, headers={"x-oss-complete-all": "yes"}).code
         is None

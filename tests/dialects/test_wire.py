@@ -1,15 +1,17 @@
 """Each dialect's settings, names and error tables."""
 
+import json
+
 import pytest
 
 from gateway.config.keys import Keys
 from gateway.dialects.base import Upload as UploadName
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Reply
-from gateway.s3.model import ListQuery, Part
+from gateway.s3.model import Attributes, ListQuery, Part
 from tests.dialects.test_signers import dialect_for
 from tests.support.clients import failure, refusal
-from tests.support.proxy import vendor_error
+from tests.support.proxy import answer, vendor_error
 from tests.support.stack import CLOUDS
 from tests.support.uploads import Upload
 
@@ -118,6 +120,71 @@ def test_optional_wire_forms(lab, name, emulator, backend):
     assert s3.get_object_tagging(Bucket="data", Key="copy")["TagSet"] == []
     s3.delete_objects(Bucket="data", Delete={"Objects": [{"Key": key}, {"Key": "copy"}]})
     s3.delete_bucket(Bucket="data")
+
+
+@pytest.mark.parametrize(
+    ("endpoint", "host"),
+    [
+        ("cos-internal.ap-beijing.tencentcos.cn", "service.cos.tencentcos.cn"),
+        ("cos.accelerate.myqcloud.com", "service.cos.myqcloud.com"),
+        ("cos.ap-beijing.myqcloud.com", "cos.ap-beijing.myqcloud.com"),
+    ],
+)
+def test_cos_lists_buckets_at_a_service_host(endpoint, host):
+    dialect = dialect_for("cos", endpoint=endpoint)
+    assert dialect.sign(dialect.list_buckets(""), Keys("a", "b"), 0).headers["host"] == host
+
+
+def test_cos_takes_multi_az_classes_by_name():
+    call = dialect_for("cos").put_object("b-1", "k", Attributes(storage_class="MAZ_STANDARD_IA"))
+    assert call.headers["x-cos-storage-class"] == "MAZ_STANDARD_IA"
+
+
+@pytest.mark.on("cos")
+def test_what_cos_adds_or_answers_beyond_the_emulator(stack, s3, bucket):
+    async def force_download(exchange):
+        reply = await exchange.forward()
+        reply.headers.update({"Content-Disposition": "attachment", "x-cos-force-download": "true"})
+        return reply
+
+    s3.put_object(Bucket=bucket, Key="own", ContentDisposition="inline")
+    s3.put_object(Bucket=bucket, Key="none")
+    stack.proxy.on(lambda each: each.method == "HEAD", force_download)
+    shown = [s3.head_object(Bucket=bucket, Key=key) for key in ("own", "none")]
+    assert [each.get("ContentDisposition") for each in shown] == ["inline", None]
+
+    to_origin = answer(302, Location="http://origin.test/k", x_cos_request_id="id")
+    stack.proxy.on(lambda each: each.target == "/pulled", to_origin)
+    assert refusal(s3.get_object, Bucket=bucket, Key="pulled") == (404, "NoSuchKey")
+
+    stack.proxy.on(lambda each: "partNumber" in each.target, vendor_error("cos", 409, "New"), 1)
+    assert Upload(s3, bucket, "k").put(1, b"x").complete()["ETag"]
+
+
+def test_jss_pages_are_never_taken_for_a_whole_list():
+    jss, body = dialect_for("jss"), b'{"Bucket":"b","Part":[],"Upload":[],"HasNext":true}'
+    for call in (
+        jss.list_parts(UploadName("b", "k", "u"), 0, 1),
+        jss.list_uploads("b", ListQuery()),
+    ):
+        with pytest.raises(VendorError):
+            call.read(Reply(200, {}, body))
+
+
+@pytest.mark.on("jss")
+def test_jss_paging_trusts_neither_next_marker_nor_the_order_beyond_ascii(stack, s3, bucket):
+    async def mislead(exchange):
+        assert "%EF" not in exchange.target
+        reply = await exchange.forward()
+        reply.body = json.dumps(json.loads(reply.body) | {"NextMarker": "zz"}).encode()
+        return reply
+
+    for key in "abcdefg":
+        s3.put_object(Bucket=bucket, Key=key, Metadata={"a": "b"})
+    stack.emulator.behaviours = {"short-pages"}
+    stack.proxy.on(lambda each: "prefix" not in each.target, mislead)
+    listed = s3.list_objects_v2(Bucket=bucket, MaxKeys=7)["Contents"]
+    assert [each["Key"] for each in listed] == list("abcdefg")
 
 
 ERRORS = {

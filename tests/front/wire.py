@@ -29,7 +29,7 @@ CHECKSUMS = {
 
 
 def checksum(algorithm, data):
-    return b64encode(CHECKSUMS[algorithm](data)).decode()
+    return b64encode(CHECKSUMS[algorithm.lower()](data)).decode()
 
 
 def content_md5(data):

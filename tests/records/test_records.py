@@ -1,5 +1,7 @@
 """Where records live, who can see them, and when they go."""
 
+import asyncio
+
 import pytest
 
 from gateway.concurrency import map_bounded
@@ -81,9 +83,24 @@ def test_records_in_another_bucket(stack, bucket):
     assert stack.vendor_keys(bucket) == ["k"]
     assert records(stack, home) and s3.list_objects_v2(Bucket=home)["KeyCount"] == 0
     assert refusal(s3.delete_bucket, Bucket=home) == (403, "AccessDenied")
+    unaware = stack.gateway.s3
+    assert refusal(unaware.delete_bucket, Bucket=home) == (409, "BucketNotEmpty")
     s3.delete_object(**upload.object)
     s3.delete_bucket(Bucket=bucket)
     assert records(stack, home) == []
+
+
+@pytest.mark.on("jss")
+def test_a_put_that_overtakes_delete_bucket_keeps_its_metadata(stack, s3, bucket):
+    async def put_first(exchange):
+        await asyncio.to_thread(s3.put_object, Bucket=bucket, Key="new", Metadata={"a": "b"})
+        return await exchange.forward()
+
+    Upload(s3, bucket, "k").put(1, b"x").complete()
+    s3.delete_object(Bucket=bucket, Key="k")
+    stack.proxy.on(lambda each: "prefix=.s3-gateway%2F&" in each.target, put_first, times=1)
+    assert refusal(s3.delete_bucket, Bucket=bucket) == (409, "BucketNotEmpty")
+    assert s3.head_object(Bucket=bucket, Key="new")["Metadata"] == {"a": "b"}
 
 
 @pytest.mark.on("oss")

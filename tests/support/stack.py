@@ -78,7 +78,7 @@ class Vendor:
     proxy_address: str | None = None
 
     def backend(self, **more):
-        return backend_settings(self.dialect, self.proxy_address or self.address, **more)
+        return backend_settings(self.dialect, self.proxy_address or self.address) | more
 
     def vendor_name(self, bucket):
         return f"{bucket}-{APPID}" if self.dialect == "cos" else bucket

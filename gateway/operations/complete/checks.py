@@ -18,7 +18,7 @@ def _invalid_part(upload: OpenUpload, part: Part, reason: str) -> S3Error:
 
 async def sized_parts(upload: OpenUpload, order: Order) -> list[Part]:
     """The parts to merge, each found at the vendor and given its size."""
-    uploaded = await upload.uploaded_parts()
+    uploaded = await upload.uploaded_parts(order.parts)
     if order.parts is None:
         if not uploaded:
             raise S3Error("InvalidRequest", "No part has been uploaded.")
@@ -84,6 +84,14 @@ async def _verified_digests(
             raise _invalid_part(upload, part, f"was uploaded with another {algorithm}")
     known = [digest for digest in digests if digest]
     return known if len(known) == len(parts) else None
+
+
+def check_encryption(upload: OpenUpload, order: Order) -> None:
+    """Create decides the encryption. minio-go states it again here, which must agree."""
+    stated, actual = order.encryption, upload.encryption
+    for name in ("algorithm", "kms_key_id"):
+        if getattr(stated, name) not in ("", getattr(actual, name)):
+            raise S3Error("InvalidArgument", "The upload was not begun with this encryption.")
 
 
 async def check_repeat(upload: OpenUpload, order: Order, attempt: Attempt) -> None:

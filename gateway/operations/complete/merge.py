@@ -64,6 +64,7 @@ class Merge:
 
     async def _prepare(self, upload: OpenUpload) -> tuple[Attempt, list[Part]]:
         order, bucket = self._order, self._bucket
+        checks.check_encryption(upload, order)
         await check_condition(bucket, order.condition)
         # Read before the parts: if the upload is still open then, this object is not its merge.
         needs_old = order.condition.create_only or (upload.records.enabled and not upload.marker)

@@ -32,10 +32,14 @@ class Order:
     name: str  # of its attempt record
     body_digest: bytes
     condition: WriteCondition
-    customer_key: Encryption
+    encryption: Encryption
     checksum: Checksum | None
     checksum_type: str
     size: int | None
+
+    @property
+    def customer_key(self) -> Encryption:
+        return self.encryption.customer_part()
 
 
 async def read_order(context: "Context") -> Order:
