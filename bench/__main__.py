@@ -7,6 +7,7 @@ import platform
 import statistics
 import tempfile
 from collections import defaultdict
+from operator import truediv
 from pathlib import Path
 
 from bench import servers
@@ -47,13 +48,16 @@ def measure(names: list[str], rounds: int, seconds: float) -> dict[str, list[flo
     return samples
 
 
-def report_ratios(medians: Figures) -> Figures:
+def report_ratios(samples: dict[str, list[float]]) -> Figures:
+    """Each ratio is taken within a round, and the median is over the rounds."""
     ratios = {}
     for table, worse, wording in ((AT_LEAST, min, "or more"), (AT_MOST, max, "or less")):
         for name, (top, bottom, target) in table.items():
-            if top.replace("*", CLOUDS[0]) in medians:
+            if top.replace("*", CLOUDS[0]) in samples:
                 ratio = ratios[name] = worse(
-                    medians[top.replace("*", cloud)] / medians[bottom.replace("*", cloud)]
+                    statistics.median(
+                        map(truediv, *(samples[each.replace("*", cloud)] for each in (top, bottom)))
+                    )
                     for cloud in CLOUDS
                 )
                 verdict = "met" if worse(ratio, target) == target else "MISSED"
@@ -74,7 +78,7 @@ def main() -> None:
         spread = f"{min(samples[name]):.2f} to {max(samples[name]):.2f}"
         print(f"{name:<42}{median:>10.2f}   {spread}")
     results = {
-        "ratios": report_ratios(medians),
+        "ratios": report_ratios(samples),
         "medians": medians,
         "rounds": samples,
         "python": platform.python_version(),

@@ -4,9 +4,10 @@ import hashlib
 import re
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
@@ -15,6 +16,7 @@ from botocore.credentials import Credentials
 from bench import payloads
 from bench.servers import ACCESS_KEY, OBJECTS, SECRET_KEY, Server
 
+SLICES = 5
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 
 
@@ -106,10 +108,15 @@ class Client:
         raise SystemExit("the server hung up")
 
 
-def per_cpu_second(server: Server, request: Request, connections: int, seconds: float) -> float:
-    """Requests done for each CPU-second that `server` used, after a warm-up."""
+def per_cpu_second(
+    jobs: Mapping[str, tuple[Server, Request]], connections: int, seconds: float
+) -> dict[str, float]:
+    """For each job, the requests done for each CPU-second that its server used.
 
-    def repeat(deadline: float) -> int:
+    The jobs take turns in short slices, so that a drift in the machine's speed hits all alike.
+    """
+
+    def repeat(server: Server, request: Request, deadline: float) -> int:
         count = 0
         with Client(server) as client:
             while not count or time.monotonic() < deadline:
@@ -117,11 +124,16 @@ def per_cpu_second(server: Server, request: Request, connections: int, seconds: 
                 count += 1
         return count
 
+    counts, used = dict.fromkeys(jobs, 0), dict.fromkeys(jobs, 0.0)
     with ThreadPoolExecutor(connections) as pool:
-        list(pool.map(repeat, [time.monotonic() + seconds / 6] * connections))
-        before = server.cpu_seconds()
-        count = sum(pool.map(repeat, [time.monotonic() + seconds] * connections))
-    return count / (server.cpu_seconds() - before)
+        for is_warm in [False] + [True] * SLICES:
+            for name, (server, request) in jobs.items():
+                before, deadline = server.cpu_seconds(), time.monotonic() + seconds / SLICES
+                done = sum(pool.map(partial(repeat, server, request), [deadline] * connections))
+                if is_warm:
+                    counts[name] += done
+                    used[name] += server.cpu_seconds() - before
+    return {name: counts[name] / used[name] for name in jobs}
 
 
 def latencies_ms(server: Server, request: Request, count: int) -> list[float]:

@@ -3,15 +3,19 @@
 import asyncio
 import statistics
 import time
+from collections import defaultdict
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 from lxml import etree
 
 from bench import load, payloads, servers
-from bench.servers import OBJECTS, REGIONS, Server, Started
+from bench.servers import OBJECTS, REGIONS, Server
 
 Figures = dict[str, float]
 
@@ -28,57 +32,63 @@ class Rig:
     scripted: Server
     seconds: float
 
-    def gateways(self, upstream: Server) -> dict[str, Started]:
-        return {name: servers.gateway(self.folder, upstream, name) for name in REGIONS}
+    @contextmanager
+    def proxies(self, upstream: Server, *names: str) -> Iterator[dict[str, Server]]:
+        others = {"nginx": servers.nginx_relay, "rclone": servers.rclone}
+        with ExitStack() as stack:
+            yield {
+                name: stack.enter_context(
+                    others.get(name, partial(servers.gateway, dialect=name))(self.folder, upstream)
+                )
+                for name in names
+            }
+
+    def rates(
+        self, label: str, proxies: dict[str, Server], request: load.Request, connections: int
+    ) -> Figures:
+        """Requests for each CPU-second, or gigabytes if the label says so."""
+        jobs = {f"{label}.{name}": (proxy, request) for name, proxy in proxies.items()}
+        unit = LARGE / 1e9 if label.endswith("_gb") else 1
+        rates = load.per_cpu_second(jobs, connections, self.seconds)
+        return {name: rate * unit for name, rate in rates.items()}
 
 
 def reads(rig: Rig) -> Figures:
-    proxies = {
-        "nginx": servers.nginx_relay(rig.folder, rig.static),
-        "rclone": servers.rclone(rig.folder, rig.static),
-        **rig.gateways(rig.static),
-    }
-    direct, figures = _percentiles(rig.static), {}
-    for name, starting in proxies.items():
-        with starting as proxy:
-            small = load.per_cpu_second(proxy, load.get("4k"), 16, rig.seconds)
-            large = load.per_cpu_second(proxy, load.get("64m"), 4, rig.seconds)
-            figures[f"small_get_requests.{name}"] = small
-            figures[f"large_get_gb.{name}"] = large * LARGE / 1e9
-            for label, milliseconds in _percentiles(proxy).items():
-                figures[f"added_latency_{label}_ms.{name}"] = milliseconds - direct[label]
+    with rig.proxies(rig.static, "nginx", "rclone", *REGIONS) as proxies:
+        figures = rig.rates("small_get_requests", proxies, load.get("4k"), 16)
+        figures |= rig.rates("large_get_gb", proxies, load.get("64m"), 4)
+        times: dict[str, list[float]] = defaultdict(list)
+        for _ in range(load.SLICES):
+            for name, server in {"direct": rig.static, **proxies}.items():
+                times[name] += load.latencies_ms(server, load.get("4k"), 200)
+        cuts = {name: statistics.quantiles(each, n=100) for name, each in times.items()}
+        for name, proxy in proxies.items():
+            for percent in (50, 99):
+                added = cuts[name][percent - 1] - cuts["direct"][percent - 1]
+                figures[f"added_latency_p{percent}_ms.{name}"] = added
             figures[f"peak_mb.{name}"] = proxy.peak_megabytes()
     return figures
 
 
-def _percentiles(server: Server) -> Figures:
-    cuts = statistics.quantiles(load.latencies_ms(server, load.get("4k"), 2000), n=100)
-    return {"p50": cuts[49], "p99": cuts[98]}
-
-
 def writes(rig: Rig) -> Figures:
-    proxies = {"nginx": servers.nginx_relay(rig.folder, rig.scripted), **rig.gateways(rig.scripted)}
-    requests = {
-        "large_put_gb": load.upload_part(LARGE),
-        "large_put_sha256_gb": load.upload_part(LARGE, signed_sha256=True),
-    }
-    figures = {}
-    for name, starting in proxies.items():
-        with starting as proxy:
-            for label, request in requests.items():
-                rate = load.per_cpu_second(proxy, request, 4, rig.seconds)
-                figures[f"{label}.{name}"] = rate * LARGE / 1e9
-    return figures
+    with rig.proxies(rig.scripted, "nginx", *REGIONS) as proxies:
+        signed = load.upload_part(LARGE, signed_sha256=True)
+        figures = rig.rates("large_put_gb", proxies, load.upload_part(LARGE), 4)
+        return figures | rig.rates("large_put_sha256_gb", proxies, signed, 4)
 
 
 def completes(rig: Rig) -> Figures:
-    figures = {"complete_10000_cpu_ms.lxml": _bare_rewrite_ms(payloads.part_list(10_000))}
-    for name in ("cos", "oss"):
-        with servers.gateway(rig.folder, rig.scripted, name) as gateway:
-            for count in (1000, 10_000):
-                rate = load.per_cpu_second(gateway, load.complete(count), 1, rig.seconds)
-                figures[f"complete_{count}_cpu_ms.{name}"] = 1000 / rate
-    return figures
+    body = payloads.part_list(10_000)
+    with rig.proxies(rig.scripted, "cos", "oss") as proxies:
+        jobs = {
+            f"complete_{count}_cpu_ms.{name}": (proxy, load.complete(count))
+            for name, proxy in proxies.items()
+            for count in (1000, 10_000)
+        }
+        bare_before = _bare_rewrite_ms(body)
+        rates = load.per_cpu_second(jobs, 1, rig.seconds)
+    figures = {name: 1000 / rate for name, rate in rates.items()}
+    return figures | {"complete_10000_cpu_ms.lxml": (bare_before + _bare_rewrite_ms(body)) / 2}
 
 
 def _bare_rewrite_ms(body: bytes, repeats: int = 10) -> float:

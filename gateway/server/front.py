@@ -32,7 +32,7 @@ class Front:
 
     async def wait_until_idle(self) -> None:
         while self._handlers:
-            await asyncio.wait(self._handlers)
+            await asyncio.sleep(0.02)
 
     async def break_off(self) -> None:
         """Ends the work that has outlasted the drain."""
@@ -48,8 +48,7 @@ class Front:
         responder = Responder(http, trace, self._settings.complete)
         body = BodyReader(http, self._settings.limits.stall_seconds, trace)
         admitted: Backend | None = None
-        task = asyncio.current_task()
-        assert task
+        task = http.task  # the connection's; cancelling it cancels this handler
         self._handlers.add(task)
         try:
             try:
