@@ -5,12 +5,13 @@ import fcntl
 import termios
 
 _CHECKS = 4
+# Twice asyncio's own. More is cheaper still, but a held-up transfer keeps several reads.
+_READ_BYTES = 512 * 1024
 
 
-def enlarge_reads(transport: asyncio.BaseTransport, size: int) -> None:
-    """asyncio reads 256 KiB at a time. More is cheaper, but a held-up transfer keeps four reads."""
+def enlarge_reads(transport: asyncio.BaseTransport) -> None:
     if hasattr(transport, "max_size"):
-        transport.max_size = size
+        transport.max_size = _READ_BYTES
 
 
 class StallGuard:

@@ -22,7 +22,6 @@ from gateway.transports import StallGuard, enlarge_reads
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 SERVER_NAME = "s3-dialect-gateway"
-_READ_BYTES = 512 * limits.KIB
 _ROOT = URL("/")
 
 
@@ -52,7 +51,7 @@ class Connection(web.RequestHandler):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         writable = cast(asyncio.Transport, transport)
-        enlarge_reads(writable, _READ_BYTES)
+        enlarge_reads(writable)
         self._guard = StallGuard(writable, self._stall_seconds)
         # With any unsent byte pausing the writer, the guard sees every reader that has stalled.
         writable.set_write_buffer_limits(high=1)

@@ -4,6 +4,7 @@ import asyncio
 from contextlib import suppress
 
 from aiohttp import web
+from aiohttp.http import StreamWriter
 
 from gateway import logs, metrics
 from gateway.config.schema import CompleteSettings
@@ -83,10 +84,13 @@ class Responder:
 
         response = self._unfinished(reply.status, reply.headers)
         try:
-            await response.prepare(self._request)
+            writer = await response.prepare(self._request)
+            assert isinstance(writer, StreamWriter)
             while data:
                 trace.bytes_out += len(data)
-                await response.write(memoryview(data))  # a view: no copy if cut short
+                await writer.write(memoryview(data), drain=False)  # a view: no copy if cut short
+                del data  # the transport has its own copy of what a slow client has yet to take
+                await writer.drain()
                 data = await download.read()
         except (S3Error, ConnectionError) as error:
             trace.code = error.code if isinstance(error, S3Error) else CLIENT_GONE

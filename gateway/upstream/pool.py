@@ -26,7 +26,6 @@ from gateway.upstream.network import NETWORK_ERRORS, network_error
 MAX_REPLY_BYTES = 32 * MIB
 POOL_IDLE_SECONDS = 15
 _MAX_DISCARDS = 8
-_READ_BYTES = 384 * KIB
 
 
 class Response:
@@ -133,7 +132,7 @@ class Pool:
         if isinstance(body, StreamedBody) and not body.is_sent:
             protocol.force_close()
         if not content.is_eof() and protocol.transport:
-            enlarge_reads(protocol.transport, _READ_BYTES)
+            enlarge_reads(protocol.transport)
             protocol.read_timeout = silence_seconds
             # Resuming after a pause would start the clock again, even with the reply all here.
             content.on_eof(lambda: setattr(protocol, "read_timeout", None))
