@@ -26,7 +26,7 @@ def _keep_freed_buffers() -> None:
     """glibc would return each 256 KiB read buffer to the kernel, and fault the next one in."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
-        mallopt(_M_TRIM_THRESHOLD, 8 * MIB)
+        mallopt(_M_TRIM_THRESHOLD, 4 * MIB)
 
 
 def allow_many_files() -> None:
