@@ -10,16 +10,13 @@ from gateway.config.schema import Settings
 from gateway.s3.limits import MIB
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_YOUNG_OBJECTS = 20_000
 
 
 def prepare_process(settings: Settings) -> None:
     logs.configure(settings.log.format, settings.log.level)
     allow_many_files()
     _keep_freed_buffers()
-    # Start-up's objects live for ever, and a request's die by reference counting.
-    gc.freeze()
-    gc.set_threshold(_YOUNG_OBJECTS)
+    gc.freeze()  # start-up's objects live for ever, so collections need not visit them
 
 
 def _keep_freed_buffers() -> None:
