@@ -10,6 +10,8 @@ from gateway.config.schema import Settings
 from gateway.s3.limits import MIB
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# Above what requests in flight hold. Far more would let failed ones' buffers pile up.
+_YOUNG_OBJECTS = 4000
 
 
 def prepare_process(settings: Settings) -> None:
@@ -17,6 +19,7 @@ def prepare_process(settings: Settings) -> None:
     allow_many_files()
     _keep_freed_buffers()
     gc.freeze()  # start-up's objects live for ever, so collections need not visit them
+    gc.set_threshold(_YOUNG_OBJECTS)
 
 
 def _keep_freed_buffers() -> None:

@@ -82,7 +82,7 @@ class Stream:
     def decode(self, *pieces):
         verifier = PayloadVerifier(self._headers, self._identity)
         try:
-            payload = b"".join([verifier.feed(piece) for piece in pieces])
+            payload = b"".join([out for piece in pieces for out in verifier.feed(piece)])
             verifier.finish()
         except S3Error:
             return None

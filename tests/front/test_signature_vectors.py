@@ -128,7 +128,7 @@ WITH_TRAILER = chunked_example(
 def test_v4_chunked(headers, body):
     def payload_of(framed):
         verifier = PayloadVerifier(headers, check("PUT", "/examplebucket/chunkObject.txt", headers))
-        payload = bytes(verifier.feed(framed))
+        payload = b"".join(verifier.feed(framed))
         verifier.finish()
         return payload
 
