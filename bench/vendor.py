@@ -8,7 +8,7 @@ from urllib.parse import quote
 from aiohttp import web
 
 from bench import payloads
-from gateway.records.formats import UploadRecord
+from gateway.store.records.formats import UploadRecord
 
 _DATE = "2026-01-01T00:00:00.000Z"
 _OBJECT_HEADERS = {"ETag": '"1"', "Last-Modified": "Thu, 01 Jan 2026 00:00:00 GMT"}

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from gateway import logs
 from gateway.config.document import ConfigError
-from gateway.config.loader import load_settings
 from gateway.config.schema import Address, parse_address
 from gateway.server.lifecycle import ListenError, address_of, bind, serve
 from gateway.server.process import prepare_process
+from gateway.server.settings import load_settings
 from gateway.server.workers import supervise
 
 
@@ -102,20 +102,20 @@ def _serve(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    from gateway.check import run_check
+    from gateway.commands.check import run_check
 
     settings = load_settings(arguments.config)
     return asyncio.run(run_check(settings, arguments.probe, as_json=arguments.json))
 
 
 def _demo(arguments: argparse.Namespace) -> int:
-    from gateway.demo import run_demo
+    from gateway.commands.demo import run_demo
 
     return asyncio.run(run_demo(once=arguments.once))
 
 
 def _emulate(arguments: argparse.Namespace) -> int:
-    from gateway.emulate import run_emulator
+    from gateway.commands.emulate import run_emulator
     from gateway.emulator import EmulatorSettings
 
     same = ("vendor", "data", "access_key", "secret_key", "domain", "region", "appid")

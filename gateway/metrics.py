@@ -1,6 +1,7 @@
 """Prometheus metrics. Every label value comes from a fixed table or from the settings."""
 
 import os
+from collections.abc import Iterable
 from functools import cache
 
 from prometheus_client import (
@@ -13,8 +14,6 @@ from prometheus_client import (
     generate_latest,
     multiprocess,
 )
-
-from gateway.dialects.faults import Fault
 
 SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 COMPLETE_OUTCOMES = ("succeeded", "recovered", "failed", "failed_after_200")
@@ -68,14 +67,14 @@ completes = cache(
 records_swept = cache(_counter("records_swept", "Records removed by the sweep.", "backend").labels)
 
 
-def announce_backend(backend: str) -> None:
+def announce_backend(backend: str, fault_causes: Iterable[str]) -> None:
     """Starts rare series at zero, so that an alert sees their first increase."""
     for series in (in_flight, retries, keepalives, records_swept):
         series(backend)
     for outcome in COMPLETE_OUTCOMES:
         completes(backend, outcome)
-    for fault in Fault:
-        upstream_faults(backend, fault.value)
+    for cause in fault_causes:
+        upstream_faults(backend, cause)
     for side in ("client", "vendor"):
         checksum_mismatches(backend, side)
 

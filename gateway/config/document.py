@@ -27,7 +27,7 @@ class Document:
     """Nothing is retyped here: `012345` and `no` stay text until the schema says otherwise."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self.path = path
         self._lines: dict[Place, int] = {}
         root = self._compose()
         if not isinstance(root, yaml.MappingNode):
@@ -39,19 +39,19 @@ class Document:
         while known and known not in self._lines:
             known = known[:-1]
         line = f":{self._lines[known]}" if known else ""
-        return ConfigError(f"{self._path}{line}: {_describe(place)}: {cause}")
+        return ConfigError(f"{self.path}{line}: {_describe(place)}: {cause}")
 
     def _compose(self) -> yaml.Node | None:
         try:
-            text = decode_text(self._path.read_bytes())
+            text = decode_text(self.path.read_bytes())
             root: yaml.Node | None = yaml.compose(text, yaml.BaseLoader)
         except OSError as error:
-            raise ConfigError(f"{self._path}: cannot be read: {error.strerror}") from None
+            raise ConfigError(f"{self.path}: cannot be read: {error.strerror}") from None
         except UnicodeError:
-            raise ConfigError(f"{self._path}: must be saved as UTF-8 or UTF-16") from None
+            raise ConfigError(f"{self.path}: must be saved as UTF-8 or UTF-16") from None
         except yaml.MarkedYAMLError as error:
             mark = error.problem_mark or error.context_mark
-            place = f"{self._path}:{mark.line + 1}" if mark else self._path
+            place = f"{self.path}:{mark.line + 1}" if mark else self.path
             # The parser quotes what it found, which may be a secret.
             problem = re.sub(r"""(, but (found|got))? ['"].*""", "", error.problem or "")
             if mark and text[mark.index : mark.index + 1] == "\t":
@@ -59,7 +59,7 @@ class Document:
             raise ConfigError(f"{place}: not valid YAML: {problem}. {_ADVICE}") from None
         except (yaml.YAMLError, RecursionError):
             cause = "holds a control character or is nested too deeply"
-            raise ConfigError(f"{self._path}: not valid YAML: {cause}") from None
+            raise ConfigError(f"{self.path}: not valid YAML: {cause}") from None
         return root
 
     def _convert(self, node: yaml.Node, place: Place) -> Value:

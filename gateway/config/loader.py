@@ -1,16 +1,11 @@
 """From a file to checked settings, or to one line that says what is wrong."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from pydantic import ValidationError
 
-from gateway import tls
 from gateway.config.document import ConfigError, Document, Value
-from gateway.config.keys import read_keys
 from gateway.config.schema import SettingError, Settings
-from gateway.dialects import make_dialect
 
 _NOT_A_MAPPING = "must hold NAME: VALUE entries"
 _CAUSES = {
@@ -23,15 +18,12 @@ _CAUSES = {
 }
 
 
-def load_settings(path: Path) -> Settings:
-    document = Document(path)
-    _anchor_paths(document.value, path.absolute().parent)
+def read_settings(document: Document) -> Settings:
+    _anchor_paths(document.value, document.path.absolute().parent)
     try:
-        settings = Settings.model_validate(document.value)
+        return Settings.model_validate(document.value)
     except ValidationError as error:
         raise _first_fault(document, error) from None
-    _check_usable(document, settings)
-    return settings
 
 
 def _anchor_paths(value: Value, folder: Path) -> None:
@@ -56,31 +48,3 @@ def _first_fault(document: Document, error: ValidationError) -> ConfigError:
         place += raised.path
     message = fault["msg"].replace("Input should", "must")
     return document.error(place, str(raised) if raised else _CAUSES.get(fault["type"], message))
-
-
-def _check_usable(document: Document, settings: Settings) -> None:
-    """Faults that the schema cannot see: files, and what each dialect demands."""
-
-    @contextmanager
-    def under(*place: str | int) -> Iterator[None]:
-        try:
-            yield
-        except SettingError as error:
-            raise document.error([*place, *error.path], str(error)) from None
-
-    access_keys = set()
-    for index, client in enumerate(settings.clients):
-        with under("clients", index):
-            access_key = read_keys(client).access_key
-            if access_key in access_keys:
-                raise SettingError("another client has the same access key", "access_key")
-            access_keys.add(access_key)
-    for name, backend in settings.backends.items():
-        with under("backends", name):
-            make_dialect(backend)
-            read_keys(backend)
-            if backend.ca_file:
-                tls.upstream_context(backend.ca_file)
-    if settings.tls:
-        with under("tls"):
-            tls.listener_context(settings.tls)

@@ -15,7 +15,7 @@ from pydantic import (
 )
 from yarl import URL
 
-from gateway.s3.request import BUCKET_NAME
+from gateway.names import BUCKET_NAME
 
 
 class SettingError(ValueError):

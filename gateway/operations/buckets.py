@@ -3,16 +3,16 @@
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from gateway.backend import Bucket
 from gateway.dialects.faults import VendorError
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply
-from gateway.paging import ClientPage
-from gateway.records.store import OTHER_BUCKETS_FOLDER, RecordStore
-from gateway.records.uploads import UPLOADS_FOLDER
 from gateway.s3 import acl, bodies, listings, xml
 from gateway.s3.errors import S3Error, invalid_argument, not_implemented
 from gateway.s3.model import ListQuery
+from gateway.store.backend import Bucket
+from gateway.store.paging import ClientPage
+from gateway.store.records.store import OTHER_BUCKETS_FOLDER, RecordStore
+from gateway.store.records.uploads import UPLOADS_FOLDER
 
 _MAX_BUCKETS = 10_000
 

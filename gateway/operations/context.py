@@ -2,22 +2,19 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from gateway.backend import Bucket
-from gateway.catalog import Catalog, Client
 from gateway.config.schema import Settings
 from gateway.dialects.base import Upload
-from gateway.operations.writing import Content
 from gateway.s3 import limits
 from gateway.s3.auth import Identity
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Buffer, ObjectRef
 from gateway.s3.payload import PayloadVerifier
 from gateway.s3.request import S3Request
-
-if TYPE_CHECKING:
-    from gateway.operations.complete.merge import Merge
+from gateway.store.backend import Bucket
+from gateway.store.catalog import Catalog, Client
+from gateway.store.complete.merge import Merge
+from gateway.store.writing import Content
 
 
 @dataclass(slots=True)
@@ -26,7 +23,7 @@ class Service:
 
     settings: Settings
     catalog: Catalog
-    running_merges: "dict[Hashable, Merge]"
+    running_merges: dict[Hashable, Merge]
 
 
 @dataclass(slots=True)

@@ -6,15 +6,11 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from typing import Self
 
-from gateway.backend import Bucket
 from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Call
 from gateway.operations.context import Context
-from gateway.operations.parts import OpenUpload
-from gateway.operations.reading import describe, open_object, tags_of
 from gateway.operations.replies import Reply, SlowReply
-from gateway.operations.writing import Content, check_condition, write_object
 from gateway.s3 import checksums, conditions, headers, limits, results
 from gateway.s3.conditions import Span
 from gateway.s3.errors import S3Error
@@ -28,6 +24,10 @@ from gateway.s3.model import (
     WriteCondition,
     Written,
 )
+from gateway.store.backend import Bucket
+from gateway.store.parts import OpenUpload
+from gateway.store.reading import describe, open_object, tags_of
+from gateway.store.writing import Content, check_condition, write_object
 
 _SOURCE = "x-amz-copy-source-"
 

@@ -4,17 +4,17 @@ import asyncio
 from contextlib import suppress
 from functools import partial
 
-from gateway.backend import Bucket
 from gateway.concurrency import map_bounded
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply, SlowReply
-from gateway.operations.writing import check_condition
-from gateway.records.objects import ObjectRecords, uses_object_records
 from gateway.s3 import bodies, headers, results
 from gateway.s3.checksums import CHECKSUM_HEADERS
 from gateway.s3.conditions import write_condition
 from gateway.s3.errors import S3Error
 from gateway.s3.model import UNCONDITIONAL, Deleted, ObjectRef, WriteCondition
+from gateway.store.backend import Bucket
+from gateway.store.records.objects import ObjectRecords, uses_object_records
+from gateway.store.writing import check_condition
 
 _BODY_DIGESTS = frozenset({"content-md5", "x-amz-trailer", *CHECKSUM_HEADERS})
 

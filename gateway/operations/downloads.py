@@ -6,13 +6,13 @@ state their precedence.
 
 from gateway.dialects.faults import VendorError
 from gateway.operations.context import Context
-from gateway.operations.reading import describe, open_object
 from gateway.operations.replies import Reply, StreamReply
 from gateway.s3 import conditions, headers
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import CONTENT_HEADERS, ObjectInfo, etag_part_count
 from gateway.s3.request import S3Request, checked_header_value
+from gateway.store.reading import describe, open_object
 from gateway.upstream import Download
 
 _NOT_MODIFIED_HEADERS = ("ETag", "Last-Modified", "cache-control", "expires", "x-amz-version-id")

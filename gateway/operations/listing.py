@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from gateway.backend import Bucket
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply
-from gateway.paging import ClientPage
-from gateway.records.objects import ObjectRecords, uses_object_records
 from gateway.s3.errors import invalid_argument
 from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.listings import Listing, read_token
 from gateway.s3.model import Entry, ListPage, ListQuery, Position
 from gateway.s3.request import S3Request, checked_version_id, is_opaque_id
+from gateway.store.backend import Bucket
+from gateway.store.paging import ClientPage
+from gateway.store.records.objects import ObjectRecords, uses_object_records
 
 
 def _query(request: S3Request, after: Position, limit_name: str = "max-keys") -> ListQuery:

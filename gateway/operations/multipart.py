@@ -9,15 +9,15 @@ from gateway.dialects.base import Upload
 from gateway.dialects.faults import VendorError
 from gateway.operations.context import Context
 from gateway.operations.objects import stored_reply
-from gateway.operations.parts import OpenUpload
 from gateway.operations.replies import Reply
-from gateway.records.formats import StoredAttributes, UploadRecord
-from gateway.records.objects import check_attributes_can_be_kept
-from gateway.records.uploads import UploadRecords
 from gateway.s3 import checksums, headers, listings, results, xml
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.model import Attributes, Checksum, Part, PartPage
+from gateway.store.parts import OpenUpload
+from gateway.store.records.formats import StoredAttributes, UploadRecord
+from gateway.store.records.objects import check_attributes_can_be_kept
+from gateway.store.records.uploads import UploadRecords
 
 _RECORDS_OFF = "it needs the gateway's records, which are switched off"
 

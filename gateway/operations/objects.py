@@ -1,18 +1,18 @@
 """PutObject, and an object's tags and restore."""
 
 from gateway.operations.context import Context
-from gateway.operations.reading import tags_of
 from gateway.operations.replies import Reply
-from gateway.operations.writing import check_condition, write_object
-from gateway.records.objects import (
-    ObjectRecords,
-    check_attributes_can_be_kept,
-    uses_object_records,
-)
 from gateway.s3 import bodies, headers, results, xml
 from gateway.s3.checksums import FULL_OBJECT
 from gateway.s3.conditions import write_condition
 from gateway.s3.model import Attributes, Tags, Written
+from gateway.store.reading import tags_of
+from gateway.store.records.objects import (
+    ObjectRecords,
+    check_attributes_can_be_kept,
+    uses_object_records,
+)
+from gateway.store.writing import check_condition, write_object
 
 
 def stored_reply(written: Written) -> Reply:

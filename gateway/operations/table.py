@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from gateway.config.schema import Access
 from gateway.operations import acls, buckets, copy, deletes, downloads, listing, multipart, objects
-from gateway.operations.complete import complete_multipart_upload
-from gateway.operations.complete.order import COMPLETE_ALL_HEADER
+from gateway.operations.complete import COMPLETE_ALL_HEADER, complete_multipart_upload
 from gateway.operations.context import Context
 from gateway.operations.replies import AnyReply
 from gateway.s3.checksums import CHECKSUM_HEADERS

@@ -7,8 +7,6 @@ from typing import Any
 from aiohttp import web
 
 from gateway import logs, metrics
-from gateway.backend import Backend
-from gateway.catalog import Catalog, Client
 from gateway.config.schema import Settings
 from gateway.operations.context import Context, Service
 from gateway.operations.table import Operation, check_headers, find_operation
@@ -18,6 +16,8 @@ from gateway.s3.request import parse_request
 from gateway.server.body_reader import BodyReader
 from gateway.server.connection import new_request_id
 from gateway.server.responder import Responder
+from gateway.store.backend import Backend
+from gateway.store.catalog import Catalog, Client
 
 _DAMAGED_BY_CLIENT = ("BadDigest", "XAmzContentSHA256Mismatch")
 

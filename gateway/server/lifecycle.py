@@ -8,12 +8,13 @@ from contextlib import asynccontextmanager, suppress
 from weakref import WeakSet
 
 from gateway import logs, metrics, tls
-from gateway.catalog import Catalog
 from gateway.config.schema import Address, Settings
-from gateway.records.sweep import sweep_forever
+from gateway.dialects.faults import Fault
 from gateway.server.admin import serving_admin
 from gateway.server.connection import S3Server
 from gateway.server.front import Front
+from gateway.store.catalog import Catalog
+from gateway.store.records.sweep import sweep_forever
 
 _BACKLOG = 4096
 # A request may already be on the wire when the listener closes.
@@ -117,7 +118,7 @@ async def serving_s3(
     acceptor = _Acceptor(listener, server, settings)
     sweepers = []
     for backend in catalog.backends.values():
-        metrics.announce_backend(backend.name)
+        metrics.announce_backend(backend.name, [fault.value for fault in Fault])
         if sweeps and backend.settings.records.enabled:
             sweep = sweep_forever(catalog, backend, settings.complete.timeout_seconds)
             sweepers.append(asyncio.create_task(sweep))

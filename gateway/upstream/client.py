@@ -15,7 +15,7 @@ from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
 from gateway.dialects.faults import ErrorInside, VendorError, bad_reply
 from gateway.dialects.wire import Call, Reply
-from gateway.paging import RESERVED_PREFIX
+from gateway.names import RESERVED_PREFIX
 from gateway.s3.limits import KIB
 from gateway.s3.model import Buffer, ObjectInfo
 from gateway.upstream.body import StreamedBody

@@ -10,11 +10,11 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 from yarl import URL
 
+from gateway.commands.emulate import serving_emulator
 from gateway.config.keys import RotatingKeys
 from gateway.config.schema import BackendSettings
 from gateway.dialects import make_dialect
 from gateway.dialects.wire import Call
-from gateway.emulate import serving_emulator
 from gateway.emulator import EmulatorSettings
 from gateway.server.lifecycle import address_of
 from tests.faults.plan import READ_BACK

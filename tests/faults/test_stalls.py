@@ -7,11 +7,11 @@ import time
 import pytest
 from aiohttp import web
 
-from gateway.backend import Backend
 from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Upload
 from gateway.dialects.faults import Fault, VendorError
 from gateway.s3.model import UNCONDITIONAL, Attributes, Part
+from gateway.store.backend import Backend
 from tests.faults import wire
 from tests.support.clients import failure
 from tests.support.process import wait_until

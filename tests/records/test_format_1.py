@@ -6,8 +6,8 @@ import json
 import pytest
 
 from gateway.dialects.base import Upload as UploadName
-from gateway.records.store import RecordStore
 from gateway.s3.model import NO_ENCRYPTION, UNCONDITIONAL, Attributes, Part
+from gateway.store.records.store import RecordStore
 from tests.support.clients import refusal
 
 ETAG = "8d777f385d3dfec8815d20f7496026dc"  # of b"data"

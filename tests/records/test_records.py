@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from gateway.concurrency import map_bounded
-from gateway.records.store import RecordStore
 from gateway.s3.model import ObjectRef
+from gateway.store.records.store import RecordStore
 from tests.complete.test_repeats import abort_at_vendor
 from tests.support.clients import boto_client, failure, refusal
 from tests.support.process import wait_until

@@ -8,9 +8,9 @@ import pytest
 
 from gateway.cli import main
 from gateway.config.keys import read_keys
-from gateway.config.loader import load_settings
 from gateway.config.schema import Settings
 from gateway.dialects import DIALECTS
+from gateway.server.settings import load_settings
 
 SECRET = "hunter2hunter2"
 TEXT = f"""\

@@ -7,13 +7,13 @@ from functools import cached_property
 
 from moto.server import ThreadedMotoServer
 
-from gateway.backend import Backend, Bucket
+from gateway.commands.emulate import serving_emulator
 from gateway.config.schema import Address, BackendSettings, Settings
-from gateway.emulate import serving_emulator
 from gateway.emulator import EmulatorSettings
-from gateway.paging import every_entry
 from gateway.s3.model import ListQuery
 from gateway.server.lifecycle import address_of, bind, serving_s3
+from gateway.store.backend import Backend, Bucket
+from gateway.store.paging import every_entry
 from tests.support.clients import ACCESS_KEY, NO_RETRIES, SECRET_KEY, RawClient, boto_client
 from tests.support.loop import BackgroundLoop
 from tests.support.proxy import Proxy

@@ -1,0 +1,1 @@
+"""What each `s3-gateway` command does."""

@@ -1,0 +1,128 @@
+"""Trials of multipart uploads: which part lists pass, and what proves a lost Complete."""
+
+import secrets
+
+from gateway.commands.check.diagnosis import vendor_code
+from gateway.commands.check.object_trials import DO_NOT_USE
+from gateway.commands.check.report import Row
+from gateway.commands.check.scratch import Scratch, refusal_of
+from gateway.s3.conditions import ByteRange
+from gateway.s3.limits import MIB
+
+# Large enough on every vendor for a part that is not the last.
+FULL_PART_BYTES = 5 * MIB
+_TAIL = b"the last part"
+_NO_RECOVERY = "A Complete whose reply is lost will fail, though the object may exist."
+
+
+async def _holds(scratch: Scratch, name: str, content: bytes) -> bool:
+    """Reads only the end, which takes in the last seam between parts."""
+    if (await scratch.head(name)).size != len(content):
+        return False
+    end = ByteRange(max(len(content) - 1024, 0), len(content) - 1)
+    span, body = await scratch.read_span(name, end)
+    return body == content[span.start : span.stop]
+
+
+async def _merge(
+    scratch: Scratch, row: Row, name: str, bodies: dict[int, bytes], unlisted: int = 0
+) -> str | None:
+    """The vendor's refusal, or an empty string. None if `row` has had its verdict."""
+    upload = await scratch.begin(name)
+    parts = [part for part in await scratch.put_parts(upload, bodies) if part.number != unlisted]
+    if refusal := await refusal_of(scratch.complete(upload, parts)):
+        return f"refused with {vendor_code(refusal)}"
+    if not await _holds(scratch, name, b"".join(bodies[part.number] for part in parts)):
+        row.wrong("accepted, but the object has other bytes", DO_NOT_USE)
+        return None
+    return ""
+
+
+async def etag_formula(scratch: Scratch, row: Row) -> None:
+    bucket, first = scratch.bucket, secrets.token_bytes(FULL_PART_BYTES)
+    row.assumed = "two parts make one object"
+    upload = await scratch.begin("two-parts")
+    parts = await scratch.put_parts(upload, {1: first, 2: _TAIL})
+    expected = bucket.dialect.multipart_etag(parts)
+    row.assumed = "it follows from the parts' ETags" if expected else "opaque, but stable"
+    etag = (await scratch.complete(upload, parts)).etag
+    if not await _holds(scratch, "two-parts", first + _TAIL):
+        row.wrong("the object has other bytes", DO_NOT_USE)
+    elif (await scratch.head("two-parts")).etag != etag:
+        row.wrong("Complete and a HEAD give different ETags", "Conditions on ETags will fail.")
+    elif expected in (None, etag):
+        row.holds("it fits the formula" if expected else "Complete and a HEAD agree")
+    elif bucket.can.keeps_attributes:
+        row.harmless("it does not fit the formula", "The marker proves a lost Complete instead.")
+    else:
+        row.wrong("it does not fit the formula", f"It is the only proof here. {_NO_RECOVERY}")
+
+
+async def marker(scratch: Scratch, row: Row) -> None:
+    bucket, sent = scratch.bucket, secrets.token_hex(16)
+    if not (bucket.can.keeps_attributes and bucket.backend.settings.records.enabled):
+        row.assumed = "nothing"
+        return row.moot("no marker is set on this backend")
+    row.assumed = "metadata given at Create is on the object"
+    upload = await scratch.begin("marked", sent)
+    await scratch.complete(upload, await scratch.put_parts(upload, {1: _TAIL}))
+    if (await scratch.head("marked")).attributes.marker != sent:
+        return row.wrong("the marker is gone", _NO_RECOVERY)
+    return row.holds("the marker is there")
+
+
+async def repeated_complete(scratch: Scratch, row: Row) -> None:
+    row.assumed = "refused, as the upload is gone"
+    upload = await scratch.begin("repeated")
+    parts = await scratch.put_parts(upload, {1: _TAIL})
+    await scratch.complete(upload, parts)
+    before = await scratch.head("repeated")
+    refusal = await refusal_of(scratch.complete(upload, parts))
+    after = await scratch.head("repeated")
+    if (before.etag, before.size) != (after.etag, after.size):
+        return row.wrong("it changed the object", DO_NOT_USE)
+    if refusal is None:
+        return row.harmless("it succeeds again", "That is what S3 does.")
+    seen = f"refused with {vendor_code(refusal)}"
+    # The gateway looks for proof only once ListParts says that the upload is gone.
+    listing = await refusal_of(scratch.bucket.check_upload_is_open(upload))
+    if listing is None or listing.code != "NoSuchUpload":
+        return row.wrong(f"{seen}, but ListParts does not say NoSuchUpload", _NO_RECOVERY)
+    return row.holds(seen)
+
+
+async def part_gaps(scratch: Scratch, row: Row) -> None:
+    expects_refusal = scratch.bucket.can.needs_consecutive_parts
+    row.assumed = f"parts 1 and 3 are {'refused' if expects_refusal else 'accepted'}"
+    bodies = {1: secrets.token_bytes(FULL_PART_BYTES), 3: _TAIL}
+    if (refused := await _merge(scratch, row, "gaps", bodies)) is None:
+        return
+    if bool(refused) == expects_refusal:
+        row.holds(refused or "accepted")
+    elif refused:
+        row.wrong(refused, "Clients must number their parts 1 to N, as the usual tools do.")
+    else:
+        row.harmless("accepted", "This backend does not need sparse_parts: stage.")
+
+
+async def unlisted_part(scratch: Scratch, row: Row) -> None:
+    row.assumed = "Complete may leave a part out"
+    refused = await _merge(scratch, row, "unlisted", {1: _TAIL, 2: b"left out"}, unlisted=2)
+    if refused:
+        row.wrong(refused, "An upload fails unless it lists every part and its last is not empty.")
+    elif refused is not None:
+        row.holds("accepted")
+
+
+async def empty_last_part(scratch: Scratch, row: Row) -> None:
+    expects_refusal = scratch.bucket.can.may_refuse_empty_parts
+    row.assumed = "refused, so it is left out" if expects_refusal else "accepted"
+    bodies = {1: secrets.token_bytes(FULL_PART_BYTES), 2: b""}
+    if (refused := await _merge(scratch, row, "empty-last", bodies)) is None:
+        return
+    if bool(refused) == expects_refusal:
+        row.holds(refused or "accepted")
+    elif refused:
+        row.wrong(refused, "Clients that end a stream with an empty part will fail at Complete.")
+    else:
+        row.harmless("accepted", "Leaving it out gives the same bytes.")

@@ -1,0 +1,117 @@
+"""A short real cycle that holds the gateway's assumptions against what a vendor does."""
+
+import asyncio
+import secrets
+import signal
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+
+from gateway.commands.check import guard_trials, multipart_trials, object_trials
+from gateway.commands.check.diagnosis import diagnose, vendor_code
+from gateway.commands.check.report import Probe, Row
+from gateway.commands.check.scratch import Scratch
+from gateway.s3.errors import S3Error
+from gateway.store.backend import Bucket
+from gateway.store.records.store import RecordStore
+
+Trial = Callable[[Scratch, Row], Awaitable[None]]
+
+
+def _trials(among_records: Scratch) -> dict[str, Trial]:
+    return {
+        "write and read": object_trials.round_trip,
+        "returned digest": object_trials.stored_digest,
+        "records": partial(object_trials.records, scratch=among_records),
+        "listing lag": object_trials.listing_lag,
+        "awkward keys": object_trials.awkward_keys,
+        "metadata": object_trials.metadata,
+        "content headers": object_trials.content_headers,
+        "closed range": object_trials.closed_range,
+        "open range": object_trials.open_range,
+        "suffix range": object_trials.suffix_range,
+        "range past the end": object_trials.range_past_the_end,
+        "range of empty object": object_trials.range_of_empty_object,
+        "copy": object_trials.copy,
+        "multipart ETag": multipart_trials.etag_formula,
+        "upload marker": multipart_trials.marker,
+        "repeated Complete": multipart_trials.repeated_complete,
+        "part gaps": multipart_trials.part_gaps,
+        "unlisted part": multipart_trials.unlisted_part,
+        "empty last part": multipart_trials.empty_last_part,
+        "guard on a put": guard_trials.guard_on_put,
+        "guard only at Complete": guard_trials.guard_at_complete,
+        "If-Match on a put": guard_trials.if_match_on_put,
+    }
+
+
+async def run_probe(name: str, bucket: Bucket) -> Probe:
+    token, store = secrets.token_hex(8), RecordStore(bucket)
+    scratch = Scratch(bucket, f"s3-gateway-probe-{token}/")
+    among_records = Scratch(store.home, f"{store.prefix}probes/{token}/")
+    trials = _trials(among_records)
+    probe = Probe(name, scratch.prefix, [Row(point) for point in trials])
+
+    async def attempt(row: Row) -> None:
+        try:
+            await trials[row.point](scratch, row)
+        except S3Error as error:
+            text, advice, _ = diagnose(error, bucket.backend, bucket.name)
+            row.failed(vendor_code(error), f"{text} {advice}".strip())
+
+    async def cycle() -> None:
+        first, *others = probe.points
+        await attempt(first)
+        if not first.is_bad:  # every other trial writes and reads too
+            async with asyncio.TaskGroup() as group:
+                for row in others:
+                    group.create_task(attempt(row))
+
+    running = asyncio.create_task(cycle())
+    with _on_interrupt(running.cancel):
+        try:
+            await running
+        except asyncio.CancelledError:
+            probe.interrupted = True
+        finally:
+            probe.points.append(await _clean_up(scratch, among_records))
+    return probe
+
+
+async def _clean_up(*scratches: Scratch) -> Row:
+    row = Row("clean-up", "all that was written can be removed")
+    advice = []
+    for scratch in scratches:
+        if errors := await scratch.clean_up():
+            text = diagnose(errors[0], scratch.bucket.backend, scratch.bucket.name).text
+            advice.append(
+                f"{text} Remove any objects, versions and uploads under {scratch.prefix} "
+                f"in {scratch.bucket.name}."
+            )
+    if advice:
+        row.failed("something may be left", " ".join(advice))
+    else:
+        row.holds("nothing is left")
+    return row
+
+
+@contextmanager
+def _on_interrupt(action: Callable[[], object]) -> Iterator[None]:
+    """The first SIGINT or SIGTERM runs `action`, sparing the clean-up. A second one is fatal."""
+    loop, numbers = asyncio.get_running_loop(), (signal.SIGINT, signal.SIGTERM)
+
+    def restore() -> None:
+        for number in numbers:
+            loop.remove_signal_handler(number)
+
+    def interrupt() -> None:
+        restore()
+        action()
+
+    with suppress(RuntimeError):  # only the main thread gets signals
+        for number in numbers:
+            loop.add_signal_handler(number, interrupt)
+    try:
+        yield
+    finally:
+        restore()

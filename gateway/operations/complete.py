@@ -1,0 +1,87 @@
+"""CompleteMultipartUpload: the request read, and the answer kept alive."""
+
+import asyncio
+from hashlib import sha256
+
+from gateway import logs
+from gateway.operations.context import Context
+from gateway.operations.replies import Reply, SlowReply
+from gateway.s3 import bodies, checksums, headers, results
+from gateway.s3.conditions import write_condition
+from gateway.s3.errors import S3Error, invalid_argument
+from gateway.s3.request import escape_path
+from gateway.store.complete.merge import Merge
+from gateway.store.complete.request import ALL_PARTS, Order, part_list_digest
+from gateway.text import whole_number
+
+COMPLETE_ALL_HEADER = "x-oss-complete-all"
+
+
+async def complete_multipart_upload(context: Context) -> SlowReply:
+    request, bucket, service = context.request, context.bucket, context.service
+    url_encoded = request.wants_url_encoding()
+    order = await _read_order(context)
+
+    # The merge belongs to the server: it outlives this client, and a duplicate joins it.
+    running, identity = service.running_merges, (bucket.backend.name, order)
+    merge = running.get(identity)
+    if merge is None:
+        merge = running[identity] = Merge(bucket, order, service.settings.complete.timeout_seconds)
+        merge.task.add_done_callback(lambda _: running.pop(identity))
+
+    async def answer() -> Reply:
+        written = await asyncio.shield(merge.task)
+        if trace := logs.current_trace.get():
+            trace.recovered = merge.recovered
+        location = _location(context)
+        document = results.completed(location, request.bucket, request.key, written, url_encoded)
+        return Reply(document, headers.written_headers(written))
+
+    return SlowReply(
+        asyncio.create_task(answer()), lambda: headers.encryption_headers(merge.encryption)
+    )
+
+
+def _location(context: Context) -> str:
+    request = context.request
+    key = escape_path(request.key)
+    if public_url := context.service.settings.public_url:
+        return f"{public_url}/{request.bucket}/{key}"
+    forwarded = request.headers.get("x-forwarded-proto", "").partition(",")[0].strip().lower()
+    scheme = "https" if context.is_secure or forwarded == "https" else "http"
+    path = key if request.bucket_in_host else f"{request.bucket}/{key}"
+    return f"{scheme}://{request.host}/{path}"
+
+
+async def _read_order(context: Context) -> Order:
+    given = context.request.headers
+    upload, size = context.upload, None
+    if "x-amz-mp-object-size" in given:
+        size = whole_number(given["x-amz-mp-object-size"])
+        if size is None:
+            raise invalid_argument("x-amz-mp-object-size", "must be a whole number")
+    # Here x-amz-checksum-* speaks of the finished object, not of this request's body.
+    body = await context.read_body(checksum_is_of_body=False)
+    parts = None if _asks_for_all(context, body) else bodies.parse_part_list(body)
+    return Order(
+        upload,
+        parts,
+        ALL_PARTS if parts is None else part_list_digest(parts),
+        sha256(body).digest(),
+        write_condition(given),
+        headers.read_encryption(given),
+        checksums.stated_checksum(given),
+        given.get("x-amz-checksum-type", "").upper(),
+        size,
+    )
+
+
+def _asks_for_all(context: Context, body: bytes) -> bool:
+    value = context.request.headers.get(COMPLETE_ALL_HEADER)
+    if value is None:
+        return False
+    if COMPLETE_ALL_HEADER not in context.identity.signed_headers:
+        raise S3Error("AccessDenied", f"{COMPLETE_ALL_HEADER} must be signed with Signature V4.")
+    if value.lower() != "yes" or body:
+        raise invalid_argument(COMPLETE_ALL_HEADER, "must be yes, on a request with no body")
+    return True

@@ -1,0 +1,47 @@
+"""Loading a settings file, with everything checked that a start would stumble on."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gateway import tls
+from gateway.config.document import Document
+from gateway.config.keys import read_keys
+from gateway.config.loader import read_settings
+from gateway.config.schema import SettingError, Settings
+from gateway.dialects import make_dialect
+
+
+def load_settings(path: Path) -> Settings:
+    document = Document(path)
+    settings = read_settings(document)
+    _check_usable(document, settings)
+    return settings
+
+
+def _check_usable(document: Document, settings: Settings) -> None:
+    """Faults that the schema cannot see: files, and what each dialect demands."""
+
+    @contextmanager
+    def under(*place: str | int) -> Iterator[None]:
+        try:
+            yield
+        except SettingError as error:
+            raise document.error([*place, *error.path], str(error)) from None
+
+    access_keys = set()
+    for index, client in enumerate(settings.clients):
+        with under("clients", index):
+            access_key = read_keys(client).access_key
+            if access_key in access_keys:
+                raise SettingError("another client has the same access key", "access_key")
+            access_keys.add(access_key)
+    for name, backend in settings.backends.items():
+        with under("backends", name):
+            make_dialect(backend)
+            read_keys(backend)
+            if backend.ca_file:
+                tls.upstream_context(backend.ca_file)
+    if settings.tls:
+        with under("tls"):
+            tls.listener_context(settings.tls)

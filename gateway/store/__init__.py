@@ -1,0 +1,1 @@
+"""A bucket that behaves as S3's does, on any vendor."""

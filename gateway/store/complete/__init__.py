@@ -1,0 +1,1 @@
+"""CompleteMultipartUpload. docs/complete.md states what it guarantees."""

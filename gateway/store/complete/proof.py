@@ -1,0 +1,105 @@
+"""Whether the object under the key was made by this upload from this part list."""
+
+import hashlib
+from collections.abc import Iterator
+from enum import Enum, auto
+
+from gateway.s3.conditions import Span
+from gateway.s3.errors import S3Error
+from gateway.s3.model import NO_ENCRYPTION, ObjectInfo, ObjectRef, Part, etag_part_count
+from gateway.store.parts import OpenUpload
+from gateway.store.reading import open_object
+from gateway.store.records.formats import Attempt, Predecessor
+from gateway.store.records.objects import ObjectRecords, uses_object_records
+
+
+class Verdict(Enum):
+    PROVEN = auto()
+    NOT_YET = auto()  # no sign of this upload's object; a merge may still be running
+    OTHER_LIST = auto()
+    UNDECIDABLE = auto()
+
+
+def predecessor_of(info: ObjectInfo | None) -> Predecessor | None:
+    return Predecessor(etag=info.etag, modified=info.modified) if info else None
+
+
+def has_marker(upload: OpenUpload, info: ObjectInfo) -> bool:
+    return bool(upload.marker) and info.attributes.marker == upload.marker
+
+
+async def judge(upload: OpenUpload, attempt: Attempt, info: ObjectInfo | None) -> Verdict:
+    """To be asked only once the vendor has stopped knowing the upload."""
+    if info is None or (upload.marker and not has_marker(upload, info)):
+        return Verdict.NOT_YET
+    if not upload.marker:
+        return Verdict.PROVEN if await _is_new_and_fits(upload, attempt, info) else Verdict.NOT_YET
+    if info.size != attempt.size:
+        return Verdict.OTHER_LIST
+    if info.etag == attempt.expected_etag:
+        return Verdict.PROVEN
+    return await _by_elimination(upload, attempt, info)
+
+
+async def _is_new_and_fits(upload: OpenUpload, attempt: Attempt, info: ObjectInfo) -> bool:
+    """The ETag shows the parts. That the object came after the attempt shows the upload."""
+    if (info.etag, info.size) != (attempt.expected_etag, attempt.size):
+        return False
+    if predecessor_of(info) == attempt.predecessor:
+        return False
+    if not uses_object_records(upload.bucket):
+        return True
+    # Another upload of the same parts would have put its name on the object's record.
+    maker = await ObjectRecords(upload.bucket).maker(upload.upload.key, info.etag)
+    return maker in (upload.upload.id, attempt.twin_maker)
+
+
+async def _by_elimination(upload: OpenUpload, attempt: Attempt, info: ObjectInfo) -> Verdict:
+    """The marker shows the upload but not the list. Every list was recorded before it was sent."""
+    if etag_part_count(info.etag) not in (None, attempt.part_count):
+        return Verdict.OTHER_LIST
+    rivals = [
+        other
+        for other in await upload.records.all_attempts()
+        if other.part_list != attempt.part_list
+        and (other.part_count, other.size) == (attempt.part_count, attempt.size)
+    ]
+    if any(rival.expected_etag == info.etag for rival in rivals):
+        return Verdict.OTHER_LIST
+    if rivals and upload.encryption.customer_algorithm:
+        return Verdict.UNDECIDABLE
+    # Whichever list won, the parts that all of them share are in place. The rest are read.
+    theirs = [set(_placed_parts(rival)) for rival in rivals]
+    for span, etag in _placed_parts(attempt):
+        is_shared = all((span, etag) in placed for placed in theirs)
+        if not is_shared and await _md5_of(upload, info, span) != etag:
+            etags_are_md5 = upload.encryption.algorithm in ("", "AES256")
+            return Verdict.OTHER_LIST if etags_are_md5 else Verdict.UNDECIDABLE
+    return Verdict.PROVEN
+
+
+def layout_of(parts: list[Part]) -> str:
+    return " ".join([f"{part.size}:{part.etag}" for part in parts])
+
+
+def _placed_parts(attempt: Attempt) -> Iterator[tuple[Span, str]]:
+    start = 0
+    for size, _, etag in (each.partition(":") for each in attempt.layout.split()):
+        if int(size):
+            yield Span(start, start + int(size)), etag
+            start += int(size)
+
+
+async def _md5_of(upload: OpenUpload, info: ObjectInfo, span: Span) -> str:
+    ref = ObjectRef(upload.upload.key, info.version_id)
+    download = await open_object(upload.bucket, ref, NO_ENCRYPTION, span.as_range())
+    digest = hashlib.md5(usedforsecurity=False)
+    try:
+        if download.info.etag != info.etag:
+            raise S3Error("ServiceUnavailable", "The object changed while it was examined.")
+        download.narrow(span)
+        while data := await download.read():
+            digest.update(data)
+    finally:
+        download.close()
+    return digest.hexdigest()

@@ -1,0 +1,33 @@
+"""What a client asks of Complete."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from hashlib import sha256
+
+from gateway.dialects.base import Upload
+from gateway.s3.model import Checksum, Encryption, Part, WriteCondition
+
+ALL_PARTS = "all"
+
+
+def part_list_digest(parts: Sequence[Part]) -> str:
+    return sha256("".join([f"{part.number}:{part.etag}\n" for part in parts]).encode()).hexdigest()
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """Two orders are equal when one is a duplicate of the other."""
+
+    upload: Upload
+    parts: list[Part] | None = field(compare=False)  # None asks for every uploaded part
+    name: str  # of its attempt record
+    body_digest: bytes
+    condition: WriteCondition
+    encryption: Encryption
+    checksum: Checksum | None
+    checksum_type: str
+    size: int | None
+
+    @property
+    def customer_key(self) -> Encryption:
+        return self.encryption.customer_part()

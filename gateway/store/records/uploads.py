@@ -1,0 +1,121 @@
+"""The records of one multipart upload, all in one folder."""
+
+from collections.abc import Sequence
+from hashlib import sha256
+
+from gateway.concurrency import map_bounded
+from gateway.dialects.base import Upload
+from gateway.s3.checksums import checksum_digest
+from gateway.s3.dates import xml_date
+from gateway.s3.model import Checksum, Part
+from gateway.store.backend import Bucket
+from gateway.store.records.formats import Attempt, Result, UploadRecord
+from gateway.store.records.store import RecordStore
+
+UPLOADS_FOLDER = "uploads/"
+RESULT_NAME = "result"
+
+
+def upload_folder(key: str, upload_id: str) -> str:
+    # Hashed, so that nothing a client sends becomes part of a path.
+    digest = sha256(f"{upload_id}\n{key}".encode()).hexdigest()
+    return f"{UPLOADS_FOLDER}{digest[:40]}/"
+
+
+def _receipt_stem(part: Part, algorithm: str) -> str:
+    etag = part.etag if part.etag.isalnum() else sha256(part.etag.encode()).hexdigest()[:32]
+    return f"{str(part.number).zfill(5)}.{etag}.{algorithm}"
+
+
+class UploadRecords:
+    def __init__(self, bucket: Bucket, upload: Upload) -> None:
+        self.store = RecordStore(bucket)
+        self.enabled = self.store.enabled
+        self._folder = upload_folder(upload.key, upload.id)
+
+    async def read_upload(self) -> UploadRecord | None:
+        return await self.store.read(self._folder + "upload", UploadRecord)
+
+    async def write_upload(self, record: UploadRecord) -> None:
+        await self.store.write(self._folder + "upload", record.to_bytes())
+
+    async def read_attempt(self, name: str) -> Attempt | None:
+        return await self.store.read(f"{self._folder}attempts/{name}", Attempt)
+
+    async def write_attempt(self, name: str, attempt: Attempt) -> None:
+        await self.store.write(f"{self._folder}attempts/{name}", attempt.to_bytes())
+
+    async def all_attempts(self) -> list[Attempt]:
+        await self.store.await_listing(self._folder)
+        names = await self.store.names(self._folder + "attempts/")
+        return [each for each in await map_bounded(self.read_attempt, names) if each]
+
+    async def read_result(self) -> Result | None:
+        return await self.store.read(self._folder + RESULT_NAME, Result)
+
+    async def write_result(self, result: Result) -> None:
+        await self.store.write(self._folder + RESULT_NAME, result.to_bytes())
+
+    async def purge(self) -> None:
+        await self.store.await_listing(self._folder)
+        await self.store.purge(self._folder)
+
+    # A receipt is an empty object whose name holds a part's verified checksum.
+
+    async def write_receipt(self, part: Part, checksum: Checksum) -> None:
+        await self.store.write(self._receipt_name(part, checksum))
+
+    async def digests_of(self, parts: Sequence[Part], algorithm: str) -> list[bytes | None]:
+        """Each part's digest as verified when it was uploaded, where there is a receipt."""
+        digests = await self._listed_digests(parts, algorithm)
+        missing = [index for index, digest in enumerate(digests) if digest is None]
+        if not missing or not self.store.home.can.listings_lag:
+            return digests
+        if not all(parts[index].checksum for index in missing):
+            await self.store.await_listing(self._folder)
+            return await self._listed_digests(parts, algorithm)
+
+        # A claimed checksum names its receipt, which can be asked for without waiting.
+        async def confirm(index: int) -> None:
+            claim = parts[index].checksum
+            if claim and await self.store.find(self._receipt_name(parts[index], claim)):
+                digests[index] = checksum_digest(claim)
+
+        await map_bounded(confirm, missing)
+        return digests
+
+    async def _listed_digests(self, parts: Sequence[Part], algorithm: str) -> list[bytes | None]:
+        names = await self.store.names(self._folder + "parts/")
+        receipts = dict([name.rsplit(".", 1) for name in names])
+        found = [receipts.get(_receipt_stem(part, algorithm)) for part in parts]
+        return [bytes.fromhex(digest) if digest else None for digest in found]
+
+    def _receipt_name(self, part: Part, checksum: Checksum) -> str:
+        stem = _receipt_stem(part, checksum.algorithm)
+        return f"{self._folder}parts/{stem}.{checksum_digest(checksum).hex()}"
+
+    # A staged part is an object that holds the part's bytes until Complete.
+
+    def staged_name(self, number: int) -> str:
+        return f"{self._folder}staged/{number:05}"
+
+    async def staged_parts(self) -> list[Part]:
+        await self.store.await_listing(self._folder)
+        return [
+            Part(
+                int(entry.key.rpartition("/")[2]), entry.etag, entry.size, xml_date(entry.modified)
+            )
+            async for entry in self.store.entries(self._folder + "staged/")
+        ]
+
+    async def find_staged(self, numbers: Sequence[int]) -> list[Part]:
+        """Asked for by name, because what is merged must not depend on a listing that lags."""
+
+        async def find(number: int) -> Part | None:
+            info = await self.store.find(self.staged_name(number))
+            return Part(number, info.etag, info.size) if info else None
+
+        return [part for part in await map_bounded(find, numbers) if part]
+
+    async def purge_staged(self) -> None:
+        await self.store.purge(self._folder + "staged/")
