@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gateway import logs
 from gateway.config.document import ConfigError
-from gateway.config.schema import Address, parse_address
+from gateway.config.values import Address, parse_address
 from gateway.server.lifecycle import ListenError, address_of, bind, serve
 from gateway.server.process import prepare_process
 from gateway.server.settings import load_settings

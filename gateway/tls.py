@@ -6,7 +6,8 @@ from pathlib import Path
 
 from gateway import logs
 from gateway.config.keys import RECHECK_SECONDS
-from gateway.config.schema import SettingError, TlsSettings
+from gateway.config.schema import TlsSettings
+from gateway.config.values import SettingError
 
 
 def upstream_context(ca_file: Path) -> ssl.SSLContext:

@@ -12,7 +12,8 @@ from pathlib import Path
 
 from gateway import logs
 from gateway.commands.emulate import serving_emulator
-from gateway.config.schema import Address, BackendSettings, Settings
+from gateway.config.schema import BackendSettings, Settings
+from gateway.config.values import Address
 from gateway.dialects.base import Upload
 from gateway.dialects.wire import Reply
 from gateway.emulator import EmulatorSettings

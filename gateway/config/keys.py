@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gateway import logs
-from gateway.config.schema import KeySettings, SettingError
+from gateway.config.schema import KeySettings
+from gateway.config.values import SettingError
 from gateway.text import decode_text
 
 RECHECK_SECONDS = 1.0

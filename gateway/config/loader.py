@@ -5,7 +5,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from gateway.config.document import ConfigError, Document, Value
-from gateway.config.schema import SettingError, Settings
+from gateway.config.schema import Settings
+from gateway.config.values import SettingError
 
 _NOT_A_MAPPING = "must hold NAME: VALUE entries"
 _CAUSES = {

@@ -1,6 +1,7 @@
 """The vendor's side of the gateway: calls built, signed and read, with no I/O."""
 
-from gateway.config.schema import BackendSettings, SettingError
+from gateway.config.schema import BackendSettings
+from gateway.config.values import SettingError
 from gateway.dialects.base import Dialect
 from gateway.dialects.cos import Cos
 from gateway.dialects.jss import Jss

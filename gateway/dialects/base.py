@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 from yarl import URL
 
 from gateway.config.keys import Keys
-from gateway.config.schema import DIALECT_OPTIONS, BackendSettings, SettingError
+from gateway.config.schema import DIALECT_OPTIONS, BackendSettings
+from gateway.config.values import SettingError
 from gateway.dialects import faults
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, VendorError, bad_reply

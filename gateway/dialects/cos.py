@@ -25,6 +25,7 @@ from gateway.s3.request import escape, escape_path
 # A signature is good for as much clock error as COS allows, in either direction.
 _WINDOW_SECONDS = 15 * 60
 _UNSIGNED = ("accept-encoding", "content-language")
+_REPEATED_SLASH = re.compile(r"(?:(?<=/)|(?<=%2F))/")
 _CLASSES = {
     "STANDARD_IA": "STANDARD_IA",
     "INTELLIGENT_TIERING": "INTELLIGENT_TIERING",
@@ -182,7 +183,8 @@ class Cos(XmlDialect):
         return super()._address(bucket, escaped_key)
 
     def _escape_key(self, key: str) -> str:
-        return with_hidden_dot_segments(escape_path(key))
+        # COS merges bare slashes, so each one that follows another is escaped.
+        return _REPEATED_SLASH.sub("%2F", with_hidden_dot_segments(escape_path(key)))
 
     def _copy_source(self, bucket: str, key: str) -> str:
         return f"{bucket}.cos.{self.settings.region}.myqcloud.com/{escape_path(key)}"

@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from gateway.config.keys import Keys
-from gateway.config.schema import BackendSettings, SettingError
+from gateway.config.schema import BackendSettings
+from gateway.config.values import SettingError
 from gateway.dialects import jss_replies
 from gateway.dialects.base import Dialect, Upload
 from gateway.dialects.capabilities import Capabilities

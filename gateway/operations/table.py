@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 
-from gateway.config.schema import Access
+from gateway.config.values import Access
 from gateway.operations import acls, buckets, copy, deletes, downloads, listing, multipart, objects
 from gateway.operations.complete import COMPLETE_ALL_HEADER, complete_multipart_upload
 from gateway.operations.context import Context

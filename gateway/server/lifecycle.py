@@ -8,7 +8,8 @@ from contextlib import asynccontextmanager, suppress
 from weakref import WeakSet
 
 from gateway import logs, metrics, tls
-from gateway.config.schema import Address, Settings
+from gateway.config.schema import Settings
+from gateway.config.values import Address
 from gateway.dialects.faults import Fault
 from gateway.server.admin import serving_admin
 from gateway.server.connection import S3Server

@@ -8,7 +8,8 @@ from gateway import tls
 from gateway.config.document import Document
 from gateway.config.keys import read_keys
 from gateway.config.loader import read_settings
-from gateway.config.schema import SettingError, Settings
+from gateway.config.schema import Settings
+from gateway.config.values import SettingError
 from gateway.dialects import make_dialect
 
 

@@ -15,7 +15,8 @@ from multiprocessing import resource_tracker
 from prometheus_client import multiprocess
 
 from gateway import logs
-from gateway.config.schema import SettingError, Settings
+from gateway.config.schema import Settings
+from gateway.config.values import SettingError
 from gateway.metrics import SHARED_FOLDER_VARIABLE
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import serve, stop_signal

@@ -6,7 +6,8 @@ from functools import lru_cache
 
 from gateway import metrics
 from gateway.config.keys import RotatingKeys
-from gateway.config.schema import Access, ClientSettings, Settings
+from gateway.config.schema import ClientSettings, Settings
+from gateway.config.values import Access
 from gateway.names import BUCKET_NAME
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry

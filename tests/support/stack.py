@@ -8,7 +8,8 @@ from functools import cached_property
 from moto.server import ThreadedMotoServer
 
 from gateway.commands.emulate import serving_emulator
-from gateway.config.schema import Address, BackendSettings, Settings
+from gateway.config.schema import BackendSettings, Settings
+from gateway.config.values import Address
 from gateway.emulator import EmulatorSettings
 from gateway.s3.model import ListQuery
 from gateway.server.lifecycle import address_of, bind, serving_s3

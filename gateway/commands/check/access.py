@@ -9,7 +9,8 @@ from gateway.commands.check import diagnosis
 from gateway.commands.check.diagnosis import diagnose, fault_of
 from gateway.commands.check.report import Finding, Status
 from gateway.concurrency import map_bounded
-from gateway.config.schema import Access, Settings
+from gateway.config.schema import Settings
+from gateway.config.values import Access
 from gateway.dialects.base import Upload
 from gateway.dialects.faults import Fault, VendorError, fault_error
 from gateway.names import RESERVED_PREFIX

@@ -1,0 +1,1 @@
+"""Locks on keys, which make conditional writes atomic. See docs/consistency.md."""

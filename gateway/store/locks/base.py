@@ -1,0 +1,55 @@
+"""What a lock store provides.
+
+A lock is a lease: it lapses unless its holder renews it. Beside each lock is a note that does
+not lapse. A holder writes one before it starts work that could outlast it, and whoever holds the
+lock next reads it.
+"""
+
+from abc import ABC, abstractmethod
+
+
+class LockStoreDown(Exception):
+    """The store gave no usable answer. The text says why, and is safe to log."""
+
+
+class LockLost(Exception):
+    """The lease has lapsed, so somebody else may hold the lock."""
+
+
+class LockBusy(Exception):
+    def __init__(self, note: str = "") -> None:
+        self.note = note
+
+
+class Hold(ABC):
+    """One lock, taken. Every method may raise LockStoreDown."""
+
+    note: str  # as found when the lock was taken; empty if there is none
+    # By `gateway.clock.now`, and never later than the store's own idea of it.
+    expires: float
+    follows_lapse: bool = False  # the last holder did not release it, where the store can tell
+
+    @abstractmethod
+    async def renew(self) -> None:
+        """Moves `expires` to a whole lease from now, or raises LockLost."""
+
+    @abstractmethod
+    async def write_note(self, note: str) -> None:
+        """Replaces the note if the lock is still held, or raises LockLost. Empty removes it."""
+
+    @abstractmethod
+    async def release(self) -> None:
+        """Leaves the note, and does nothing if the lock is lost."""
+
+
+class LockStore(ABC):
+    @abstractmethod
+    async def take(self, name: str, wait_seconds: float) -> Hold:
+        """Raises LockBusy if the lock stays taken for that long. `name` may be any text.
+
+        A process asks for one name once at a time: its other writers queue in front of this.
+        """
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Locks that are still held are left to lapse."""
