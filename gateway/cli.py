@@ -60,6 +60,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--secret-key", required=True, metavar="S")
     add("--domain", metavar="D", help="buckets are <bucket>.<domain>; default <vendor>.test")
     add("--merge-seconds", type=float, default=0, metavar="N", help="how long Complete takes")
+    add(
+        "--listing-lag-seconds",
+        type=float,
+        default=2,
+        metavar="N",
+        help="how far behind listings are with --behaviour stale-listing",
+    )
     add("--region", metavar="R")
     add("--appid", metavar="A", help="COS: refuse buckets with another APPID")
     add("--security-token", metavar="T", help="demand this token on every request")
@@ -123,7 +130,7 @@ def _emulate(arguments: argparse.Namespace) -> int:
         settings = EmulatorSettings(
             **{
                 name: getattr(arguments, name)
-                for name in (*same, "security_token", "merge_seconds")
+                for name in (*same, "security_token", "merge_seconds", "listing_lag_seconds")
             },
             cnames=dict(arguments.cname),
             behaviours=set(arguments.behaviour),

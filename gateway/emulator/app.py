@@ -3,7 +3,6 @@
 import asyncio
 import hashlib
 from collections.abc import Callable, Mapping
-from pathlib import Path
 
 from aiohttp import web
 
@@ -38,7 +37,7 @@ _HANDLER_ARGS = {
 def create_app(settings: EmulatorSettings, observer: Observer | None = None) -> web.Application:
     """Open the data folder, which stays locked until the application is cleaned up."""
     settings.validate()
-    state = State(settings, Store(Path(settings.data), settings.vendor))
+    state = State(settings, Store(settings))
     front = _FRONTS[settings.vendor]
 
     async def handle(http: web.Request) -> web.StreamResponse:
@@ -94,7 +93,7 @@ def _admit(call: Call) -> None:
     wire = call.wire
     refuse_s3_style(wire)
     signed = authenticate(wire, call.settings)
-    call.key = call.stored_key(wire.key)
+    call.key = call.stored_key(wire.merged_key or wire.key)
     if not signed and not _is_public_read(call):
         raise VendorError("AccessDenied", "The request is not signed.")
     if call.behaves("deny-all") or (call.behaves("read-only") and wire.method not in _READS):

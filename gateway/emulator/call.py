@@ -1,7 +1,6 @@
 """One request in progress, and the emulator state it works on."""
 
 import asyncio
-import re
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,7 +13,7 @@ from .model import Bucket, Version
 from .settings import EmulatorSettings
 from .store import Store
 from .vendors import VENDORS
-from .wire import WireRequest, parse_number
+from .wire import WireRequest, merge_slashes, parse_number
 
 # Part numbers and ETags, as a Complete names them.
 PartList = list[tuple[int, str]]
@@ -32,7 +31,7 @@ class State:
 
 class Call:
     wire: WireRequest  # set once the request has parsed
-    key: str  # as stored, which `collapse-slashes` can make differ from the wire's
+    key: str  # as stored, which merged slashes can make differ from the wire's
 
     def __init__(self, http: web.Request, state: State) -> None:
         self.http = http
@@ -70,7 +69,12 @@ class Call:
             )
         if self.vendor.forbidden_in_key.search(key):
             raise VendorError(self.vendor.bad_key_error, "The key holds a forbidden character.")
-        return re.sub("//+", "/", key) if self.behaves("collapse-slashes") else key
+        return merge_slashes(key) if self.behaves("collapse-slashes") else key
+
+    def mentioned_key(self, key: str) -> str:
+        """A key in a copy source or a batch delete, where no escaping protects a slash."""
+        key = self.stored_key(key)
+        return merge_slashes(key) if self.vendor.merges_bare_slashes else key
 
     def page_size(self, asked: int) -> int:
         return (asked + 1) // 2 if self.behaves("short-pages") else asked

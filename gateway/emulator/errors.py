@@ -31,6 +31,8 @@ _CODES_BY_STATUS = {
         "BucketAlreadyOwnedByYou",
         "BucketNotEmpty",
         "FileAlreadyExists",
+        "FileImmutable",
+        "ObjectLocked",
         "UploadConflict",
     ),
     411: ("MissingContentLength",),

@@ -11,7 +11,7 @@ from .call import Call, PartList
 from .errors import FailedAfterAccepting, VendorError
 from .model import Part, Upload, Version
 from .uploads import named_upload
-from .writes import next_version_id, refuse_overwrite
+from .writes import admit_write, next_version_id, refuse_locked, refuse_overwrite
 
 _CRC64 = anycrc.Model("CRC64-XZ")
 _MERGES_REMEMBERED = 100
@@ -40,8 +40,7 @@ def start_merge(
     parts = _checked_parts(call, upload, listed)
     if call.behaves("guard-only-at-initiate"):
         guarded = guarded and upload.forbids_overwrite
-    if guarded:
-        refuse_overwrite(call)
+    admit_write(call, guarded=guarded)
     upload.attributes.acl = acl or upload.attributes.acl
     version = Version(
         call.key,
@@ -59,6 +58,7 @@ def start_merge(
             await asyncio.sleep(seconds)
             if fails:
                 raise FailedAfterAccepting
+            refuse_locked(call, version.key, version.version_id)
             if guarded:
                 refuse_overwrite(call)
             version.modified = call.settings.now()

@@ -15,10 +15,12 @@ BEHAVIOURS: dict[str, str] = {
     "copy-fails": "COS, OSS: a copy answers 200 with an error inside and stores nothing",
     "deny-all": "The key is valid but has no permission",
     "drop-metadata": "COS, OSS: user metadata is accepted and not stored",
+    "forbid-overwrites": "COS, OSS: every overwrite is refused with FileAlreadyExists",
     "guard-only-at-initiate": "COS, OSS: Complete ignores forbid-overwrite unless Initiate had it",
     "ignore-range": "A ranged read answers 200 with the whole object",
     "keep-content-language": "COS, OSS: Content-Language is stored",
     "keep-metadata": "JSS: x-jss-meta-* is stored and returned",
+    "locked-objects": "COS, OSS: an object can be neither overwritten nor deleted",
     "long-bucket-names": "COS: a bucket's host name may exceed 60 characters",
     "merge-fails": "Complete answers 200 with an error inside and leaves the upload open",
     "opaque-multipart-etag": "OSS, JSS: a multipart ETag cannot be derived from the part ETags",
@@ -29,7 +31,7 @@ BEHAVIOURS: dict[str, str] = {
     "repeat-complete-succeeds": "Repeating a finished Complete gets the same answer again",
     "short-pages": "Bucket, object and version listings fill only half of each page",
     "spaces-before-declaration": "COS: Complete sends its spaces before the XML declaration",
-    "stale-listing": "COS: objects written in the last 2 seconds are missing from listings",
+    "stale-listing": "COS: object and version listings show the bucket as it was a moment ago",
     "wrong-checksum": "Uploads are stored with one byte flipped, and reported as stored",
 }
 
@@ -51,6 +53,7 @@ class EmulatorSettings:
     cnames: dict[str, str] = field(default_factory=dict)
     clock_offset: float = 0
     behaviours: set[str] = field(default_factory=set)
+    listing_lag_seconds: float = 2
 
     def __post_init__(self) -> None:
         self.validate()
@@ -58,6 +61,8 @@ class EmulatorSettings:
     def validate(self) -> None:
         if self.vendor not in VENDORS:
             raise ValueError(f"unknown vendor {self.vendor!r}; choose from {', '.join(VENDORS)}")
+        if not self.listing_lag_seconds >= 0:
+            raise ValueError("the listing lag must be zero or more seconds")
         if unknown := sorted(set(self.behaviours) - BEHAVIOURS.keys()):
             raise ValueError(
                 f"unknown behaviour {', '.join(unknown)}; choose from {', '.join(BEHAVIOURS)}"

@@ -5,14 +5,16 @@ No method awaits, so each is atomic among the requests of the one event loop.
 
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from .blobs import Blobs
 from .errors import VendorError
 from .folder import BLOBS, INDEX, DataFolderError, claim_folder
+from .history import History
 from .model import Attributes, Bucket, Part, Segment, Upload, Version
+from .settings import EmulatorSettings
 
 # Keys are BLOBs so that they sort by UTF-8 bytes and may hold any character.
 _SCHEMA = """
@@ -50,9 +52,18 @@ def _fields(record: str) -> dict[str, Any]:
     return fields
 
 
+def _versions(records: Iterable[str]) -> Iterator[Version]:
+    previous_key = None
+    for record in records:
+        version = Version(**_fields(record))
+        version.latest, previous_key = version.key != previous_key, version.key
+        yield version
+
+
 class Store:
-    def __init__(self, folder: Path, vendor: str) -> None:
-        claim_folder(folder, vendor)
+    def __init__(self, settings: EmulatorSettings) -> None:
+        folder = Path(settings.data)
+        claim_folder(folder, settings.vendor)
         # The application may be built in one thread and served in another.
         self._db = sqlite3.connect(folder / INDEX, timeout=0, check_same_thread=False)
         try:
@@ -62,6 +73,7 @@ class Store:
             busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
             problem = "is in use by another emulator" if busy else f"has a bad index: {error}"
             raise DataFolderError(f"{folder} {problem}") from error
+        self.history = History(self._db, settings)
         self.blobs = Blobs(folder / BLOBS)
         self.blobs.keep_only(self._blobs_in_use())  # a killed process leaves partial files
 
@@ -102,18 +114,15 @@ class Store:
             raise VendorError("BucketNotEmpty", "The bucket holds objects or unfinished uploads.")
         with self._db:
             self._db.execute("DELETE FROM buckets WHERE name = ?", (name,))
+        self.history.catch_up(name)
 
     def versions(self, bucket: str, start: bytes) -> Iterator[Version]:
         """Every version of the keys from `start` on, newest first within a key."""
-        previous_key = None
-        for record in self._column(
-            "SELECT record FROM versions WHERE bucket = ? AND key >= ? ORDER BY key, sequence DESC",
-            bucket,
-            start,
-        ):
-            version = Version(**_fields(record))
-            version.latest, previous_key = version.key != previous_key, version.key
-            yield version
+        query = "SELECT record FROM versions WHERE bucket = ? AND key >= ?"
+        return _versions(self._column(query + " ORDER BY key, sequence DESC", bucket, start))
+
+    def stale_versions(self, bucket: str, start: bytes) -> Iterator[Version]:
+        return _versions(self.history.records(bucket, start))
 
     def objects(self, bucket: str, start: bytes) -> Iterator[Version]:
         return (v for v in self.versions(bucket, start) if v.latest and not v.delete_marker)
@@ -145,6 +154,7 @@ class Store:
         unused = {name for name, _ in self.segments(bucket, version.key, version.version_id)}
         identity = (bucket, version.key.encode(), version.version_id)
         with self._db:
+            self.history.note(*identity)
             if ending:
                 unused |= self._forget_upload(bucket, ending)
             self._db.execute(
@@ -155,6 +165,7 @@ class Store:
 
     def update_version(self, bucket: str, version: Version) -> None:
         with self._db:
+            self.history.note(bucket, version.key.encode(), version.version_id)
             self._db.execute(
                 f"UPDATE versions SET record = ? WHERE {_ONE_VERSION}",
                 (_record(version), bucket, version.key.encode(), version.version_id),
@@ -163,6 +174,7 @@ class Store:
     def delete_version(self, bucket: str, key: str, version_id: str) -> None:
         segments = self.segments(bucket, key, version_id)
         with self._db:
+            self.history.note(bucket, key.encode(), version_id)
             self._db.execute(
                 f"DELETE FROM versions WHERE {_ONE_VERSION}", (bucket, key.encode(), version_id)
             )

@@ -20,6 +20,8 @@ class Vendor:
     # The error for a bucket named in the path; None where that style works.
     path_style_error: str | None
     plus_in_path_is_space: bool
+    # Whether `//` in a path becomes `/`, unless the second slash is written `%2F`.
+    merges_bare_slashes: bool = False
 
     bucket_name: re.Pattern[str]
     longest_bucket_host: int | None = None
@@ -51,6 +53,9 @@ class Vendor:
     # Whether an upload stays visible, and answers 409, while it is busy.
     reports_upload_conflicts: bool = False
 
+    # The error for changing a locked object; None where a bucket cannot protect its objects.
+    locked_error: str | None = None
+
     # Where an error's status is not the usual one.
     statuses: Mapping[str, int]
 
@@ -69,6 +74,7 @@ COS = Vendor(
     domain_template="cos.{region}.myqcloud.com",
     path_style_error="PathStyleDomainForbidden",
     plus_in_path_is_space=False,
+    merges_bare_slashes=True,
     bucket_name=re.compile(r"[a-z0-9]([a-z0-9-]*[a-z0-9])?-[0-9]+"),
     longest_bucket_host=60,
     bucket_quota=200,
@@ -89,6 +95,7 @@ COS = Vendor(
     derives_multipart_etag=False,
     counts_parts_in_etag=True,
     reports_upload_conflicts=True,
+    locked_error="ObjectLocked",
     statuses={},
 )
 
@@ -120,6 +127,7 @@ OSS = Vendor(
     allows_empty_last_part=False,
     derives_multipart_etag=True,
     counts_parts_in_etag=True,
+    locked_error="FileImmutable",
     statuses={"NotImplemented": 400},
 )
 

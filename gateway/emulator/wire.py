@@ -19,10 +19,11 @@ _NUMBER = re.compile(r"-?[0-9]{1,18}")
 class WireRequest:
     method: str
     bucket: str  # empty for the service
-    key: str  # empty for a bucket
+    key: str  # as signed; empty for a bucket
     query: Mapping[str, str]  # decoded, in wire order
     headers: Mapping[str, str]  # names in lower case
     via_cname: bool = False
+    merged_key: str = ""  # the key that is acted on, where the vendor merges bare slashes
 
 
 def parse_request(
@@ -32,14 +33,15 @@ def parse_request(
     fields = _header_fields(headers, vendor.prefix)
     raw_path, _, raw_query = origin_form(target).partition("?")
     path = decode(raw_path[1:], plus_is_space=vendor.plus_in_path_is_space)
+    merged = decode(merge_slashes(raw_path)[1:]) if vendor.merges_bare_slashes else ""
     query = _query_fields(raw_query)
     host = without_port(fields.get("host", "")).lower()
     for cname, bound_bucket in settings.cnames.items():
         if cname.lower() == host:
-            return WireRequest(method, bound_bucket, path, query, fields, via_cname=True)
+            return WireRequest(method, bound_bucket, path, query, fields, True, merged)
     if not _is_service_host(host, settings):
         if bucket := bucket_of_host(host, settings):
-            return WireRequest(method, bucket, path, query, fields)
+            return WireRequest(method, bucket, path, query, fields, merged_key=merged)
         raise VendorError("InvalidURI", f"The host {host} is not under {settings.served_domain}.")
     if path and vendor.path_style_error:
         raise VendorError(vendor.path_style_error, "The bucket must be named in the host.")
@@ -52,6 +54,10 @@ def parse_request(
 def origin_form(target: str) -> str:
     """Clients that reach the emulator as their proxy send an absolute URL."""
     return _SCHEME_AND_HOST.sub("", target)
+
+
+def merge_slashes(text: str) -> str:
+    return re.sub("//+", "/", text)
 
 
 def without_port(host: str) -> str:

@@ -57,15 +57,32 @@ def refuse_overwrite(call: Call) -> None:
         raise VendorError("FileAlreadyExists", "The object exists and may not be overwritten.")
 
 
+def refuse_locked(call: Call, key: str, version_id: str) -> None:
+    """A lock protects versions, so it lets a versioned bucket add to a key."""
+    if call.behaves("locked-objects") and call.vendor.locked_error:
+        version = call.store.find_version(call.wire.bucket, key, version_id)
+        if version and not version.delete_marker:
+            raise VendorError(call.vendor.locked_error, "The object is under retention.")
+
+
+def admit_write(call: Call, *, guarded: bool) -> None:
+    """The checks at the start of a write. An overwrite rule is not looked at again."""
+    refuse_locked(call, call.key, next_version_id(call.bucket()))
+    if guarded or (call.behaves("forbid-overwrites") and call.vendor.locked_error):
+        refuse_overwrite(call)
+
+
 def commit_object(
     call: Call, blob: Blob, attributes: Attributes, *, guarded: bool = False
 ) -> Version:
     with call.store.blobs.discarding_on_error(blob.name):
+        version_id = next_version_id(call.bucket())
+        refuse_locked(call, call.key, version_id)
         if guarded:
             refuse_overwrite(call)
         version = Version(
             call.key,
-            next_version_id(call.bucket()),
+            version_id,
             call.settings.now(),
             attributes,
             size=blob.size,

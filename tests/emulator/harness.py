@@ -5,6 +5,7 @@ import base64
 import hmac
 import http.client
 import json
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -137,7 +138,8 @@ class Emulator:
             headers.setdefault("Content-Length", str(len(body)))
         headers = _SIGNERS[self.vendor](method, bucket, key, query, headers) | (unsigned or {})
         pairs = [f"{name}={quote(v, safe='')}" if v else name for name, v in query.items()]
-        target = "/" + quote(key) + ("?" + "&".join(pairs) if pairs else "")
+        path = re.sub("(?<=/)/", "%2F", "/" + quote(key))  # as COS's Java SDK writes it
+        target = path + ("?" + "&".join(pairs) if pairs else "")
         return self.send_as_is(method, target, headers, body)
 
     def send_as_is(self, method, target, headers, body=b"") -> http.client.HTTPConnection:

@@ -129,7 +129,7 @@ def test_ten_thousand_parts(oss):
     parts = {number: b"%d," % number for number in range(1, 10_001)}
     etags = {number: hashlib.md5(data).hexdigest().upper() for number, data in parts.items()}
     oss.stop()  # planting the parts takes a fraction of the time that sending them would
-    store = Store(oss.settings.data, "oss")
+    store = Store(oss.settings)
     upload = store.find_upload(oss.bucket, "k", query["uploadId"])
     for number, data in parts.items():
         (oss.settings.data / "blobs" / str(number)).write_bytes(data)

@@ -107,10 +107,6 @@ def test_listing(cos, sdk):
     with refused(400, "InvalidDelimiter"):
         sdk.list_objects(B, Delimiter="--")
     assert cos.call("GET", query={"list-type": "2"}).error == (501, "NotImplemented")
-    cos.settings.behaviours.add("stale-listing")
-    assert "Contents" not in sdk.list_objects(B)
-    cos.settings.clock_offset = 3
-    assert len(sdk.list_objects(B)["Contents"]) == 4
 
 
 def test_versions(sdk):

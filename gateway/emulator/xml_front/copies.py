@@ -17,7 +17,7 @@ from ..ranges import contained_range
 from ..uploads import named_upload, part_number, store_part
 from ..vendors import LARGEST_UPLOAD
 from ..wire import decode
-from ..writes import commit_object, forbids_overwrite, refuse_overwrite
+from ..writes import admit_write, commit_object, forbids_overwrite
 from .attributes import content_headers, requested_attributes, version_header
 from .dialect import XmlDialect
 from .documents import DECLARATION, XML_TYPE, encode, leaves, node, xml_reply
@@ -42,8 +42,7 @@ async def copy_object(call: Call, dialect: XmlDialect) -> web.StreamResponse:
     source, rules = _source(call, dialect), dialect.copying
     attributes, guarded = _copied_attributes(call, dialect, source), forbids_overwrite(call)
     _check_size(call, dialect, source, attributes)
-    if guarded:
-        refuse_overwrite(call)
+    admit_write(call, guarded=guarded)
 
     async def copy() -> Outcome:
         blob = await _copy_bytes(call, source, range(source.version.size))
@@ -116,7 +115,7 @@ def _source(call: Call, dialect: XmlDialect) -> Source:
         raise VendorError(dialect.copying.unexpected_body_error, "A copy takes no body.")
     path, _, query = (call.vendor_header("copy-source") or "").partition("?")
     bucket_name, escaped_key = dialect.copy_source(call, path)
-    key = call.stored_key(decode(escaped_key, plus_is_space=call.vendor.plus_in_path_is_space))
+    key = call.mentioned_key(decode(escaped_key, plus_is_space=call.vendor.plus_in_path_is_space))
     version_id = parse_qs(query).get("versionId", [""])[0] or None
     bucket = call.store.bucket(bucket_name)
     try:

@@ -1,7 +1,7 @@
 """Listings of objects, versions, uploads and parts."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice, takewhile
 from urllib.parse import quote
@@ -18,9 +18,11 @@ from .dialect import XmlDialect
 from .documents import leaf, leaves, node, xml_reply
 
 _LARGEST_PAGE = 1000
-_STALE_SECONDS = 2
 # Its base64 starts with "+/+/", which trips a caller that does not decode or escape tokens.
 _TOKEN_START = b"\xfb\xff\xbf"
+
+# Yields versions from a key on.
+Scan = Callable[[bytes], Iterator[Version]]
 
 
 class Names:
@@ -71,19 +73,18 @@ def _key_selection(call: Call, dialect: XmlDialect, marker: str) -> tuple[Select
     return _selection(call, dialect, marker, call.page_size(limit)), limit
 
 
-def _settled(call: Call, versions: Iterator[Version]) -> Iterator[Version]:
-    if not call.behaves("stale-listing"):
-        return versions
-    horizon = call.settings.now() - _STALE_SECONDS
-    return (version for version in versions if version.modified <= horizon)
+def _listed_versions(call: Call) -> Scan:
+    store, bucket = call.store, call.wire.bucket
+    if call.behaves("stale-listing"):
+        store.history.advance()
+        return partial(store.stale_versions, bucket)
+    store.history.catch_up(bucket)  # if the switch is turned on later, this stays shown
+    return partial(store.versions, bucket)
 
 
-def _objects(call: Call, start: bytes) -> Iterator[Version]:
-    return _settled(call, call.store.objects(call.wire.bucket, start))
-
-
-def _versions(call: Call, start: bytes) -> Iterator[Version]:
-    return _settled(call, call.store.versions(call.wire.bucket, start))
+def _listed_objects(call: Call) -> Scan:
+    versions = _listed_versions(call)
+    return lambda start: (v for v in versions(start) if v.latest and not v.delete_marker)
 
 
 def _facts(call: Call, dialect: XmlDialect, version: Version) -> str:
@@ -107,7 +108,7 @@ def _contents(call: Call, dialect: XmlDialect, versions: list[Version], owner: s
 async def list_objects(call: Call, dialect: XmlDialect) -> web.Response:
     names = Names(call, dialect)
     selection, limit = _key_selection(call, dialect, call.parameter("marker"))
-    page = paginate(partial(_objects, call), selection)
+    page = paginate(_listed_objects(call), selection)
     head = leaves(
         Name=call.wire.bucket,
         EncodingType=names.encoding,
@@ -136,7 +137,7 @@ async def list_objects_v2(call: Call, dialect: XmlDialect) -> web.Response:
     names = Names(call, dialect)
     token, start_after = call.parameter("continuation-token"), call.parameter("start-after")
     selection, limit = _key_selection(call, dialect, _token_marker(token) if token else start_after)
-    page = paginate(partial(_objects, call), selection)
+    page = paginate(_listed_objects(call), selection)
     next_token = base64.b64encode(_TOKEN_START + page.last_name.encode()).decode()
     head = leaves(
         Name=call.wire.bucket,
@@ -153,13 +154,13 @@ async def list_objects_v2(call: Call, dialect: XmlDialect) -> web.Response:
     return xml_reply(call, node("ListBucketResult", head, names.echo(selection), body))
 
 
-def _versions_after(call: Call, key: str, version_id: str) -> set[str]:
+def _versions_after(scan: Scan, key: str, version_id: str) -> set[str]:
     """The key's versions that are older than the marker; all, if that one has been deleted."""
     if not version_id:
         return set()
     if not key:
         raise VendorError("InvalidArgument", "version-id-marker needs key-marker.")
-    found = takewhile(lambda v: v.key == key, call.store.versions(call.wire.bucket, key.encode()))
+    found = takewhile(lambda v: v.key == key, scan(key.encode()))
     ids = [version.version_id for version in found]
     return set(ids[ids.index(version_id) + 1 :] if version_id in ids else ids)
 
@@ -167,8 +168,9 @@ def _versions_after(call: Call, key: str, version_id: str) -> set[str]:
 async def list_versions(call: Call, dialect: XmlDialect) -> web.Response:
     names, versioned = Names(call, dialect), bool(call.bucket().versioning)
     selection, limit = _key_selection(call, dialect, call.parameter("key-marker"))
-    older = _versions_after(call, selection.marker, call.parameter("version-id-marker"))
-    page = paginate(partial(_versions, call), selection, lambda v: v.version_id in older)
+    scan = _listed_versions(call)
+    older = _versions_after(scan, selection.marker, call.parameter("version-id-marker"))
+    page = paginate(scan, selection, lambda v: v.version_id in older)
 
     def shown_id(version: Version | None) -> str:
         return version.version_id if version and versioned else ""

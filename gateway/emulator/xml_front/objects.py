@@ -9,7 +9,7 @@ from ..call import Call
 from ..dates import http_date
 from ..errors import VendorError
 from ..model import NULL_VERSION, Bucket, Version
-from ..writes import commit_object, forbids_overwrite, next_version_id, refuse_overwrite
+from ..writes import admit_write, commit_object, forbids_overwrite, next_version_id, refuse_locked
 from .attributes import (
     content_headers,
     digest_headers,
@@ -39,8 +39,7 @@ async def put_object(call: Call, dialect: XmlDialect) -> web.StreamResponse:
     if call.vendor_header("copy-source") is not None:
         return await copy_object(call, dialect)
     attributes, guarded = requested_attributes(call, dialect), forbids_overwrite(call)
-    if guarded:
-        refuse_overwrite(call)
+    admit_write(call, guarded=guarded)
     blob = await receive_blob(call, allow_chunked=True)
     guarded = guarded and dialect.guards_puts_atomically
     version = commit_object(call, blob, attributes, guarded=guarded)
@@ -86,10 +85,12 @@ def _delete(call: Call, bucket: Bucket, key: str, version_id: str | None) -> Ver
     """The version that went or the delete marker that came; None if nothing changed."""
     if bucket.versioning and not version_id:
         marker = Version(key, next_version_id(bucket), call.settings.now(), delete_marker=True)
+        refuse_locked(call, key, marker.version_id)
         call.store.add_version(bucket.name, marker)
         return marker
     version = call.store.find_version(bucket.name, key, version_id or NULL_VERSION)
     if version:
+        refuse_locked(call, key, version.version_id)
         call.store.delete_version(bucket.name, key, version.version_id)
     return version
 
@@ -129,7 +130,7 @@ def _delete_entry(
 ) -> str:
     target = leaves(Key=names(key), VersionId=version_id or None)
     try:
-        version = _delete(call, bucket, call.stored_key(key), version_id)
+        version = _delete(call, bucket, call.mentioned_key(key), version_id)
     except VendorError as error:
         if not dialect.itemises_delete_errors:
             return ""
