@@ -86,7 +86,7 @@ def _has_control_body(call: Call) -> bool:
     wire = call.wire
     if wire.method == "PUT":
         return not wire.key or "acl" in wire.query or "tagging" in wire.query
-    return wire.method == "POST"
+    return wire.method == "POST" and "append" not in wire.query
 
 
 def _admit(call: Call) -> None:

@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import anycrc  # type: ignore[import-untyped, unused-ignore]
 from fastcrc import crc64
 
-from .model import Segment
+from .model import Part, Segment, Version
 
 _CHUNK = 256 * 1024
+_CRC64 = anycrc.Model("CRC64-XZ")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,13 @@ class Blob:
     size: int
     md5: bytes
     crc64: int
+
+
+def joined_crc64(pieces: Iterable[Blob | Part | Version]) -> int:
+    crc = 0
+    for piece in pieces:
+        crc = _CRC64.combine(crc, piece.crc64, piece.size)
+    return crc
 
 
 class Blobs:

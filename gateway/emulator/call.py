@@ -10,7 +10,7 @@ from aiohttp import web
 from .dates import http_date
 from .errors import VendorError
 from .model import Bucket, Version
-from .settings import EmulatorSettings
+from .settings import COS_BEHAVIOURS, EmulatorSettings
 from .store import Store
 from .vendors import VENDORS
 from .wire import WireRequest, merge_slashes, parse_number
@@ -44,7 +44,8 @@ class Call:
         self.started_reply: web.StreamResponse | None = None
 
     def behaves(self, switch: str) -> bool:
-        return switch in self.settings.behaviours
+        applies = self.vendor.name == "cos" or switch not in COS_BEHAVIOURS
+        return applies and switch in self.settings.behaviours
 
     def bucket(self) -> Bucket:
         return self.store.bucket(self.wire.bucket)

@@ -8,6 +8,7 @@ _CODES_BY_STATUS = {
     304: ("NotModified",),
     403: (
         "AccessDenied",
+        "DownloadForbidden",
         "InvalidAccessKeyId",
         "InvalidObjectState",
         "InvalidSecurityToken",
@@ -15,6 +16,7 @@ _CODES_BY_STATUS = {
         "PathStyleDomainForbidden",
         "RequestTimeTooSkewed",
         "SecondLevelDomainForbidden",
+        "SecurityTokenExpired",
         "SignatureDoesNotMatch",
     ),
     404: (
@@ -24,6 +26,7 @@ _CODES_BY_STATUS = {
         "NoSuchTagSet",
         "NoSuchUpload",
         "NoSuchVersion",
+        "SymlinkTargetNotExist",
     ),
     405: ("MethodNotAllowed", "RestoreNonArchiveObject"),
     409: (
@@ -33,6 +36,8 @@ _CODES_BY_STATUS = {
         "FileAlreadyExists",
         "FileImmutable",
         "ObjectLocked",
+        "ObjectNotAppendable",
+        "PositionNotEqualToLength",
         "UploadConflict",
     ),
     411: ("MissingContentLength",),

@@ -3,7 +3,9 @@
 import json
 from pathlib import Path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A folder keeps this format, which older releases open, until its data needs a newer one.
+_FIRST_FORMAT = 1
 MARKER = "format.json"
 INDEX = "index.sqlite3"
 BLOBS = "blobs"
@@ -13,6 +15,12 @@ class DataFolderError(ValueError):
     """The data folder cannot be used by this emulator."""
 
 
+def mark_folder(folder: Path, vendor: str, version: int) -> None:
+    draft = folder / f"{MARKER}.new"
+    draft.write_text(json.dumps({"format": version, "vendor": vendor}) + "\n")
+    draft.replace(folder / MARKER)
+
+
 def claim_folder(folder: Path, vendor: str) -> None:
     """Mark a new folder as this vendor's, or check that an existing one is."""
     marker = folder / MARKER
@@ -20,7 +28,7 @@ def claim_folder(folder: Path, vendor: str) -> None:
         if (folder / INDEX).exists() or (folder / BLOBS).exists():
             raise DataFolderError(f"{folder} holds {INDEX} or {BLOBS}/ but no {MARKER}")
         folder.mkdir(parents=True, exist_ok=True)
-        marker.write_text(json.dumps({"format": FORMAT_VERSION, "vendor": vendor}) + "\n")
+        mark_folder(folder, vendor, _FIRST_FORMAT)
         return
     try:
         stored = json.loads(marker.read_text())

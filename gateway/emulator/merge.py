@@ -5,15 +5,13 @@ import hashlib
 from dataclasses import dataclass
 from itertools import pairwise
 
-import anycrc  # type: ignore[import-untyped, unused-ignore]
-
+from .blobs import joined_crc64
 from .call import Call, PartList
 from .errors import FailedAfterAccepting, VendorError
 from .model import Part, Upload, Version
 from .uploads import named_upload
 from .writes import admit_write, next_version_id, refuse_locked, refuse_overwrite
 
-_CRC64 = anycrc.Model("CRC64-XZ")
 _MERGES_REMEMBERED = 100
 
 
@@ -49,7 +47,7 @@ def start_merge(
         upload.attributes,
         size=sum(part.size for part in parts),
         etag=_multipart_etag(call, upload, parts),
-        crc64=_joined_crc64(parts),
+        crc64=joined_crc64(parts),
     )
     seconds, fails = call.settings.merge_seconds, call.behaves("merge-fails")
 
@@ -85,13 +83,6 @@ def _multipart_etag(call: Call, upload: Upload, parts: list[Part]) -> str:
         derived_digest([part.etag for part in parts] if derived else [upload.upload_id])
     )
     return f"{etag}-{len(parts)}" if call.vendor.counts_parts_in_etag else etag
-
-
-def _joined_crc64(parts: list[Part]) -> int:
-    crc = 0
-    for part in parts:
-        crc = _CRC64.combine(crc, part.crc64, part.size)
-    return crc
 
 
 def _checked_parts(call: Call, upload: Upload, listed: PartList) -> list[Part]:

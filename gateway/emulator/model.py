@@ -39,9 +39,12 @@ class Version:
     size: int = 0
     etag: str = ""
     crc64: int = 0
-    md5: str = ""  # hex; empty for a multipart object
+    md5: str = ""  # hex; empty for a multipart or appended object
     delete_marker: bool = False
     latest: bool = True
+    # Since format 2. They are stored only when set, so that other data stays in format 1.
+    appendable: bool = False
+    link_target: str = ""
 
 
 @dataclass

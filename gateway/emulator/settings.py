@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from .vendors import VENDORS
 
@@ -23,17 +24,41 @@ BEHAVIOURS: dict[str, str] = {
     "locked-objects": "COS, OSS: an object can be neither overwritten nor deleted",
     "long-bucket-names": "COS: a bucket's host name may exceed 60 characters",
     "merge-fails": "Complete answers 200 with an error inside and leaves the upload open",
+    "misspelt-common-prefixes": "COS: the listing of uploads spells its groups CommonPrefixs",
+    "ofs-bucket": "COS: buckets have metadata acceleration, so listings always group by /",
     "opaque-multipart-etag": "OSS, JSS: a multipart ETag cannot be derived from the part ETags",
+    "origin-pull-301": "COS: reading a missing key answers 301 to another site",
+    "origin-pull-302": "COS: reading a missing key answers 302 to another site",
+    "origin-pull-307": "COS: reading a missing key answers 307 to another site",
     "public-endpoint-forbidden": "OSS: data operations work only through a CNAME",
     "read-only": "Every write is refused with AccessDenied",
     "refuse-part-gaps": "OSS, JSS: Complete demands the part numbers 1..N",
     "refuse-unlisted-parts": "Complete must name every part that was uploaded",
     "repeat-complete-succeeds": "Repeating a finished Complete gets the same answer again",
+    "restricted-downloads": "COS: without a CNAME, reads are attachments and .apk, .ipa refused",
     "short-pages": "Bucket, object and version listings fill only half of each page",
     "spaces-before-declaration": "COS: Complete sends its spaces before the XML declaration",
     "stale-listing": "COS: object and version listings show the bucket as it was a moment ago",
     "wrong-checksum": "Uploads are stored with one byte flipped, and reported as stored",
 }
+
+# The other vendors' emulators ignore these.
+COS_BEHAVIOURS = frozenset(
+    {
+        "misspelt-common-prefixes",
+        "ofs-bucket",
+        "origin-pull-301",
+        "origin-pull-302",
+        "origin-pull-307",
+        "restricted-downloads",
+    }
+)
+
+
+class TemporaryKey(NamedTuple):
+    secret: str
+    token: str
+    expiry: float  # Unix time, by the emulator's clock
 
 
 @dataclass
@@ -54,6 +79,8 @@ class EmulatorSettings:
     clock_offset: float = 0
     behaviours: set[str] = field(default_factory=set)
     listing_lag_seconds: float = 2
+    # By access key. They are accepted beside the fixed key.
+    temporary_keys: dict[str, TemporaryKey] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         self.validate()
@@ -63,6 +90,8 @@ class EmulatorSettings:
             raise ValueError(f"unknown vendor {self.vendor!r}; choose from {', '.join(VENDORS)}")
         if not self.listing_lag_seconds >= 0:
             raise ValueError("the listing lag must be zero or more seconds")
+        if self.temporary_keys and self.vendor == "jss":
+            raise ValueError("JSS has no temporary keys")
         if unknown := sorted(set(self.behaviours) - BEHAVIOURS.keys()):
             raise ValueError(
                 f"unknown behaviour {', '.join(unknown)}; choose from {', '.join(BEHAVIOURS)}"

@@ -6,12 +6,13 @@ No method awaits, so each is atomic among the requests of the one event loop.
 import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from .blobs import Blobs
 from .errors import VendorError
-from .folder import BLOBS, INDEX, DataFolderError, claim_folder
+from .folder import BLOBS, INDEX, DataFolderError, claim_folder, mark_folder
 from .history import History
 from .model import Attributes, Bucket, Part, Segment, Upload, Version
 from .settings import EmulatorSettings
@@ -37,12 +38,14 @@ CREATE TABLE IF NOT EXISTS parts (
     PRIMARY KEY (upload_id, number));
 COMMIT;
 """
+_FORMAT_2_FIELDS = ("appendable", "link_target")
 _ONE_VERSION = "bucket = ? AND key = ? AND version_id = ?"
 _ONE_UPLOAD = "bucket = ? AND key = ? AND upload_id = ?"
 
 
 def _record(value: Bucket | Version | Upload | Part) -> str:
-    return json.dumps(value, default=vars)
+    fields = {name: v for name, v in vars(value).items() if v or name not in _FORMAT_2_FIELDS}
+    return json.dumps(fields, default=vars)
 
 
 def _fields(record: str) -> dict[str, Any]:
@@ -64,6 +67,7 @@ class Store:
     def __init__(self, settings: EmulatorSettings) -> None:
         folder = Path(settings.data)
         claim_folder(folder, settings.vendor)
+        self._mark_format = cache(partial(mark_folder, folder, settings.vendor))
         # The application may be built in one thread and served in another.
         self._db = sqlite3.connect(folder / INDEX, timeout=0, check_same_thread=False)
         try:
@@ -151,6 +155,8 @@ class Store:
     ) -> None:
         """Make `version` the newest, in place of any with its id, and end the upload it is from."""
         self.bucket(bucket)  # it may have been deleted while the body arrived
+        if any(getattr(version, name) for name in _FORMAT_2_FIELDS):
+            self._mark_format(2)
         unused = {name for name, _ in self.segments(bucket, version.key, version.version_id)}
         identity = (bucket, version.key.encode(), version.version_id)
         with self._db:

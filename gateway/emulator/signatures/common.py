@@ -2,12 +2,13 @@
 
 import base64
 import hmac
+import math
 from collections.abc import Iterable
 from urllib.parse import quote
 
 from ..dates import parse_http_date
 from ..errors import VendorError
-from ..settings import EmulatorSettings
+from ..settings import EmulatorSettings, TemporaryKey
 from ..wire import WireRequest
 
 ALLOWED_SKEW = 15 * 60
@@ -17,14 +18,23 @@ def escape(text: str) -> str:
     return quote(text, safe="")
 
 
-def check_access_key(access_key: str, settings: EmulatorSettings) -> None:
+def find_key(access_key: str, settings: EmulatorSettings) -> TemporaryKey:
+    """The fixed key counts as one that never expires."""
+    if access_key in settings.temporary_keys:
+        return TemporaryKey(*settings.temporary_keys[access_key])
     if access_key != settings.access_key:
         raise VendorError("InvalidAccessKeyId", "The access key is not known.")
+    return TemporaryKey(settings.secret_key, settings.security_token or "", math.inf)
 
 
-def check_token(token: str | None, settings: EmulatorSettings, error: str) -> None:
-    if not hmac.compare_digest((token or "").encode(), (settings.security_token or "").encode()):
+def check_token(token: str | None, key: TemporaryKey, error: str) -> None:
+    if not hmac.compare_digest((token or "").encode(), key.token.encode()):
         raise VendorError(error, "The security token is missing or does not belong to the key.")
+
+
+def check_expiry(key: TemporaryKey, settings: EmulatorSettings, error: str) -> None:
+    if key.expiry <= settings.now():
+        raise VendorError(error, "The security token has expired.")
 
 
 def check_clock(moment: float, settings: EmulatorSettings) -> None:
@@ -49,10 +59,9 @@ def header_lines(request: WireRequest, names: Iterable[str]) -> str:
 
 
 def check_sha1_signature(
-    given: str, request: WireRequest, settings: EmulatorSettings, date: str, resource: str
+    given: str, request: WireRequest, prefix: str, secret: str, date: str, resource: str
 ) -> None:
     """The scheme of OSS V1 and JSS, which differ only in prefix and resource."""
-    prefix = f"x-{settings.vendor}-"
     text = "\n".join(
         [
             request.method,
@@ -62,5 +71,5 @@ def check_sha1_signature(
             header_lines(request, (n for n in request.headers if n.startswith(prefix))) + resource,
         ]
     )
-    digest = hmac.digest(settings.secret_key.encode(), text.encode(), "sha1")
+    digest = hmac.digest(secret.encode(), text.encode(), "sha1")
     check_signature(given, base64.b64encode(digest).decode(), text)

@@ -8,7 +8,15 @@ from collections.abc import Mapping
 from ..errors import VendorError
 from ..settings import EmulatorSettings
 from ..wire import WireRequest, without_port
-from .common import ALLOWED_SKEW, check_access_key, check_date, check_signature, check_token, escape
+from .common import (
+    ALLOWED_SKEW,
+    check_date,
+    check_expiry,
+    check_signature,
+    check_token,
+    escape,
+    find_key,
+)
 
 _TOKEN = "x-cos-security-token"
 _FIELDS = (
@@ -37,14 +45,15 @@ def verify(request: WireRequest, settings: EmulatorSettings) -> bool:
         return False
     if any(name not in fields for name in _FIELDS) or fields["q-sign-algorithm"] != "sha1":
         raise VendorError("AccessDenied", "The signature is not in the q-sign form.")
-    check_access_key(fields["q-ak"], settings)
+    key = find_key(fields["q-ak"], settings)
     token = request.headers.get(_TOKEN, request.query.get(_TOKEN))
-    check_token(token, settings, "InvalidAccessKeyId")
+    check_token(token, key, "InvalidAccessKeyId")
+    check_expiry(key, settings, "ExpiredToken")
     if "date" in request.headers:
         check_date(request.headers["date"], settings, "AccessDenied")
     _check_window(fields["q-sign-time"], settings)
     _check_window(fields["q-key-time"], settings)
-    _check_digest(request, fields, settings)
+    _check_digest(request, fields, key.secret)
     _check_coverage(request, fields, presigned=not authorization)
     return True
 
@@ -78,10 +87,8 @@ def _check_window(window: str, settings: EmulatorSettings) -> None:
         raise VendorError("AccessDenied", "Request has expired")
 
 
-def _check_digest(
-    request: WireRequest, fields: Mapping[str, str], settings: EmulatorSettings
-) -> None:
-    sign_key = _hmac(settings.secret_key, fields["q-key-time"])
+def _check_digest(request: WireRequest, fields: Mapping[str, str], secret: str) -> None:
+    sign_key = _hmac(secret, fields["q-key-time"])
 
     def check(host: str) -> None:
         text = http_string(request, fields, host)

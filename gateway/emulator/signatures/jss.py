@@ -5,7 +5,7 @@ import re
 from ..errors import VendorError
 from ..settings import EmulatorSettings
 from ..wire import WireRequest, parse_number
-from .common import check_access_key, check_date, check_sha1_signature
+from .common import check_date, check_sha1_signature, find_key
 
 URL_FIELDS = ("Expires", "AccessKey", "Signature")
 
@@ -34,8 +34,8 @@ def verify(request: WireRequest, settings: EmulatorSettings) -> bool:
             raise VendorError("ExpiredToken", "The URL has expired.")
     else:
         return False
-    check_access_key(access_key, settings)
-    check_sha1_signature(given, request, settings, date, _resource(request))
+    secret = find_key(access_key, settings).secret
+    check_sha1_signature(given, request, "x-jss-", secret, date, _resource(request))
     return True
 
 

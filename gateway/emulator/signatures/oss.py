@@ -7,17 +7,18 @@ from datetime import UTC, datetime
 from urllib.parse import quote
 
 from ..errors import VendorError
-from ..settings import EmulatorSettings
+from ..settings import EmulatorSettings, TemporaryKey
 from ..wire import WireRequest, parse_number
 from .common import (
     ALLOWED_SKEW,
-    check_access_key,
     check_clock,
     check_date,
+    check_expiry,
     check_sha1_signature,
     check_signature,
     check_token,
     escape,
+    find_key,
     header_lines,
 )
 
@@ -51,20 +52,21 @@ def verify(request: WireRequest, settings: EmulatorSettings) -> bool:
     scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
     token = request.headers.get(_TOKEN)
     if scheme == _V4:
-        _verify_v4_header(request, credentials, settings)
+        key = _verify_v4_header(request, credentials, settings)
     elif scheme == "OSS":
-        _verify_v1_header(request, credentials, settings)
+        key = _verify_v1_header(request, credentials, settings)
     elif scheme:
         raise VendorError("InvalidArgument", "The Authorization header is neither V4 nor V1.")
     elif "x-oss-signature" in request.query:
-        _verify_v4_url(request, settings)
+        key = _verify_v4_url(request, settings)
         token = request.query.get(_TOKEN)
     elif "Signature" in request.query:
-        _verify_v1_url(request, settings)
+        key = _verify_v1_url(request, settings)
         token = request.query.get("security-token")
     else:
         return False
-    check_token(token, settings, "InvalidSecurityToken" if token else "InvalidAccessKeyId")
+    check_token(token, key, "InvalidSecurityToken" if token else "InvalidAccessKeyId")
+    check_expiry(key, settings, "SecurityTokenExpired")
     return True
 
 
@@ -76,7 +78,9 @@ def _query_string(pairs: list[tuple[str, str]]) -> str:
     return "&".join(f"{name}={value}" if value else name for name, value in sorted(pairs))
 
 
-def _verify_v4_header(request: WireRequest, credentials: str, settings: EmulatorSettings) -> None:
+def _verify_v4_header(
+    request: WireRequest, credentials: str, settings: EmulatorSettings
+) -> TemporaryKey:
     fields = dict(field.strip().partition("=")[::2] for field in credentials.split(","))
     if not {"Credential", "Signature"} <= fields.keys():
         raise VendorError("InvalidArgument", "Authorization needs Credential and Signature.")
@@ -88,12 +92,13 @@ def _verify_v4_header(request: WireRequest, credentials: str, settings: Emulator
         )
     timestamp = request.headers.get("x-oss-date", "")
     check_clock(_parse_timestamp(timestamp), settings)
-    scope = _checked_scope(fields["Credential"], timestamp, settings)
+    key, scope = _key_and_scope(fields["Credential"], timestamp, settings)
     canonical = _canonical_request(request, fields.get("AdditionalHeaders", ""))
-    _check_v4(fields["Signature"], canonical, timestamp, scope, settings)
+    _check_v4(fields["Signature"], canonical, timestamp, scope, key.secret)
+    return key
 
 
-def _verify_v4_url(request: WireRequest, settings: EmulatorSettings) -> None:
+def _verify_v4_url(request: WireRequest, settings: EmulatorSettings) -> TemporaryKey:
     query = request.query
     life = parse_number(query.get("x-oss-expires", ""), "x-oss-expires")
     if query.get("x-oss-signature-version") != _V4 or not 0 < life <= _LONGEST_URL_LIFE:
@@ -101,9 +106,10 @@ def _verify_v4_url(request: WireRequest, settings: EmulatorSettings) -> None:
     timestamp = query.get("x-oss-date", "")
     if not -ALLOWED_SKEW <= settings.now() - _parse_timestamp(timestamp) <= life:
         raise VendorError("AccessDenied", "Request has expired.")
-    scope = _checked_scope(query.get("x-oss-credential", ""), timestamp, settings)
+    key, scope = _key_and_scope(query.get("x-oss-credential", ""), timestamp, settings)
     canonical = _canonical_request(request, query.get("x-oss-additional-headers", ""))
-    _check_v4(query["x-oss-signature"], canonical, timestamp, scope, settings)
+    _check_v4(query["x-oss-signature"], canonical, timestamp, scope, key.secret)
+    return key
 
 
 def _parse_timestamp(text: str) -> float:
@@ -113,9 +119,11 @@ def _parse_timestamp(text: str) -> float:
         raise VendorError("InvalidArgument", "x-oss-date must be yyyymmddThhmmssZ.") from None
 
 
-def _checked_scope(credential: str, timestamp: str, settings: EmulatorSettings) -> str:
+def _key_and_scope(
+    credential: str, timestamp: str, settings: EmulatorSettings
+) -> tuple[TemporaryKey, str]:
     access_key, _, scope = credential.partition("/")
-    check_access_key(access_key, settings)
+    key = find_key(access_key, settings)
     expected = f"{timestamp[:8]}/{settings.served_region}/oss/aliyun_v4_request"
     if scope != expected:
         wrong_region = f"/{settings.served_region}/" not in scope
@@ -124,7 +132,7 @@ def _checked_scope(credential: str, timestamp: str, settings: EmulatorSettings) 
             f"The credential's scope must be {expected}.",
             ec="0002-00000226" if wrong_region else None,
         )
-    return scope
+    return key, scope
 
 
 def _canonical_request(request: WireRequest, additional_headers: str) -> str:
@@ -143,31 +151,33 @@ def _canonical_request(request: WireRequest, additional_headers: str) -> str:
     )
 
 
-def _check_v4(
-    given: str, canonical: str, timestamp: str, scope: str, settings: EmulatorSettings
-) -> None:
-    key = f"aliyun_v4{settings.secret_key}".encode()
+def _check_v4(given: str, canonical: str, timestamp: str, scope: str, secret: str) -> None:
+    key = f"aliyun_v4{secret}".encode()
     for step in scope.split("/"):
         key = hmac.digest(key, step.encode(), "sha256")
     text = "\n".join([_V4, timestamp, scope, hashlib.sha256(canonical.encode()).hexdigest()])
     check_signature(given, hmac.digest(key, text.encode(), "sha256").hex(), canonical)
 
 
-def _verify_v1_header(request: WireRequest, credentials: str, settings: EmulatorSettings) -> None:
+def _verify_v1_header(
+    request: WireRequest, credentials: str, settings: EmulatorSettings
+) -> TemporaryKey:
     access_key, _, given = credentials.partition(":")
-    check_access_key(access_key, settings)
+    key = find_key(access_key, settings)
     date = request.headers.get("x-oss-date") or request.headers.get("date", "")
     check_date(date, settings, "AccessDenied")
-    check_sha1_signature(given, request, settings, date, _v1_resource(request))
+    check_sha1_signature(given, request, "x-oss-", key.secret, date, _v1_resource(request))
+    return key
 
 
-def _verify_v1_url(request: WireRequest, settings: EmulatorSettings) -> None:
-    check_access_key(request.query.get("OSSAccessKeyId", ""), settings)
+def _verify_v1_url(request: WireRequest, settings: EmulatorSettings) -> TemporaryKey:
+    key = find_key(request.query.get("OSSAccessKeyId", ""), settings)
     expires = request.query.get("Expires", "")
     if parse_number(expires, "Expires", "AccessDenied") < settings.now():
         raise VendorError("AccessDenied", "Request has expired.")
     given = request.query["Signature"]
-    check_sha1_signature(given, request, settings, expires, _v1_resource(request))
+    check_sha1_signature(given, request, "x-oss-", key.secret, expires, _v1_resource(request))
+    return key
 
 
 def _v1_resource(request: WireRequest) -> str:

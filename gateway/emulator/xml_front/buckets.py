@@ -4,6 +4,7 @@ from aiohttp import web
 
 from .. import writes
 from ..call import Call
+from ..errors import VendorError
 from .attributes import requested_bucket_acl
 from .dialect import XmlDialect
 from .documents import leaf, malformed, node, parse, required_text, xml_reply
@@ -30,6 +31,8 @@ async def head_bucket(call: Call, dialect: XmlDialect) -> web.Response:
     headers = {call.vendor.prefix + "bucket-region": region}
     if call.bucket().storage_class.startswith("MAZ_"):
         headers[call.vendor.prefix + "bucket-az-type"] = "MAZ"
+    if call.behaves("ofs-bucket"):
+        headers["x-cos-bucket-arch"] = "OFS"
     return call.reply(200, headers)
 
 
@@ -49,6 +52,8 @@ async def get_versioning(call: Call, dialect: XmlDialect) -> web.Response:
 
 
 async def put_versioning(call: Call, dialect: XmlDialect) -> web.Response:
+    if call.behaves("ofs-bucket"):
+        raise VendorError("NotImplemented", "Metadata acceleration excludes versioning.")
     bucket = call.bucket()
     root = parse(call.control_body, "VersioningConfiguration", ["Status"])
     bucket.versioning = required_text(root, "Status")

@@ -22,6 +22,7 @@ from .attributes import content_headers, requested_attributes, version_header
 from .dialect import XmlDialect
 from .documents import DECLARATION, XML_TYPE, encode, leaves, node, xml_reply
 from .lookup import check_conditions, find_object, require_restored
+from .symlinks import commit_link
 
 _CONDITION_PAIRS = ({"match", "unmodified-since"}, {"none-match", "modified-since"})
 _CLOSED_RANGE = re.compile(r"bytes=[0-9]+-[0-9]+")
@@ -41,12 +42,22 @@ class Source:
 async def copy_object(call: Call, dialect: XmlDialect) -> web.StreamResponse:
     source, rules = _source(call, dialect), dialect.copying
     attributes, guarded = _copied_attributes(call, dialect, source), forbids_overwrite(call)
+    if source.version.appendable and (source.bucket.versioning or call.bucket().versioning):
+        raise VendorError(
+            "OperationNotSupported",
+            "An appended object cannot be copied under versioning.",
+            ec="0016-00000310",
+        )
     _check_size(call, dialect, source, attributes)
     admit_write(call, guarded=guarded)
 
     async def copy() -> Outcome:
-        blob = await _copy_bytes(call, source, range(source.version.size))
-        version = commit_object(call, blob, attributes, guarded=guarded)
+        if target := source.version.link_target:
+            await _take_copy_time(call)
+            version = commit_link(call, target, attributes)
+        else:
+            blob = await _copy_bytes(call, source, range(source.version.size))
+            version = commit_object(call, blob, attributes, guarded=guarded)
         bucket = call.bucket()
         result = leaves(ETag=f'"{version.etag}"', LastModified=rules.object_date(version.modified))
         if rules.reports_in_body:
@@ -65,6 +76,10 @@ async def copy_part(call: Call, dialect: XmlDialect) -> web.StreamResponse:
     if dialect.copying.only_pairs_part_conditions:
         _check_condition_pairs(call)
     source = _source(call, dialect)
+    if source.version.link_target:
+        raise VendorError("OperationNotSupported", "A link cannot feed a part.", ec="0042-00000308")
+    if source.version.appendable:
+        raise VendorError("OperationNotSupported", "An appended object cannot feed a part.")
     span = _source_range(call, dialect, source.version.size)
     if span is None:
         span = range(source.version.size)
@@ -103,10 +118,14 @@ async def _answer(
     return reply
 
 
-async def _copy_bytes(call: Call, source: Source, span: range) -> Blob:
+async def _take_copy_time(call: Call) -> None:
     await asyncio.sleep(call.settings.copy_seconds)
     if call.behaves("copy-fails"):
         raise FailedAfterAccepting
+
+
+async def _copy_bytes(call: Call, source: Source, span: range) -> Blob:
+    await _take_copy_time(call)
     return await call.store.blobs.write(call.store.blobs.read(source.segments, span))
 
 

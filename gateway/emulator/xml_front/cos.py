@@ -105,6 +105,7 @@ class CosDialect(XmlDialect):
     missing_header_error = "InvalidRequest"
     encodes_write_results = False
     has_object_meta = False
+    has_appends_and_links = False
 
     def admit(self, call: Call, *, manages_bucket: bool) -> None:
         bucket, appid = call.wire.bucket, call.settings.appid

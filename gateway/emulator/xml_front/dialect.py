@@ -88,6 +88,7 @@ class XmlDialect(ABC):
     missing_header_error: str
     encodes_write_results: bool  # encoding-type on Initiate, Complete and Delete
     has_object_meta: bool
+    has_appends_and_links: bool
 
     @abstractmethod
     def admit(self, call: Call, *, manages_bucket: bool) -> None:

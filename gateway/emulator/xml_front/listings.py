@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice, takewhile
 from urllib.parse import quote
@@ -33,15 +34,16 @@ class Names:
         if self.encoding not in (None, "url"):
             raise VendorError("InvalidArgument", "encoding-type must be url.")
         self._unescaped = dialect.listing.unescaped
+        self._delimiter = call.parameter("delimiter")
 
     def __call__(self, name: str) -> str:
         return quote(name, safe=self._unescaped) if self.encoding else name
 
-    def groups(self, prefixes: list[str]) -> str:
-        return "".join(node("CommonPrefixes", leaf("Prefix", self(name))) for name in prefixes)
+    def groups(self, prefixes: list[str], element: str = "CommonPrefixes") -> str:
+        return "".join(node(element, leaf("Prefix", self(name))) for name in prefixes)
 
     def echo(self, selection: Selection) -> str:
-        return leaves(Prefix=self(selection.prefix), Delimiter=self(selection.delimiter))
+        return leaves(Prefix=self(selection.prefix), Delimiter=self(self._delimiter))
 
 
 def page_limit(
@@ -70,7 +72,10 @@ def _selection(call: Call, dialect: XmlDialect, marker: str, limit: int) -> Sele
 def _key_selection(call: Call, dialect: XmlDialect, marker: str) -> tuple[Selection, int]:
     """The selection for objects or versions, and the page size to report."""
     limit = page_limit(call, dialect, "max-keys", dialect.listing.default_keys)
-    return _selection(call, dialect, marker, call.page_size(limit)), limit
+    selection = _selection(call, dialect, marker, call.page_size(limit))
+    if call.behaves("ofs-bucket"):
+        selection = replace(selection, delimiter=selection.delimiter or "/")
+    return selection, limit
 
 
 def _listed_versions(call: Call) -> Scan:
@@ -227,7 +232,8 @@ async def list_uploads(call: Call, dialect: XmlDialect) -> web.Response:
         )
         for upload in page.entries
     )
-    body = "".join(entries) + names.groups(page.prefixes)
+    spelling = "CommonPrefixs" if call.behaves("misspelt-common-prefixes") else "CommonPrefixes"
+    body = "".join(entries) + names.groups(page.prefixes, spelling)
     return xml_reply(call, node("ListMultipartUploadsResult", head, names.echo(selection), body))
 
 

@@ -20,8 +20,10 @@ from .attributes import (
 from .copies import copy_object
 from .dialect import XmlDialect
 from .documents import leaf, leaves, malformed, node, parse, required_text, text_at, xml_reply
+from .downloads import origin_redirect, restrict_download
 from .listings import Names
 from .lookup import check_conditions, deletion_headers, named_object, require_restored
+from .symlinks import follow_link
 
 OVERRIDES = {
     "response-content-type": "Content-Type",
@@ -51,7 +53,13 @@ async def put_object(call: Call, dialect: XmlDialect) -> web.StreamResponse:
 
 async def get_object(call: Call, dialect: XmlDialect) -> web.StreamResponse:
     """GET and HEAD. A HEAD ignores Range."""
-    version = named_object(call, dialect)
+    forced_headers = restrict_download(call)
+    try:
+        version, content = follow_link(call, named_object(call, dialect))
+    except VendorError as error:
+        if error.code == "NoSuchKey" and (redirect := origin_redirect(call)) is not None:
+            return redirect
+        raise
     dialect.check_encryption_headers(call, version.attributes.encryption)
     check_conditions(call, version)
     span = None
@@ -59,9 +67,9 @@ async def get_object(call: Call, dialect: XmlDialect) -> web.StreamResponse:
         require_restored(call, dialect, version)
         if not call.behaves("ignore-range"):
             span = dialect.read_range(call, call.header("range") or "", version.size)
-    headers = object_headers(call, dialect, version) | _overrides(call)
+    headers = object_headers(call, dialect, version) | _overrides(call) | forced_headers
     gzip = span is None and dialect.compresses(call, version)
-    return await send_object(call, version, headers, span, gzip=gzip)
+    return await send_object(call, content, headers, span, gzip=gzip)
 
 
 def _overrides(call: Call) -> dict[str, str]:

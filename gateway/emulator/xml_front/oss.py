@@ -15,6 +15,7 @@ from ..model import Bucket, Part, Upload, Version
 from ..ranges import clamped_range, contained_range
 from ..vendors import GIB, KIB
 from ..wire import parse_number
+from .appends import NEXT_POSITION
 from .attributes import restore_status
 from .dialect import CopyRules, ListingRules, TagRules, XmlDialect
 from .documents import (
@@ -22,6 +23,7 @@ from .documents import (
     encode,
     leaf,
     leaves,
+    malformed,
     node,
     parse,
     required_text,
@@ -106,6 +108,7 @@ class OssDialect(XmlDialect):
     missing_header_error = "MissingArgument"
     encodes_write_results = True
     has_object_meta = True
+    has_appends_and_links = True
 
     def admit(self, call: Call, *, manages_bucket: bool) -> None:
         wire = call.wire
@@ -219,6 +222,8 @@ class OssDialect(XmlDialect):
         if not call.control_body and storage_class == "Archive":
             return 1
         root = parse(call.control_body, "RestoreRequest", ["Days", "JobParameters", "Tier"])
+        if storage_class == "Archive" and root.find("JobParameters") is not None:
+            raise malformed("An Archive object is restored without JobParameters.")
         days = parse_number(required_text(root, "Days"), "Days")
         longest = 7 if storage_class == "Archive" else 365
         tier = text_at(root, "JobParameters/Tier")
@@ -240,6 +245,8 @@ class OssDialect(XmlDialect):
 
     def read_headers(self, call: Call, version: Version) -> dict[str, str]:
         headers = {"x-oss-object-type": _object_type(version)}
+        if version.appendable:
+            headers[NEXT_POSITION] = str(version.size)
         has_own = "Content-Disposition" in version.attributes.headers
         if not call.wire.via_cname and (not has_own or _has_type(version, _RENDERED_TYPES)):
             headers |= {"Content-Disposition": "attachment", "x-oss-force-download": "true"}
@@ -274,6 +281,10 @@ def _known_class(name: str) -> str:
 
 
 def _object_type(version: Version) -> str:
+    if version.link_target:
+        return "Symlink"
+    if version.appendable:
+        return "Appendable"
     return "Normal" if version.md5 else "Multipart"
 
 

@@ -7,7 +7,7 @@ from aiohttp import web
 from ..call import Call
 from ..errors import VendorError
 from ..front import Route, find_route
-from . import buckets, listings, multipart, objects, subresources
+from . import appends, buckets, listings, multipart, objects, subresources, symlinks
 from .dialect import XmlDialect
 
 XmlOperation = Callable[[Call, XmlDialect], Awaitable[web.StreamResponse]]
@@ -57,6 +57,12 @@ def _routes(dialect: XmlDialect) -> list[Route[XmlOperation]]:
         routes.append(Route("bucket", "GET", "list-type", listings.list_objects_v2, paging))
     if dialect.has_object_meta:
         routes.append(Route("object", "HEAD", "objectMeta", objects.head_object_meta, "versionId"))
+    if dialect.has_appends_and_links:
+        routes += [
+            Route("object", "POST", "append", appends.append_object, "position"),
+            Route("object", "PUT", "symlink", symlinks.put_symlink),
+            Route("object", "GET", "symlink", symlinks.get_symlink, "versionId"),
+        ]
     return routes
 
 
