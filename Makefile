@@ -1,13 +1,18 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+TOOLS_VENV := .venv-tools
+JS := tests/clients/js
+INSTALL := install --quiet --no-compile
+# Node and npm come from the venv.
+NPM := PATH="$(abspath $(BIN)):$$PATH" npm --prefix $(JS) --no-audit --no-fund --no-update-notifier
 
-.PHONY: demo test lint test-slow bench
+.PHONY: demo test lint test-slow test-tools bench lock
 
 demo: $(VENV)/.runtime
 	$(BIN)/s3-gateway demo
 
-test: lint tests/clients/js/node_modules/.package-lock.json
+test: lint $(JS)/node_modules/.package-lock.json
 	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.test
@@ -20,21 +25,35 @@ test-slow: $(VENV)/.test
 	scripts/install-debian restic nginx prometheus
 	$(BIN)/pytest -m slow
 
+test-tools: $(VENV)/.test $(TOOLS_VENV)/.installed
+	scripts/install-debian awscli docker-registry ruby-aws-sdk-s3
+	$(BIN)/pytest -n 3 --dist worksteal tests/tools
+
 bench: $(VENV)/.test
 	scripts/install-debian nginx
 	$(BIN)/python -m bench
 
-$(BIN)/pip:
-	$(PYTHON) -m venv $(VENV)
+# Moves every pinned package to the newest version that the project allows.
+lock: $(VENV)/.test
+	PYTHON=$(PYTHON) scripts/lock constraints.txt --editable '.[test]'
+	PYTHON=$(PYTHON) scripts/lock tests/tools/requirements.txt --requirement tests/tools/requirements.in
+	$(NPM) update --package-lock-only --omit-lockfile-registry-resolved
 
-$(VENV)/.runtime: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable .
+$(BIN)/pip $(TOOLS_VENV)/bin/pip:
+	$(PYTHON) -m venv $(@:/bin/pip=)
+
+$(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip $(INSTALL) --constraint constraints.txt --editable .
 	touch $@
 
-$(VENV)/.test: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
+$(VENV)/.test: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip $(INSTALL) --constraint constraints.txt --editable '.[test]'
 	touch $@
 
-tests/clients/js/node_modules/.package-lock.json: tests/clients/js/package.json
-	cd tests/clients/js && npm install --no-audit --no-fund --no-package-lock
+$(TOOLS_VENV)/.installed: tests/tools/requirements.txt | $(TOOLS_VENV)/bin/pip
+	$(TOOLS_VENV)/bin/pip $(INSTALL) --requirement $<
+	touch $@
+
+$(JS)/node_modules/.package-lock.json: $(JS)/package.json $(JS)/package-lock.json | $(VENV)/.test
+	$(NPM) ci --ignore-scripts
 	touch $@
