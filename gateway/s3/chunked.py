@@ -11,6 +11,39 @@ from gateway.s3.sigv4 import ChunkChain
 
 _CHUNK_HEADER = re.compile(rb"([0-9A-Fa-f]{1,16})(?:;chunk-signature=([0-9A-Fa-f]{64}))?\r\n")
 _TRAILER_SIGNATURE = "x-amz-trailer-signature"
+_CHUNKS_PER_PORTION = 256
+
+
+class ChunkPortions:
+    """Finds where to cut a raw body so that no portion holds many chunks to decode.
+
+    It only hops from header to header, and leaves all judgement to the decoder. It stops at the
+    first line that is no header, which in a body without framing is the very first.
+    """
+
+    __slots__ = ("_header", "_is_framed", "_to_skip")
+
+    def __init__(self) -> None:
+        self._is_framed = True
+        self._header = b""  # the start of one that the last read cut through
+        self._to_skip = 0
+
+    def end_of_next(self, data: bytes, start: int) -> int:
+        if not self._is_framed:
+            return len(data)
+        offset = start + self._to_skip
+        for _ in range(_CHUNKS_PER_PORTION):
+            if offset >= len(data):
+                break
+            end = data.find(b"\n", offset, offset + limits.CHUNK_HEADER_BYTES) + 1
+            line = self._header + data[offset : end or offset + limits.CHUNK_HEADER_BYTES]
+            if header := _CHUNK_HEADER.fullmatch(line):
+                self._header, offset = b"", end + int(header[1], 16) + len(b"\r\n")
+            else:
+                self._is_framed = not end and len(line) < limits.CHUNK_HEADER_BYTES
+                self._header, offset = line, len(data)
+        self._to_skip = max(offset - len(data), 0)
+        return min(offset, len(data))
 
 
 class ChunkedDecoder:

@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import cast
 
 from lxml import etree
@@ -16,19 +17,15 @@ Element = etree._Element
 DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
 NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 
-_PARSER = etree.XMLParser(
-    encoding="utf-8",
-    resolve_entities=False,
-    no_network=True,
-    remove_comments=True,
-    remove_pis=True,
-    collect_ids=False,
-)
 _BLANKS_AND_MARKS = b" \t\r\n" + codecs.BOM_UTF8
 _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\r\n"))
 _NAMESPACE_CHARS = 256
+# lxml's time grows with the square of their number. No key is long enough to pass for so many.
+_ATTRIBUTES = 256
+_CROWDED_TAG = re.compile(
+    rb"""<[^\s<>]++(?:\s++[^\s<>=]++\s*+=\s*+(?:"[^"<]*+"|'[^'<]*+')){%d}""" % (_ATTRIBUTES + 1)
+)
 _LEAVES = etree.XPath("*[not(*)]")
-_TOO_DEEP = etree.XPath("boolean(" + "/*" * (limits.XML_DEPTH + 1) + ")")
 _DECLARED = re.compile(rb"""<\?xml[^>]{0,60}encoding\s*=\s*["']([\w-]+)["']""")
 _CODE_PAGE = re.compile(r"iso-8859-\d+|latin-?1|windows-125\d|gbk|gb2312|gb18030|big5|shift_jis")
 _DOCTYPE = re.compile(rb"(?:\s++|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL)
@@ -36,7 +33,6 @@ _DOCTYPE = re.compile(rb"(?:\s++|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL)
 _FORBIDDEN_SET = "\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
 FORBIDDEN = re.compile(f"[{_FORBIDDEN_SET}]")
 _NEEDS_ESCAPE = re.compile(f"[&<>\r{_FORBIDDEN_SET}]")
-_ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 
 # Keys may hold characters that XML 1.0 forbids. They pass the parser as private-use stand-ins.
 _STAND_INS = {
@@ -44,8 +40,27 @@ _STAND_INS = {
     for index, code in enumerate([*range(9), 11, 12, *range(14, 32), 0xFFFE, 0xFFFF])
 }
 _ORIGINALS = {stand_in: code for code, stand_in in _STAND_INS.items()}
-_HAS_STAND_INS = "gateway-stand-ins"
+_STAND_IN = re.compile(f"[{''.join(map(chr, _ORIGINALS))}]")
+_HAS_STAND_INS = "stand-ins"  # given as the document's URL, which its sender cannot set
 _REFERENCE = re.compile(r"<!\[CDATA\[.*?(?:\]\]>|\Z)|&#(x[0-9A-Fa-f]{1,8}|[0-9]{1,8});", re.DOTALL)
+
+
+class _Tools(threading.local):
+    """lxml locks these while they work, so shared ones would make the loop wait for a thread."""
+
+    def __init__(self) -> None:
+        self.parser = etree.XMLParser(
+            encoding="utf-8",
+            resolve_entities=False,
+            no_network=True,
+            remove_comments=True,
+            remove_pis=True,
+            collect_ids=False,
+        )
+        self.is_too_deep = etree.XPath("boolean(" + "/*" * (limits.XML_DEPTH + 1) + ")")
+
+
+_tools = _Tools()
 
 
 def malformed(reason: str) -> S3Error:
@@ -59,15 +74,17 @@ def parse(data: bytes, root_name: str | None = None) -> Element:
             raise malformed("DTDs and entities are not allowed")
         if len(data) > limits.XML_MARKUP and _markup_count(data) > limits.XML_MARKUP:
             raise malformed("it has too many elements, attributes and references")
+        if data.count(b"=") > _ATTRIBUTES and _CROWDED_TAG.search(data):
+            raise malformed(f"an element has more than {_ATTRIBUTES} attributes")
         try:
-            root = etree.fromstring(data, _PARSER)
+            root = etree.fromstring(data, _tools.parser)
         except etree.XMLSyntaxError:
             root = _parse_with_stand_ins(data)
     except etree.XMLSyntaxError as error:
         raise malformed(f"it is not well-formed at line {error.lineno}") from None
     except (UnicodeError, LookupError):
         raise malformed("it is not in the encoding that it declares, or UTF-8") from None
-    if _TOO_DEEP(root):
+    if _tools.is_too_deep(root):
         raise malformed(f"it is nested deeper than {limits.XML_DEPTH} levels")
     if b"xmlns" in data and _has_long_namespace(root, data):
         raise malformed("a namespace is too long")
@@ -109,13 +126,19 @@ def _parse_with_stand_ins(data: bytes) -> Element:
 
     forbidden = len(data) - len(data.translate(None, _CONTROL_BYTES)) + data.count(b"\xef\xbf")
     text = data.decode()
-    if forbidden > limits.XML_MARKUP or re.search("[\U0010ff00-\U0010ff1f]", text):
+    if forbidden > limits.XML_MARKUP or _STAND_IN.search(text):
         raise malformed("it is not well-formed")
     text = _REFERENCE.sub(replace_reference, text)
-    text = FORBIDDEN.sub(lambda found: chr(_STAND_INS[ord(found[0])]), text)
-    root = etree.fromstring(text.encode(), _PARSER)
-    root.set(_HAS_STAND_INS, "yes")
-    return root
+    text = _replace_each(FORBIDDEN, lambda code: chr(_STAND_INS[code]), text)
+    return etree.fromstring(text.encode(), _tools.parser, base_url=_HAS_STAND_INS)
+
+
+def _replace_each(characters: re.Pattern[str], spelling: Callable[[int], str], text: str) -> str:
+    """One pass for each distinct character, since a call for each occurrence can take seconds."""
+    position = 0
+    while found := characters.search(text, position):
+        text, position = text.replace(found[0], spelling(ord(found[0]))), found.start()
+    return text
 
 
 def name_of(element: Element) -> str:
@@ -151,11 +174,16 @@ def columns(parent: Element, row: str, *names: str) -> Iterable[Sequence[str]]:
 
 def exact_text(text: str, root: Element) -> str:
     """Restores the characters that XML forbids, in text that may be a key."""
-    return text.translate(_ORIGINALS) if root.get(_HAS_STAND_INS) else text
+    if text.isascii() or root.getroottree().docinfo.URL != _HAS_STAND_INS:
+        return text
+    return _replace_each(_STAND_IN, lambda code: chr(_ORIGINALS[code]), text)
 
 
 def escape(text: str) -> str:
-    return _NEEDS_ESCAPE.sub(lambda found: _ENTITIES.get(found[0], f"&#{ord(found[0])};"), text)
+    if not _NEEDS_ESCAPE.search(text):
+        return text
+    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return _replace_each(FORBIDDEN, "&#{};".format, text.replace("\r", "&#13;"))
 
 
 def leaves(**values: str | int | bool | None) -> str:

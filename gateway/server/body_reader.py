@@ -1,4 +1,4 @@
-"""A request's raw body, read with a watch for a client that has stopped sending."""
+"""A request's raw body, read in bounded portions and with a watch for a stalled client."""
 
 import asyncio
 
@@ -7,6 +7,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.web_protocol import RequestPayloadError
 
 from gateway.logs import Trace
+from gateway.s3.chunked import ChunkPortions
 from gateway.s3.errors import S3Error
 
 # RuntimeError is how aiohttp reports a read from a connection that has just closed.
@@ -16,7 +17,17 @@ BODY_ERRORS = (OSError, HttpProcessingError, RequestPayloadError, RuntimeError)
 class BodyReader:
     """The first read is what sends 100 Continue."""
 
-    __slots__ = ("_deadline", "_has_begun", "_request", "_stall_seconds", "_timer", "_trace")
+    __slots__ = (
+        "_deadline",
+        "_has_begun",
+        "_offset",
+        "_portions",
+        "_received",
+        "_request",
+        "_stall_seconds",
+        "_timer",
+        "_trace",
+    )
 
     def __init__(self, request: web.BaseRequest, stall_seconds: float, trace: Trace) -> None:
         self._request = request
@@ -25,10 +36,25 @@ class BodyReader:
         self._has_begun = False
         self._deadline: float | None = None  # set while a read waits
         self._timer: asyncio.TimerHandle | None = None
+        self._portions = ChunkPortions()
+        self._received = b""  # handed on up to `_offset`
+        self._offset = 0
 
     async def read(self) -> bytes:
+        """The next bytes: never more than can be decoded without holding up other requests."""
+        if self._received:
+            await asyncio.sleep(0)
+        data, start = self._received or await self._receive(), self._offset
+        end = self._portions.end_of_next(data, start)
+        self._received, self._offset = (data, end) if end < len(data) else (b"", 0)
+        return data[start:end]
+
+    async def _receive(self) -> bytes:
         if not self._has_begun:
             self._begin()
+        elif "Transfer-Encoding" in self._request.headers:
+            # aiohttp parses the next batch of HTTP chunks inside a read, without waiting.
+            await asyncio.sleep(0)
         # One timer for the whole body: one for each read would show in an upload's CPU.
         loop = asyncio.get_running_loop()
         self._deadline = loop.time() + self._stall_seconds
