@@ -7,20 +7,32 @@ from pathlib import Path
 
 import yaml
 
-from gateway.text import decode_text
+from gateway.config import placeholders, syntax
+from gateway.text import decode_text, marked_encoding
 
 Place = tuple[str | int, ...]
 Value = str | list["Value"] | dict[str, "Value"]
+Entries = dict[str, tuple[int, yaml.Node]]  # by name: the line and the value
 
 _VARIABLE = re.compile(r"\$\$\{|\$\{([^}]*)(\}?)")
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _MAX_DEPTH = 8
-_MAX_ENTRIES = 200_000
-_ADVICE = "Check the indentation, and quote values that hold special characters."
+_MAX_ENTRIES = 400_000
+_MERGE = "<<"
+_STANDARD_TAG = "tag:yaml.org,2002:"
+_UNTAGGED = _STANDARD_TAG + "untagged"
+_CURLY_QUOTED = re.compile("[\u2018\u2019\u201c\u201d].*[\u2018\u2019\u201c\u201d]")
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
+_NOT_UNICODE = "has other than ASCII outside a comment, so the file must be saved as UTF-8"
 
 
 class ConfigError(Exception):
     """One line for the operator, with the place and the cause but never a value."""
+
+
+class _Loader(yaml.BaseLoader):
+    # So that a written !!str can be told from no tag.
+    DEFAULT_SCALAR_TAG = _UNTAGGED  # type: ignore[misc]
 
 
 class Document:
@@ -29,7 +41,10 @@ class Document:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lines: dict[Place, int] = {}
-        root = self._compose()
+        self._visits = 0
+        text = self._read()
+        self._text_lines = text.splitlines()
+        root = self._compose(text)
         if not isinstance(root, yaml.MappingNode):
             raise ConfigError(f"{path}: must hold settings as NAME: VALUE lines")
         self.value = self._convert(root, ())
@@ -38,57 +53,112 @@ class Document:
         known = tuple(place)
         while known and known not in self._lines:
             known = known[:-1]
-        line = f":{self._lines[known]}" if known else ""
-        return ConfigError(f"{self.path}{line}: {_describe(place)}: {cause}")
+        if not known:
+            return ConfigError(f"{self.path}: {_describe(place)}: {cause}")
+        line = self._lines[known]
+        if lookalike := syntax.lookalike_in("".join(self._text_lines[line - 1 : line])):
+            cause += f" (the line {lookalike})"
+        return ConfigError(f"{self.path}:{line}: {_describe(place)}: {cause}")
 
-    def _compose(self) -> yaml.Node | None:
+    def _read(self) -> str:
         try:
-            text = decode_text(self.path.read_bytes())
-            root: yaml.Node | None = yaml.compose(text, yaml.BaseLoader)
+            data = self.path.read_bytes()
         except OSError as error:
             raise ConfigError(f"{self.path}: cannot be read: {error.strerror}") from None
+        try:
+            text, self._in_code_page = decode_text(data), False
         except UnicodeError:
-            raise ConfigError(f"{self.path}: must be saved as UTF-8 or UTF-16") from None
+            if marked_encoding(data):
+                raise ConfigError(f"{self.path}: must be saved as UTF-8 or UTF-16") from None
+            # Nothing says which code page it is, and comments can do without knowing.
+            text, self._in_code_page = data.decode("ascii", "replace"), True
+        return text
+
+    def _compose(self, text: str) -> yaml.Node | None:
+        for number, line in enumerate(self._text_lines, 1):
+            if slip := syntax.slip_in(line):
+                raise ConfigError(f"{self.path}:{number}: not valid YAML: the line {slip}")
+            if self._in_code_page and _UNDECODED in syntax.without_comment(line):
+                raise ConfigError(f"{self.path}:{number}: {_NOT_UNICODE}")
+        try:
+            root: yaml.Node | None = yaml.compose(text, _Loader)
         except yaml.MarkedYAMLError as error:
-            mark = error.problem_mark or error.context_mark
-            place = f"{self.path}:{mark.line + 1}" if mark else self.path
-            # The parser quotes what it found, which may be a secret.
-            problem = re.sub(r"""(, but (found|got))? ['"].*""", "", error.problem or "")
-            if mark and text[mark.index : mark.index + 1] == "\t":
-                problem = "found a tab; use spaces"
-            raise ConfigError(f"{place}: not valid YAML: {problem}. {_ADVICE}") from None
+            number, cause = syntax.explain(error, text)
+            raise ConfigError(f"{self.path}:{number}: not valid YAML: {cause}") from None
         except (yaml.YAMLError, RecursionError):
             cause = "holds a control character or is nested too deeply"
             raise ConfigError(f"{self.path}: not valid YAML: {cause}") from None
         return root
 
+    def _visit(self, place: Place, depth: int) -> None:
+        self._visits += 1
+        if depth > _MAX_DEPTH or self._visits > _MAX_ENTRIES:
+            raise self.error(place, "is nested or repeated too much")
+
     def _convert(self, node: yaml.Node, place: Place) -> Value:
         self._lines.setdefault(place, node.start_mark.line + 1)
-        if len(place) > _MAX_DEPTH or len(self._lines) > _MAX_ENTRIES:
-            raise self.error(place, "is nested or repeated too much")
-        if not node.tag.startswith("tag:yaml.org,"):
+        self._visit(place, len(place))
+        if not node.tag.startswith(_STANDARD_TAG) or node.tag.endswith(":binary"):
             raise self.error(place, "starts with !, so it must be quoted")
         if isinstance(node, yaml.SequenceNode):
             return [self._convert(item, (*place, index)) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.MappingNode):
             return self._convert_mapping(node, place)
-        return _VARIABLE.sub(lambda match: self._expand(match, place), node.value)
+        if node.tag != _STANDARD_TAG + "str":
+            self._check_is_meant(node, place)
+        return self._text_of(node, place)
+
+    def _check_is_meant(self, node: yaml.Node, place: Place) -> None:
+        is_secret = placeholders.is_secret_setting(place[-1])
+        if is_secret and (fault := placeholders.placeholder_fault(node.value)):
+            raise self.error(place, fault)
+        if node.tag.endswith(":null") or (_is_plain(node) and node.value in placeholders.NULLS):
+            advice = "give a value or remove the line. If the word is meant, quote it"
+            raise self.error(place, f"is YAML's null; {advice}")
+        if _is_plain(node) and _CURLY_QUOTED.fullmatch(node.value):
+            raise self.error(place, "would keep its quotes as part of the value")
 
     def _convert_mapping(self, node: yaml.MappingNode, place: Place) -> Value:
         mapping: dict[str, Value] = {}
-        for key_node, value_node in node.value:
-            if not isinstance(key_node, yaml.ScalarNode):
-                raise self.error(place, "has a name that is not plain text")
-            key = _VARIABLE.sub(lambda match: self._expand(match, place), key_node.value)
+        for key, (line, value_node) in self._entries(node, place).items():
+            if not place and key.startswith("x-"):  # a home for anchors, as in Compose files
+                continue
             entry = (*place, key)
-            earlier = self._lines.get(entry)
-            self._lines[entry] = key_node.start_mark.line + 1
-            if earlier:
-                raise self.error(entry, f"is given twice, first on line {earlier}")
-            if value_node.value == "" and not value_node.style and value_node.tag[0] != "!":
+            self._lines[entry] = line
+            if value_node.value == "" and _is_plain(value_node) and value_node.tag[0] != "!":
                 raise self.error(entry, "has no value; give one or remove the line")
             mapping[key] = self._convert(value_node, entry)
         return mapping
+
+    def _entries(self, node: yaml.Node, place: Place, depth: int = 0) -> Entries:
+        """A mapping's own entries, and then those that `<<` brings and it does not have."""
+        entries: Entries = {}
+        for key_node, value_node in node.value:
+            self._visit(place, depth)
+            if isinstance(key_node, yaml.MappingNode):  # which is how YAML reads {{ name }}
+                raise self.error(place, placeholders.misspelt_variable())
+            if not isinstance(key_node, yaml.ScalarNode):
+                raise self.error(place, "has a name that is not plain text")
+            key, line = self._text_of(key_node, place), key_node.start_mark.line + 1
+            if key in entries:
+                self._lines[(*place, key)] = line
+                raise self.error((*place, key), f"is given twice, first on line {entries[key][0]}")
+            entries[key] = line, value_node
+        if _MERGE in entries:
+            line, merged = entries.pop(_MERGE)
+            self._lines[(*place, _MERGE)] = line
+            for source in merged.value if isinstance(merged, yaml.SequenceNode) else [merged]:
+                self._visit(place, depth)
+                if not isinstance(source, yaml.MappingNode):
+                    raise self.error((*place, _MERGE), "must be *ANCHOR of NAME: VALUE entries")
+                for key, entry in self._entries(source, place, depth + 1).items():
+                    entries.setdefault(key, entry)
+        return entries
+
+    def _text_of(self, node: yaml.Node, place: Place) -> str:
+        if self._in_code_page and _UNDECODED in node.value:  # after a # that starts no comment
+            raise ConfigError(f"{self.path}:{node.start_mark.line + 1}: {_NOT_UNICODE}")
+        return _VARIABLE.sub(lambda match: self._expand(match, place), node.value)
 
     def _expand(self, match: re.Match[str], place: Place) -> str:
         if match[1] is None:
@@ -98,6 +168,10 @@ class Document:
         if match[1] not in os.environ:
             raise self.error(place, f"the environment variable {match[1]} is not set")
         return os.environ[match[1]]
+
+
+def _is_plain(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.ScalarNode) and not node.style
 
 
 def _describe(place: Sequence[str | int]) -> str:

@@ -1,10 +1,11 @@
 """From a file to checked settings, or to one line that says what is wrong."""
 
 from pathlib import Path
+from typing import cast
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
-from gateway.config.document import ConfigError, Document, Value
+from gateway.config.document import ConfigError, Document
 from gateway.config.schema import Settings
 from gateway.config.values import SettingError
 
@@ -15,29 +16,34 @@ _CAUSES = {
     "dict_type": _NOT_A_MAPPING,
     "model_type": _NOT_A_MAPPING,
     "list_type": "must be a list, each entry starting with -",
+    "path_type": "must be a file's path",
     "string_type": "must be text; quote it if it starts with [ or {",
 }
 
 
 def read_settings(document: Document) -> Settings:
-    _anchor_paths(document.value, document.path.absolute().parent)
     try:
-        return Settings.model_validate(document.value)
+        settings = Settings.model_validate(document.value)
     except ValidationError as error:
         raise _first_fault(document, error) from None
+    return cast(Settings, _anchored(settings, document.path.absolute().parent))
 
 
-def _anchor_paths(value: Value, folder: Path) -> None:
-    """Makes each `*_file` setting relative to the settings file, wherever the process starts."""
+def _anchored(value: object, folder: Path) -> object:
+    """Makes each path relative to the settings file, wherever the process starts.
+
+    Paths are known by their type, since a bucket or a backend may have any name.
+    """
+    if isinstance(value, Path):
+        return folder / value
     if isinstance(value, list):
-        for item in value:
-            _anchor_paths(item, folder)
-    elif isinstance(value, dict):
-        for name, item in value.items():
-            if name.endswith("_file") and isinstance(item, str):
-                value[name] = str(folder / item)
-            elif name not in ("buckets", "cnames"):
-                _anchor_paths(item, folder)
+        return [_anchored(item, folder) for item in value]
+    if isinstance(value, dict):
+        return {name: _anchored(item, folder) for name, item in value.items()}
+    if isinstance(value, BaseModel):
+        given = {name: _anchored(getattr(value, name), folder) for name in value.model_fields_set}
+        return value.model_copy(update=given)
+    return value
 
 
 def _first_fault(document: Document, error: ValidationError) -> ConfigError:
@@ -48,4 +54,9 @@ def _first_fault(document: Document, error: ValidationError) -> ConfigError:
     if isinstance(raised, SettingError):
         place += raised.path
     message = fault["msg"].replace("Input should", "must")
-    return document.error(place, str(raised) if raised else _CAUSES.get(fault["type"], message))
+    cause = str(raised) if raised else _CAUSES.get(fault["type"], message)
+    name = str(place[-1]) if place else ""
+    if name != name.lower() and (fault["type"] == "extra_forbidden" or "[key]" in fault["loc"]):
+        kind = "bucket names" if raised else "setting names"
+        cause = f"has upper-case letters; write {kind} in lower case"
+    return document.error(place, cause)

@@ -55,16 +55,19 @@ def load(tmp_path):
         TEXT.replace("https://cos.test", "https://cos.test/"),
         TEXT.replace("https://cos.test", "COS.test"),
         TEXT.replace("https://cos.test", "cos.test:443/"),
+        TEXT.encode("gbk"),
+        # The second byte of the last character is a backslash.
+        TEXT.replace("backup", '"backup"  # 备份乗').replace("\n", "\r\n").encode("gbk"),
+        TEXT.replace("设置", "Réglages é").encode("cp1252"),
+        TEXT.replace("backup", "backup  # 注意\uff1a\u201c备份\u201d"),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_ordinary_variants_give_the_same_settings(load, variant):
     assert load(variant) == load(TEXT)
 
 
-@pytest.mark.parametrize(
-    "text", ["012345", "1e3", "0x1F", "no", "null", "~", "1_000", "12:30", "2026-01-01"]
-)
+@pytest.mark.parametrize("text", ["012345", "1e3", "0x1F", "no", "1_000", "12:30", "2026-01-01"])
 def test_no_value_is_retyped(load, text):
     assert read_keys(load(TEXT.replace(SECRET, text)).clients[0]).secret_key == text
 
@@ -87,6 +90,33 @@ def test_a_secret_file_beside_the_settings(load, tmp_path, saved):
     (tmp_path / "secret").write_bytes(saved)
     settings = load(TEXT.replace(f"secret_key: {SECRET}", "secret_key_file: secret"))
     assert read_keys(settings.clients[0]).secret_key == "s3cret"
+
+
+def test_merged_entries_give_way_to_own_and_to_earlier_ones(load):
+    text = "x-slow: &slow {attempts: 9, stall_seconds: 90, appid: '1'}\n" + TEXT.replace(
+        "  tencent:", "  tencent: &tencent"
+    ).replace(
+        "default_backend",
+        "  south: &south {region: ap-guangzhou, <<: [*tencent, *slow], attempts: 2}\n"
+        "  twin: {<<: *south}\ndefault_backend",
+    )
+    backends = load(text).backends
+    assert backends["tencent"] == load(TEXT).backends["tencent"]
+    south = backends["south"]
+    assert (south.region, south.appid) == ("ap-guangzhou", "1250000000")
+    assert (south.attempts, south.stall_seconds) == (2, 90)
+    assert backends["twin"] == south
+
+
+def test_paths_and_nothing_else_are_relative_to_the_settings_file(load, tmp_path):
+    routes = "buckets: {a_file: {backend: buckets}}\nlocks: {file: state/locks.db}"
+    text = TEXT.replace("photos", "my_file").replace("tencent", "buckets") + routes
+    (tmp_path / "secret").write_text("s3cret")
+    settings = load(text.replace("secret_key: vendor", "secret_key_file: secret"))
+    assert settings.locks.file == tmp_path / "state" / "locks.db"
+    assert settings.backends["buckets"].secret_key_file == tmp_path / "secret"
+    assert settings.clients[0].buckets["my_file"] == "write"
+    assert load(TEXT + "locks: {file: /var/locks.db}").locks.file == Path("/var/locks.db")
 
 
 def changed(old, new):
@@ -141,7 +171,39 @@ FAULTS = [
     ),
     (TEXT + "tls: {cert_file: a, key_file: b}", ":15: tls: cannot load cert_file and key_file"),
     (TEXT + "log: &a {format: *a}", "is nested or repeated too much"),
-    (TEXT.encode("gbk"), ": must be saved as UTF-8 or UTF-16"),
+    (TEXT.encode("utf-16")[:-1], ": must be saved as UTF-8 or UTF-16"),
+    (changed(SECRET, SECRET + "密").encode("gbk"), ":4: has other than ASCII outside a comment"),
+    (changed(SECRET, f'"{SECRET} #密"').encode("gbk"), ":4: has other than ASCII outside a"),
+    (
+        TEXT + "tls: {key_file: ${X}}",
+        ':15: not valid YAML: inside { } or [ ] a variable needs quotes; write "${NAME}"',
+    ),
+    (
+        changed(f": {SECRET}", f"\uff1a{SECRET}"),
+        ":4: not valid YAML: the line has a full-width colon",
+    ),
+    (changed("clients:", "clients\uff1a"), ":2: not valid YAML: the line has a full-width colon"),
+    (changed("photos: ", "photos\uff1a"), "(the line has a full-width colon; type an ASCII :"),
+    (changed("write, ", "write\uff0c"), ":5: not valid YAML: the line has a full-width comma"),
+    (changed("  tencent", "\u3000tencent"), ":7: not valid YAML: the line has a full-width space"),
+    (changed("    region", "\xa0" * 4 + "region"), ":9: not valid YAML: the line has a no-break"),
+    (changed(SECRET, f"\u201c{SECRET}\u201d"), "(the line has curly quotes; type ASCII"),
+    (changed(f": {SECRET}", f":{SECRET}"), ":4: not valid YAML: the line must be NAME: VALUE"),
+    (changed("read}", "read"), "not valid YAML: expected ',' or '}'."),
+    (f"```yaml\n{TEXT}```\n", ":1: not valid YAML: the line is a Markdown fence; remove"),
+    (TEXT + "```", ":15: not valid YAML: the line is a Markdown fence; remove"),
+    (
+        changed("photos", "Photos"),
+        ":5: clients[0].buckets.Photos: has upper-case letters; write bucket names in lower case",
+    ),
+    (changed("region", "Region"), ".Region: has upper-case letters; write setting names in lower"),
+    (TEXT + "log: {<<: text}", ":15: log.<<: must be *ANCHOR"),
+    (TEXT + "log: &a {<<: *a}", ":15: log: is nested or repeated too much"),
+    (TEXT + "x-a: &a {levl: info}\nlog: {<<: *a}", ":15: log.levl: is not a known setting"),
+    (TEXT + "domain: null", ":15: domain: is YAML's null; give a value or remove the line"),
+    (TEXT + "tls: ~", ":15: tls: is YAML's null"),
+    (TEXT + "locks: {file: NULL}", ":15: locks.file: is YAML's null"),
+    (TEXT + "locks: {file: a, buckets: [null]}", ":15: locks.buckets[0]: is YAML's null"),
     ("", ": must hold settings"),
 ]
 
