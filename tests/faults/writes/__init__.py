@@ -1,0 +1,1 @@
+"""The fault test for all writes. docs/fault-tests.md describes it."""
