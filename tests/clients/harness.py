@@ -7,6 +7,7 @@ import subprocess
 import urllib.request
 from collections import Counter
 from contextlib import contextmanager
+from subprocess import PIPE
 
 from tests.clients.files import digest
 from tests.support.process import BIN, wait_until
@@ -54,9 +55,12 @@ class Cloud:
         yield served
         served.update(each["operation"] for each in self._requests(start) if each["code"] == "OK")
 
-    def unexpected_refusals(self):
+    def refusals(self):
         met = {(each["operation"], each["code"]) for each in self._requests(self._start)}
-        return {each for each in met if each[1] != "OK"} - self.expected_refusals
+        return {each for each in met if each[1] != "OK"}
+
+    def unexpected_refusals(self):
+        return self.refusals() - self.expected_refusals
 
     def _log_size(self):
         # A request is logged just after its last byte is sent.
@@ -82,7 +86,7 @@ class Tool:
             (home / name).parent.mkdir(parents=True, exist_ok=True)
             (home / name).write_text(text)
 
-    def attempt(self, *arguments, stdin=b"", cwd=None):
+    def start(self, *arguments, cwd=None, **popen):
         script = f'{self._exports}\nexec "$@"'
         environment = {
             "HOME": str(self._home),
@@ -90,14 +94,16 @@ class Tool:
             "LC_ALL": "C.UTF-8",
             "AWS_EC2_METADATA_DISABLED": "true",
         }
-        done = subprocess.run(
-            ["sh", "-ec", script, "sh", *self._command, *map(str, arguments)],
-            input=stdin,
-            capture_output=True,
-            cwd=cwd or self._home,
-            env=environment,
-        )
-        return done.returncode, done.stdout.decode(), done.stderr.decode()
+        command = ["sh", "-ec", script, "sh", *self._command, *map(str, arguments)]
+        return subprocess.Popen(command, cwd=cwd or self._home, env=environment, **popen)
+
+    def attempt(self, *arguments, stdin=b"", cwd=None):
+        with self.start(*arguments, cwd=cwd, stdin=PIPE, stdout=PIPE, stderr=PIPE) as process:
+            try:
+                output, complaints = process.communicate(stdin)
+            finally:
+                process.kill()  # in case the test timed out
+        return process.returncode, output.decode(), complaints.decode()
 
     def __call__(self, *arguments, **options):
         """The output of a run that succeeded without a warning."""

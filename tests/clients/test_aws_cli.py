@@ -8,6 +8,10 @@ from tests.support.uploads import MIB
 
 def test_life_cycle(cloud, tree, home):
     aws = Tool(home, "aws", "s3", exports=snippet("aws CLI", cloud.url))
+    run_life_cycle(aws, cloud, tree, home)
+
+
+def run_life_cycle(aws, cloud, tree, home):
     source, remote = tree(8 * MIB + 1), f"s3://{cloud.bucket}"
     aws("mb", remote)
     with cloud.counting() as served:
