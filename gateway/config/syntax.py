@@ -17,7 +17,9 @@ _LOOKALIKES = {
 }
 _FENCE = re.compile(r"\s*(```|~~~)[\w ]*")
 # The parser notices these only on a later line, or takes them for part of a name.
-_LOOKALIKE_AT_NAME = re.compile(r"""[ -]*+["']?[\w.*?-]*+["']? *+[\uff1a\u3000\xa0]""", re.ASCII)
+_LOOKALIKE_AT_NAME = re.compile(
+    r"""[ -]*+["']?[\w.*?-]*+["']? *+(\uff1a|:?[\u3000\xa0])""", re.ASCII
+)
 _COMMENT = re.compile(r"(^|[ \t])#.*")
 _WINDOWS_VARIABLE = re.compile(r"%(\w+)%")
 

@@ -189,6 +189,8 @@ FAULTS = [
     (changed("    region", "\xa0" * 4 + "region"), ":9: not valid YAML: the line has a no-break"),
     (changed(SECRET, f"\u201c{SECRET}\u201d"), "(the line has curly quotes; type ASCII"),
     (changed(f": {SECRET}", f":{SECRET}"), ":4: not valid YAML: the line must be NAME: VALUE"),
+    (changed("region: ", "region:\xa0"), ":9: not valid YAML: the line has a no-break space"),
+    (changed("clients:", "clients:\u3000"), ":2: not valid YAML: the line has a full-width space"),
     (changed("read}", "read"), "not valid YAML: expected ',' or '}'."),
     (f"```yaml\n{TEXT}```\n", ":1: not valid YAML: the line is a Markdown fence; remove"),
     (TEXT + "```", ":15: not valid YAML: the line is a Markdown fence; remove"),
