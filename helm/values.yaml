@@ -5,6 +5,8 @@ image:
   repository: ""
   # Default: the chart's appVersion.
   tag: ""
+  # sha256:... Pins the image, whatever the tag says.
+  digest: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
@@ -37,12 +39,41 @@ upstreamCa:
   # A ConfigMap of PEM files. A backend names one as `ca_file: ca/NAME`.
   existingConfigMap: ""
 
+etcdTls:
+  # A kubernetes.io/tls Secret with the client certificate for `config.locks.etcd`. If it also
+  # holds etcd's authority, name that as `ca_file: etcd/ca.crt`.
+  existingSecret: ""
+
+serviceAccount:
+  create: false
+  # Default: the release's full name if created, otherwise the namespace's default account.
+  name: ""
+  annotations: {}
+
 extraEnv: []
+extraVolumes: []
+# For the gateway's container.
+extraVolumeMounts: []
+extraContainers: []
+extraInitContainers: []
 
 service:
   type: ClusterIP
   port: 9000
   annotations: {}
+  # For type LoadBalancer: the address ranges that may connect, such as 10.0.0.0/8.
+  loadBalancerSourceRanges: []
+
+networkPolicy:
+  enabled: false
+  # NetworkPolicy peers that may reach the S3 port. Default: the pods of this namespace.
+  from: []
+  # Peers that may reach the admin port, such as Prometheus. The kubelet's probes need no entry.
+  adminFrom: []
+  # Whole ingress rules, for the ports of `extraContainers`.
+  extraIngress: []
+  # Egress rules. If there are any, the pods reach only these and DNS.
+  egress: []
 
 ingress:
   enabled: false
@@ -107,7 +138,11 @@ securityContext:
 
 podAnnotations: {}
 podLabels: {}
+priorityClassName: ""
 nodeSelector: {}
 tolerations: []
+# Prefer a different node for each replica, unless `affinity.podAntiAffinity` or
+# `topologySpreadConstraints` is given.
+spreadOverNodes: true
 affinity: {}
 topologySpreadConstraints: []

@@ -21,9 +21,9 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
 {{- end -}}
 
-{{/* Takes a dict of `root` and, at will, `suffix`, `labels` and `annotations`. */}}
+{{/* Takes a dict of `root` and, at will, `name` or `suffix`, `labels` and `annotations`. */}}
 {{- define "s3-gateway.metadata" -}}
-name: {{ print (include "s3-gateway.fullname" .root) (.suffix | default "") | quote }}
+name: {{ .name | default (print (include "s3-gateway.fullname" .root) (.suffix | default "")) | quote }}
 namespace: {{ .root.Release.Namespace | quote }}
 labels:
   {{- merge (include "s3-gateway.labels" .root | fromYaml) (.labels | default dict) | toYaml | nindent 2 }}
@@ -41,10 +41,36 @@ annotations:
 {{- end -}}
 {{- end -}}
 
+{{- define "s3-gateway.serviceAccountName" -}}
+{{- with .Values.serviceAccount -}}
+{{- .name | default (ternary (include "s3-gateway.fullname" $) "" (not (empty .create))) -}}
+{{- end -}}
+{{- end -}}
+
+{{- define "s3-gateway.image" -}}
+{{- $image := .Values.image -}}
+{{- $image.repository }}:{{ $image.tag | default .Chart.AppVersion }}{{ with $image.digest }}@{{ . }}{{ end -}}
+{{- end -}}
+
+{{/* Spreads by anti-affinity, because a spread constraint would turn off the cluster's own for zones. */}}
+{{- define "s3-gateway.affinity" -}}
+{{- $affinity := deepCopy (.Values.affinity | default dict) -}}
+{{- if and .Values.spreadOverNodes (not $affinity.podAntiAffinity) (not .Values.topologySpreadConstraints) -}}
+{{- $replicas := dict "matchLabels" (include "s3-gateway.selectorLabels" . | fromYaml) -}}
+{{- $term := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" $replicas -}}
+{{- $preferred := list (dict "weight" 100 "podAffinityTerm" $term) -}}
+{{- $_ := set $affinity "podAntiAffinity" (dict "preferredDuringSchedulingIgnoredDuringExecution" $preferred) -}}
+{{- end -}}
+{{- with $affinity }}{{ toYaml . }}{{ end -}}
+{{- end -}}
+
 {{- define "s3-gateway.settings" -}}
 {{- $config := deepCopy .Values.config -}}
 {{- if .Values.tls.existingSecret -}}
 {{- $_ := set $config "tls" (dict "cert_file" "tls/tls.crt" "key_file" "tls/tls.key") -}}
+{{- end -}}
+{{- if and (.Values.etcdTls).existingSecret ($config.locks).etcd -}}
+{{- $_ := merge $config.locks.etcd (dict "cert_file" "etcd/tls.crt" "key_file" "etcd/tls.key") -}}
 {{- end -}}
 {{- toYaml $config -}}
 {{- end -}}

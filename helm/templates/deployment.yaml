@@ -23,6 +23,9 @@ spec:
       annotations:
         {{- merge (dict "checksum/config" (include "s3-gateway.checksum" .)) .Values.podAnnotations | toYaml | nindent 8 }}
     spec:
+      {{- with include "s3-gateway.serviceAccountName" . }}
+      serviceAccountName: {{ quote . }}
+      {{- end }}
       automountServiceAccountToken: false
       enableServiceLinks: false
       terminationGracePeriodSeconds: {{ addf $shutdown.delay_seconds $shutdown.drain_seconds 10 | ceil | int64 }}
@@ -30,15 +33,23 @@ spec:
       securityContext:
         {{- toYaml . | nindent 8 }}
       {{- end }}
-      {{- range $name := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" }}
+      {{- range $name := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "topologySpreadConstraints" }}
       {{- with get $.Values $name }}
       {{ $name }}:
         {{- toYaml . | nindent 8 }}
       {{- end }}
       {{- end }}
+      {{- with include "s3-gateway.affinity" . }}
+      affinity:
+        {{- . | nindent 8 }}
+      {{- end }}
+      {{- with .Values.extraInitContainers }}
+      initContainers:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
       containers:
         - name: gateway
-          image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+          image: {{ include "s3-gateway.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args: [serve, --config, /etc/s3-gateway/gateway.yaml]
           {{- with $secret }}
@@ -87,6 +98,15 @@ spec:
             {{- if .Values.upstreamCa.existingConfigMap }}
             - {name: ca, mountPath: /etc/s3-gateway/ca, readOnly: true}
             {{- end }}
+            {{- if (.Values.etcdTls).existingSecret }}
+            - {name: etcd, mountPath: /etc/s3-gateway/etcd, readOnly: true}
+            {{- end }}
+            {{- with .Values.extraVolumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+        {{- with .Values.extraContainers }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
       volumes:
         - name: config
           configMap:
@@ -108,4 +128,12 @@ spec:
         - name: ca
           configMap:
             name: {{ quote . }}
+        {{- end }}
+        {{- with (.Values.etcdTls).existingSecret }}
+        - name: etcd
+          secret:
+            secretName: {{ quote . }}
+        {{- end }}
+        {{- with .Values.extraVolumes }}
+        {{- toYaml . | nindent 8 }}
         {{- end }}

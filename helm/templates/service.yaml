@@ -4,6 +4,10 @@ metadata:
   {{- include "s3-gateway.metadata" (dict "root" . "annotations" .Values.service.annotations) | nindent 2 }}
 spec:
   type: {{ .Values.service.type }}
+  {{- with .Values.service.loadBalancerSourceRanges }}
+  loadBalancerSourceRanges:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
   selector:
     {{- include "s3-gateway.selectorLabels" . | nindent 4 }}
   ports:

@@ -12,11 +12,32 @@ CHART = ROOT / "helm"
 
 EVERY_OPTION = """
 imagePullSecrets: [{name: pull}]
-config: {workers: 2, domain: s3.example.com}
+image: {digest: "sha256:0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef"}
+config:
+  workers: 2
+  domain: s3.example.com
+  locks: {etcd: {endpoints: ["https://etcd:2379"], user: gateway, password: "${ETCD_PASSWORD}"}}
+etcdTls: {existingSecret: etcd-client}
+serviceAccount: {create: true, annotations: {example.com/role: storage}}
+networkPolicy:
+  enabled: true
+  from: [{ipBlock: {cidr: 10.0.0.0/8}}]
+  adminFrom: [{namespaceSelector: {matchLabels: {team: monitoring}}}]
+  extraIngress: [{ports: [{port: 8080}]}]
+  egress: [{ports: [{port: 443}, {port: 2379}]}]
+priorityClassName: storage
+extraVolumes: [{name: shared, emptyDir: {}}]
+extraVolumeMounts: [{name: shared, mountPath: /shared}]
+extraContainers: [{name: sidecar, image: sidecar}]
+extraInitContainers: [{name: prepare, image: prepare}]
 tls: {existingSecret: listener}
 upstreamCa: {existingConfigMap: authorities}
 extraEnv: [{name: TZ, value: UTC}]
-service: {type: LoadBalancer, port: 443, annotations: {example.com/internal: "true"}}
+service:
+  type: LoadBalancer
+  port: 443
+  annotations: {example.com/internal: "true"}
+  loadBalancerSourceRanges: [10.0.0.0/8, "fd00::/8"]
 ingress:
   enabled: true
   className: nginx
@@ -39,10 +60,10 @@ topologySpreadConstraints:
 """
 
 
-def documented(language):
-    """The example in this language from the deployment page."""
+def documented(language, heading=""):
+    """The first example in this language on the deployment page, or below one of its headings."""
     page = (ROOT / "docs/deployment.md").read_text()
-    return re.search(f"```{language}\n(.*?)```", page, re.DOTALL)[1]
+    return re.search(f"```{language}\n(.*?)```", page[page.index(f"# {heading}") :], re.DOTALL)[1]
 
 
 def values(*overrides):
@@ -70,15 +91,16 @@ class Release:
         self.deployment = self.find("Deployment")
         self.template = self.deployment["spec"]["template"]
         self.pod = self.template["spec"]
-        [self.container] = self.pod["containers"]
+        self.container = self.pod["containers"][0]
 
     def find(self, kind, suffix=""):
         """Of the manifests of a kind, the one whose name adds just `suffix` to the release's."""
-        shortest = min((each["metadata"]["name"] for each in self.manifests), key=len)
+        [deployment] = [each for each in self.manifests if each["kind"] == "Deployment"]
         [found] = [
             each
             for each in self.manifests
-            if (each["kind"], each["metadata"]["name"]) == (kind, shortest + suffix)
+            if (each["kind"], each["metadata"]["name"])
+            == (kind, deployment["metadata"]["name"] + suffix)
         ]
         return found
 

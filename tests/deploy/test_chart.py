@@ -7,10 +7,11 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from tests.deploy.chart import CHART, EVERY_OPTION, ROOT, Release, values
+from tests.deploy.chart import CHART, EVERY_OPTION, ROOT, Release, documented, values
 
 CUSTOM_KINDS = {"ServiceMonitor", "PrometheusRule"}
 WARNING = 2
+ETCD = "endpoints: ['https://etcd:2379']"
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,7 @@ def test_manifests_pass_the_strict_schemas(plain, full, version):
     kinds = {each["kind"] for each in plain.manifests}
     assert kinds == {"Deployment", "Service", "ConfigMap", "Secret"}
     optional = {"Ingress", "HorizontalPodAutoscaler", "PodDisruptionBudget", *CUSTOM_KINDS}
+    optional |= {"ServiceAccount", "NetworkPolicy"}
     assert {each["kind"] for each in full.manifests} == kinds | optional
     for manifest in plain.manifests + full.manifests:
         if manifest["kind"] in CUSTOM_KINDS:
@@ -107,11 +109,34 @@ def test_numbers_reach_the_gateway_as_written():
         ("config: {clients: []}", "config.clients needs at least one client"),
         ("config: {default_backend: ''}", "no bucket is served"),
         ("config: {listen: '127.0.0.1:9000'}", "config.listen must be 0.0.0.0:PORT"),
-        ("config: {clients: [{secret_key: plain}]}", "would be stored in a ConfigMap"),
-        ("config: {clients: [{secret_key_file: secrets/TYPO}]}", "secrets has no entry TYPO"),
+        ("config: {clients: [{secret_key: plain, buckets: {}}]}", "would be stored in a ConfigMap"),
+        ("config: {clients: [{secret_key_file: secrets/TYPO, buckets: {}}]}", "has no entry TYPO"),
         ("existingSecret: mine", "either secrets or existingSecret"),
         ("ingress: {enabled: true}", "ingress.hosts needs"),
         ("prometheusRule: {enabled: true}", "needs serviceMonitor.enabled"),
+        ("config: {backends: {tencent: {dialect: coss}}}", "/dialect.*one of 'cos', 'oss'"),
+        ("config: {backends: {tencent: {regoin: x}}}", "'regoin' not allowed"),
+        ("config: {limits: {max_request: 5}}", "'max_request' not allowed"),
+        ("config: {workers: two}", "/workers.*does not match"),
+        ("config: {default_backend: tencnet}", "default_backend names no backend; there are: tenc"),
+        ("config: {buckets: {a: {backend: ali}}}", "buckets.a.backend names no backend"),
+        ("config: {locks: {file: /tmp/locks}}", "locks.file cannot be used"),
+        ("config: {locks: {}}", "needs etcd.endpoints"),
+        ("config: {locks: {etcd: {endpoints: ['etcd:2379']}}}", "must start with https://"),
+        ("config: {locks: {etcd: {endpoints: ['https://a:b@etcd']}}}", "no user or password"),
+        ("config: {locks: {etcd: {" + ETCD + ", password: plain}}}", "stored in a ConfigMap"),
+        ("config: {locks: {etcd: {" + ETCD + ", password_file: secrets/X}}}", "has no entry X"),
+        ("config: {locks: {etcd: {" + ETCD + ", user: 007}}}", "/user.*want string"),
+        ("etcdTls: {existingSecret: mine}", "needs config.locks.etcd"),
+        (
+            "{etcdTls: {existingSecret: a}, config: {locks: {etcd: {" + ETCD + ", key_file: k}}}}",
+            "either etcdTls.existingSecret or cert_file",
+        ),
+        ("image: {digest: abc}", "/image/digest.*does not match"),
+        ("serviceAccount: {annotations: {a: b}}", "needs serviceAccount.create"),
+        ("service: {loadBalancerSourceRanges: [10.0.0.0/8]}", "needs service.type LoadBalancer"),
+        ("{networkPolicy: {enabled: true}, service: {type: NodePort}}", "networkPolicy.from must"),
+        ("{networkPolicy: {enabled: true}, serviceMonitor: {enabled: true}}", "adminFrom must"),
         ("replicas: 3", "'replicas' not allowed"),
         ("image: {tag: 1.10}", "/image/tag.*want string"),
         ("secrets: {BACKUP_SECRET: 12345678901234567890}", "/BACKUP_SECRET.*want string"),
@@ -124,6 +149,90 @@ def test_numbers_reach_the_gateway_as_written():
 def test_a_mistake_stops_the_render(override, message):
     with pytest.raises(helm.HelmError, match=message):
         Release(override)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        "{workers: '2', limits: {idle_seconds: '1.5', max_requests: '${MAX}'}}",
+        "{backends: {tencent: {dialect: COS, create_only: 'yes'}}, log: {level: '${LEVEL}'}}",
+        "{default_backend: '${BACKEND}', buckets: {'${BUCKET}': {backend: '${BACKEND}'}}}",
+        "{backends: {'${NAME}': {dialect: '${DIALECT}', region: 1}}, default_backend: other}",
+        "{locks: {etcd: {endpoints: ['${ETCD}', 'https://${HOST}:2379']}}}",
+    ],
+)
+def test_text_and_variables_reach_the_gateway(config):
+    rendered = yaml.safe_load(Release(f"config: {config}").settings_text)
+    assert values(f"config: {config}")["config"].items() <= rendered.items()
+
+
+def test_values_kept_from_an_older_chart_still_render():
+    """With `helm upgrade --reuse-values`, newer values have no defaults."""
+    newer = ("etcdTls", "serviceAccount", "networkPolicy", "spreadOverNodes", "extraVolumes")
+    release = Release(dict.fromkeys(newer))
+    assert not {"serviceAccountName", "affinity"} & release.pod.keys()
+
+
+def test_a_digest_pins_the_image(full):
+    assert full.container["image"].endswith(f"/s3-gateway:0.1.0@sha256:{4 * '0123456789abcdef'}")
+
+
+def test_the_pod_runs_as_the_chosen_account(plain, full):
+    assert "serviceAccountName" not in plain.pod
+    account = full.find("ServiceAccount")["metadata"]
+    assert account["annotations"] == {"example.com/role": "storage"}
+    assert full.pod["serviceAccountName"] == account["name"]
+    for create in (True, False):
+        release = Release({"serviceAccount": {"create": create, "name": "mine"}})
+        made = [each for each in release.manifests if each["kind"] == "ServiceAccount"]
+        assert [each["metadata"]["name"] for each in made] == create * ["mine"]
+        assert release.pod["serviceAccountName"] == "mine"
+
+
+def test_additions_reach_the_pod_and_the_service(full):
+    assert [each["name"] for each in full.pod["containers"]] == ["gateway", "sidecar"]
+    assert [each["name"] for each in full.pod["initContainers"]] == ["prepare"]
+    assert {"name": "shared", "emptyDir": {}} in full.pod["volumes"]
+    assert {"name": "shared", "mountPath": "/shared"} in full.container["volumeMounts"]
+    assert full.pod["priorityClassName"] == "storage"
+    assert full.find("Service")["spec"]["loadBalancerSourceRanges"] == ["10.0.0.0/8", "fd00::/8"]
+
+
+def test_replicas_avoid_each_other_unless_placed_otherwise(plain, full):
+    apart = plain.pod["affinity"]["podAntiAffinity"]
+    [preference] = apart["preferredDuringSchedulingIgnoredDuringExecution"]
+    term = preference["podAffinityTerm"]
+    assert term["topologyKey"] == "kubernetes.io/hostname"
+    assert term["labelSelector"] == plain.deployment["spec"]["selector"]
+    both = Release("affinity: {nodeAffinity: {}}").pod["affinity"]
+    assert both == {"nodeAffinity": {}, "podAntiAffinity": apart}
+    assert full.pod["affinity"] == values(EVERY_OPTION)["affinity"]
+    for override in ("spreadOverNodes: false", "topologySpreadConstraints: [{maxSkew: 1}]"):
+        assert "affinity" not in Release(override).pod
+
+
+def test_the_network_policy_opens_only_what_is_named(full):
+    least = Release("networkPolicy: {enabled: true}").find("NetworkPolicy")["spec"]
+    assert least["podSelector"] == full.deployment["spec"]["selector"]
+    assert least["policyTypes"] == ["Ingress"]
+    assert least["ingress"] == [
+        {"ports": [{"port": "s3", "protocol": "TCP"}], "from": [{"podSelector": {}}]}
+    ]
+    given, most = values(EVERY_OPTION)["networkPolicy"], full.find("NetworkPolicy")["spec"]
+    peers = {rule["ports"][0]["port"]: rule.get("from") for rule in most["ingress"]}
+    assert peers == {"s3": given["from"], "admin": given["adminFrom"], 8080: None}
+    assert most["policyTypes"] == ["Ingress", "Egress"]
+    assert [each["port"] for rule in most["egress"] for each in rule["ports"]] == [
+        53,
+        53,
+        443,
+        2379,
+    ]
+
+
+def test_the_documented_network_policy_is_valid():
+    policy = Release(documented("yaml", "Limit who can connect")).find("NetworkPolicy")
+    assert kubernetes_validate.validate(policy, "1.25", strict=True) == "1.25"
 
 
 def test_default_values_ask_for_an_image():

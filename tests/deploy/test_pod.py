@@ -6,11 +6,16 @@ import os
 import re
 import subprocess
 from contextlib import contextmanager
+from pathlib import Path
 from urllib.request import urlopen
 
-from tests.deploy.chart import ROOT, Release
+from gateway.config.document import Document
+from gateway.config.loader import read_settings
+from gateway.store.locks.stores import open_lock_store
+from tests.deploy.chart import ROOT, Release, documented
 from tests.deploy.tools import behind_tls, is_listening, project, tls_secret
 from tests.support.clients import NO_RETRIES, RawClient, boto_client
+from tests.support.etcd import PASSWORD, Etcd
 from tests.support.process import BIN, free_port, wait_until
 from tests.support.stack import VENDOR_ACCESS_KEY, VENDOR_SECRET_KEY
 from tests.support.uploads import MIB, Upload
@@ -131,3 +136,23 @@ def test_variables_tls_a_custom_ca_and_workers_work_together(lab, authority, ca_
     with running_pod(release, tmp_path, existing) as port:
         url = f"https://127.0.0.1:{port}"
         upload_to(vendor, boto_client(url, "012345", secret, ca_file, retries=NO_RETRIES))
+
+
+async def test_the_documented_etcd_values_reach_a_secured_etcd(tmp_path):
+    with Etcd(tmp_path / "server", tls=True, auth=True) as etcd:
+        release = Release(
+            documented("yaml", "Locks in etcd"),
+            {"config": {"locks": {"etcd": {"endpoints": etcd.urls}}}},
+            {"secrets": {"ETCD_PASSWORD": PASSWORD}},
+        )
+        assert PASSWORD not in release.settings_text
+        names = {"ca.crt": "ca_file", "tls.crt": "cert_file", "tls.key": "key_file"}
+        secret = {name: Path(etcd.settings[setting]).read_text() for name, setting in names.items()}
+        stored = stored_files(release) | {("Secret", "etcd-client"): secret}
+        mount_volumes(release, tmp_path, stored)
+        settings = read_settings(Document(tmp_path / "etc/s3-gateway/gateway.yaml"))
+        store = open_lock_store(settings.locks)
+        try:
+            await (await store.take("k", 0)).release()
+        finally:
+            await store.close()
