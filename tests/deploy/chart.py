@@ -96,11 +96,11 @@ class Release:
     def find(self, kind, suffix=""):
         """Of the manifests of a kind, the one whose name adds just `suffix` to the release's."""
         [deployment] = [each for each in self.manifests if each["kind"] == "Deployment"]
+        name = deployment["metadata"]["name"] + suffix
         [found] = [
             each
             for each in self.manifests
-            if (each["kind"], each["metadata"]["name"])
-            == (kind, deployment["metadata"]["name"] + suffix)
+            if (each["kind"], each["metadata"]["name"]) == (kind, name)
         ]
         return found
 
