@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fuzz import seeds
 from gateway.config.schema import BackendSettings
 from gateway.dialects import make_dialect
-from gateway.dialects.base import Dialect, Upload
+from gateway.dialects.base import Dialect
 from gateway.dialects.faults import ErrorInside
 from gateway.dialects.keys import collapsed
 from gateway.dialects.wire import Reply
@@ -17,7 +17,15 @@ from gateway.s3.auth import Identity, authenticate
 from gateway.s3.chunked import ChunkedDecoder
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error
-from gateway.s3.model import UNCONDITIONAL, Attributes, ListPage, ListQuery, ObjectInfo, ObjectRef
+from gateway.s3.model import (
+    UNCONDITIONAL,
+    Attributes,
+    ListPage,
+    ListQuery,
+    ObjectInfo,
+    ObjectRef,
+    Upload,
+)
 from gateway.s3.payload import PayloadVerifier
 from gateway.s3.request import parse_request
 from gateway.s3.sigv4 import ChunkChain, Signer

@@ -26,8 +26,8 @@ def _counter(name: str, description: str, *labels: str) -> Counter:
     return Counter(f"s3gateway_{name}_total", description, labels)
 
 
-def _latency(name: str, description: str) -> Histogram:
-    labels = ("operation", "backend")
+def _latency(name: str, description: str, *labels: str) -> Histogram:
+    labels = (*labels, "backend")
     return Histogram(f"s3gateway_{name}_duration_seconds", description, labels, buckets=_BUCKETS)
 
 
@@ -42,8 +42,12 @@ _in_flight = Gauge(
 requests = cache(
     _counter("requests", "Requests by S3 error code, or OK.", "operation", "backend", "code").labels
 )
-request_duration = cache(_latency("request", "Time from a request's head to its last byte.").labels)
-upstream_duration = cache(_latency("upstream", "Time that one call to a vendor took.").labels)
+request_duration = cache(
+    _latency("request", "Time from a request's head to its last byte.", "operation").labels
+)
+upstream_duration = cache(
+    _latency("upstream", "Time that one call to a vendor took.", "operation").labels
+)
 payload_bytes = cache(
     _counter("bytes", "Body bytes from (in) and to (out) clients.", "backend", "direction").labels
 )
@@ -65,12 +69,32 @@ completes = cache(
     _counter("completes", "CompleteMultipartUpload requests.", "backend", "outcome").labels
 )
 records_swept = cache(_counter("records_swept", "Records removed by the sweep.", "backend").labels)
+lock_wait = cache(_latency("lock_wait", "Time that a write waited for its key's lock.").labels)
+lock_timeouts = cache(
+    _counter("lock_timeouts", "Writes refused because their key stayed locked.", "backend").labels
+)
+leases_lapsed = cache(
+    _counter("leases_lapsed", "Locks that ran out instead of being released.", "backend").labels
+)
+lock_store_errors = cache(
+    _counter("lock_store_errors", "Calls to the lock store that failed.", "backend").labels
+)
+listing_wait = cache(_latency("listing_wait", "Time until listings showed a write.").labels)
+listing_waits_failed = cache(
+    _counter(
+        "listing_waits_failed", "Writes acknowledged before they were listed.", "backend", "cause"
+    ).labels
+)
 
 
 def announce_backend(backend: str, fault_causes: Iterable[str]) -> None:
     """Starts rare series at zero, so that an alert sees their first increase."""
     for series in (in_flight, retries, keepalives, records_swept):
         series(backend)
+    for series in (lock_timeouts, leases_lapsed, lock_store_errors):
+        series(backend)
+    for cause in ("timeout", "denied"):
+        listing_waits_failed(backend, cause)
     for outcome in COMPLETE_OUTCOMES:
         completes(backend, outcome)
     for cause in fault_causes:

@@ -14,12 +14,19 @@ from gateway import logs
 from gateway.commands.emulate import serving_emulator
 from gateway.config.schema import BackendSettings, Settings
 from gateway.config.values import Address
-from gateway.dialects.base import Upload
 from gateway.dialects.wire import Reply
 from gateway.emulator import EmulatorSettings
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import MIB
-from gateway.s3.model import NO_ENCRYPTION, UNCONDITIONAL, Attributes, ObjectRef, Part, Written
+from gateway.s3.model import (
+    NO_ENCRYPTION,
+    UNCONDITIONAL,
+    Attributes,
+    ObjectRef,
+    Part,
+    Upload,
+    Written,
+)
 from gateway.s3.xml import DECLARATION
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import ListenError, address_of, bind, serving_s3, stop_signal

@@ -70,6 +70,9 @@ class BackendSettings(KeySettings):
     appid: Annotated[str, matching(r"[0-9]+", "the account's APPID, all digits")] | None = None
     cnames: dict[BucketName, HostName] | None = None
     create_only: bool | None = None
+    honours_conditions: bool | None = None
+    listings: Annotated[Literal["strong", "eventual"], Lower] | None = None
+    listing_wait_seconds: Seconds | None = None
     signature: Annotated[Literal["v4", "v1"], Lower] | None = None
     sparse_parts: Annotated[Literal["forward", "stage"], Lower] | None = None
 
@@ -82,7 +85,10 @@ class BackendSettings(KeySettings):
         return self
 
 
-DIALECT_OPTIONS = ("addressing", "appid", "cnames", "create_only", "signature", "sparse_parts")
+DIALECT_OPTIONS = (
+    *("addressing", "appid", "cnames", "create_only", "honours_conditions", "listings"),
+    *("listing_wait_seconds", "signature", "sparse_parts"),
+)
 
 
 class Route(Section):

@@ -33,18 +33,13 @@ from gateway.s3.model import (
     Part,
     PartPage,
     Tags,
+    Upload,
     WriteCondition,
     Written,
 )
 from gateway.s3.request import escape, escape_path
 
 _HOST_LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
-
-
-class Upload(NamedTuple):
-    bucket: str
-    key: str
-    id: str
 
 
 class CopySource(NamedTuple):
@@ -151,6 +146,8 @@ class Dialect(ABC):
         if "uploadId" in call.query:
             not_found = "NoSuchUpload"
         error = faults.translate(self.errors, reply.status, code, not_found)
+        if error.is_immutable and self._guard_header in call.headers:
+            error = VendorError("PreconditionFailed", vendor_code=code, vendor_status=reply.status)
         error.request_id = request_id
         if reply.headers.get(f"{self.header_map.prefix}delete-marker") == "true":
             error = self._delete_marker_error(call, reply, error)
@@ -191,7 +188,12 @@ class Dialect(ABC):
     def _md5_header(self, digest: bytes) -> str: ...
 
     def _condition_headers(self, condition: WriteCondition) -> dict[str, str]:
-        return {f"{self.header_map.prefix}forbid-overwrite": "true"} if condition else {}
+        """As much of the condition as the vendor can check."""
+        return {self._guard_header: "true"} if condition.create_only else {}
+
+    @property
+    def _guard_header(self) -> str:
+        return f"{self.header_map.prefix}forbid-overwrite"
 
     def _version_query(self, ref: ObjectRef) -> dict[str, str]:
         return {"versionId": ref.version_id} if ref.version_id else {}
@@ -239,9 +241,7 @@ class Dialect(ABC):
     ) -> Call[Written]:
         headers = self.header_map.from_attributes(self.storable(attributes))
         headers |= self._condition_headers(condition)
-        call = Call("PutObject", "PUT", self._read_written, bucket, key, headers=headers)
-        call.replayable = not condition  # a repeat would be refused for its own first success
-        return call
+        return Call("PutObject", "PUT", self._read_written, bucket, key, headers=headers)
 
     def upload_part(self, upload: Upload, number: int, encryption: Encryption) -> Call[Written]:
         query = {"partNumber": str(number), "uploadId": upload.id}
@@ -262,9 +262,7 @@ class Dialect(ABC):
             return Deleted(ref, is_marker, version_id if is_marker else "")
 
         query, headers = self._version_query(ref), self._condition_headers(condition)
-        call = Call("DeleteObject", "DELETE", read, bucket, ref.key, query, headers)
-        call.replayable = not condition
-        return call
+        return Call("DeleteObject", "DELETE", read, bucket, ref.key, query, headers)
 
     def abort_upload(self, upload: Upload) -> Call[None]:
         return Call("AbortMultipartUpload", "DELETE", deleted, *upload[:2], {"uploadId": upload.id})

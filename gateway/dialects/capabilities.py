@@ -26,6 +26,8 @@ class Capabilities:
     suffix_ranges: bool = True
     groups_by_slash: bool = True
     listings_lag: bool = False
+    # A key with `//` is kept apart only in a request's path, not in a header or a body.
+    merges_slashes: bool = False
     versioning: bool = True
     acls: bool = True
     copy: bool = True

@@ -44,7 +44,6 @@ _ERRORS: ErrorTable = {
     "KmsKeyDisabled": "KMS.DisabledException",
     "KmsInternalException": "InternalError",
     "RestoreNonArchiveObject": "InvalidObjectState",
-    "FileAlreadyExists": "PreconditionFailed",
     "RequestHasExpired": Fault.CLOCK,
     "PathStyleDomainForbidden": Fault.ADDRESSING,
     "InvalidRegionName": Fault.REGION,
@@ -56,7 +55,7 @@ _ERRORS: ErrorTable = {
     **each_to("InvalidRequest", "BucketVersionNotOpen KmsException"),
     **each_to("InvalidStorageClass", "NotSupportedStorageClass MAZOperationNotSupportOnOAZBucket"),
     **each_to("InvalidStorageClass", "OAZOperationNotSupportOnMAZBucket"),
-    **each_to("AccessDenied", "ObjectLocked PaymentRequired UnavailableForLegalReasons"),
+    **each_to("AccessDenied", "PaymentRequired UnavailableForLegalReasons"),
     **each_to("AccessDenied", "DomainAuditFailed"),
 }
 
@@ -104,11 +103,12 @@ class Cos(XmlDialect):
     capabilities = Capabilities(
         key_bytes=850,
         stored_digest=VENDOR_CRC64,
-        no_create_only="COS's guard is reported not to be atomic; `create_only: true` accepts that",
+        no_create_only="COS's guard is reportedly not atomic (`create_only: true` accepts that)",
         guard_fails_when_versioned=True,
         needs_consecutive_parts=True,
         inherits_from_bucket=True,
         listings_lag=True,
+        merges_slashes=True,
     )
     header_map = HeaderMap(
         "x-cos-",
@@ -135,7 +135,9 @@ class Cos(XmlDialect):
         mirrored_headers=("content-language", "content-disposition"),
     )
     errors = _ERRORS
-    options = frozenset({"appid", "create_only", "sparse_parts"})
+    options = frozenset(
+        {"appid", "create_only", "listings", "listing_wait_seconds", "sparse_parts"}
+    )
     default_endpoint = "https://cos.{region}.myqcloud.com"
     zoneless_offset_hours = 8
     metadata_replace = "Replaced"
@@ -198,7 +200,7 @@ class Cos(XmlDialect):
     def _authorize(
         self, call: Call[Any], path: str, headers: dict[str, str], keys: Keys, now: int
     ) -> None:
-        key_time = f"{now - _WINDOW_SECONDS};{now + _WINDOW_SECONDS}"
+        key_time = f"{now - _WINDOW_SECONDS};{call.expires or now + _WINDOW_SECONDS}"
         key = sign_key(keys.secret_key, key_time)
         signed = {name: value for name, value in headers.items() if name not in _UNSIGNED}
         headers["authorization"] = authorization(

@@ -61,6 +61,9 @@ _BY_STATUS = {
     503: "SlowDown",
     504: "ServiceUnavailable",
 }
+# From a bucket with a retention rule or a rule against overwrites.
+_IMMUTABLE_CODES = ("ObjectLocked", "FileImmutable", "FileAlreadyExists")
+_IMMUTABLE = "The bucket's rules at the vendor forbid overwriting or deleting this object."
 _SAFE_WORD = re.compile(r"[\w.=+/-]{1,128}", re.ASCII)
 
 
@@ -84,6 +87,7 @@ class VendorError(S3Error):
         self.cause = cause
         self.request_id = ""
         self.reported = False
+        self.is_incomplete = False  # the request's last bytes never left
 
     @property
     def transient(self) -> bool:
@@ -92,6 +96,20 @@ class VendorError(S3Error):
     @property
     def never_sent(self) -> bool:
         return self.fault in (Fault.DNS, Fault.CONNECT, Fault.TLS)
+
+    @property
+    def may_have_happened(self) -> bool:
+        was_turned_away = self.fault is Fault.THROTTLED and self.vendor_code
+        return self.transient and not (self.never_sent or self.is_incomplete or was_turned_away)
+
+    @property
+    def may_still_happen(self) -> bool:
+        """Only the vendor's own word shows that it has stopped working on a call."""
+        return self.may_have_happened and not self.vendor_code
+
+    @property
+    def is_immutable(self) -> bool:
+        return self.code == "AccessDenied" and self.vendor_code in _IMMUTABLE_CODES
 
 
 class ErrorInside(Exception):
@@ -123,6 +141,9 @@ def bad_reply(cause: str) -> VendorError:
 
 def translate(table: ErrorTable, status: int, vendor_code: str, not_found: str) -> VendorError:
     """By the vendor's code where it is known, otherwise by the status."""
+    if vendor_code in _IMMUTABLE_CODES:
+        cause = f"{_IMMUTABLE} The backend calls it {vendor_code}."
+        return VendorError("AccessDenied", cause, vendor_code=vendor_code, vendor_status=status)
     meaning = table.get(vendor_code) or _COMMON.get(vendor_code)
     if meaning is None and 300 <= status < 400 and status != 304:
         meaning = Fault.REGION  # redirects are never followed

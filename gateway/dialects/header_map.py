@@ -155,6 +155,7 @@ class HeaderMap:
             whole_number(headers.get(f"{prefix}tagging-count", "")) or 0,
             headers.get(f"{prefix}restore", ""),
             mail_safe(headers.get(f"{prefix}expiration", "")),
+            crc64=whole_number(headers.get(f"{prefix}hash-crc64ecma", "")),
         )
 
     def _vendor_class(self, storage_class: str) -> str:

@@ -10,7 +10,7 @@ from gateway.config.keys import Keys
 from gateway.config.schema import BackendSettings
 from gateway.config.values import SettingError
 from gateway.dialects import jss_replies
-from gateway.dialects.base import Dialect, Upload
+from gateway.dialects.base import Dialect
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, VendorError, bad_reply, each_to, safe_word
 from gateway.dialects.header_map import HeaderMap
@@ -32,6 +32,7 @@ from gateway.s3.model import (
     Part,
     PartPage,
     Position,
+    Upload,
     WriteCondition,
     Written,
     bare_etag,
@@ -138,6 +139,9 @@ class Jss(Dialect):
 
     def _md5_header(self, digest: bytes) -> str:
         return digest.hex()
+
+    def _condition_headers(self, condition: WriteCondition) -> dict[str, str]:
+        return {}
 
     def _version_query(self, ref: ObjectRef) -> dict[str, str]:
         if ref.version_id not in ("", "null"):
@@ -262,5 +266,5 @@ class Jss(Dialect):
         query = {"uploadId": upload.id}
         call = Call("CompleteMultipartUpload", "POST", read, *upload[:2], query, headers)
         call.body = json.dumps({"Part": rows}, separators=(",", ":")).encode()
-        call.replayable, call.slow = False, True
+        call.slow = True
         return call

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gateway.config.keys import Keys
-from gateway.dialects.base import CopySource, Upload
+from gateway.dialects.base import CopySource
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, VendorError, bad_reply, each_to
 from gateway.dialects.header_map import HeaderMap
@@ -17,7 +17,7 @@ from gateway.s3 import sigv2, xml
 from gateway.s3.checksums import MD5, VENDOR_CRC64, digest_of
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.dates import compact_date, http_date
-from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef, Part, Written
+from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef, Part, Upload, Written
 from gateway.s3.request import escape, escape_path
 from gateway.s3.sigv4 import UNSIGNED_PAYLOAD, Signer
 
@@ -36,7 +36,6 @@ _CLASSES = {
 }
 _ERRORS: ErrorTable = {
     "InvalidObjectName": "InvalidArgument",
-    "FileAlreadyExists": "PreconditionFailed",
     "SymlinkTargetNotExist": "NoSuchKey",
     "OperationNotSupported": "InvalidRequest",
     "SecondLevelDomainForbidden": Fault.ADDRESSING,
@@ -48,7 +47,7 @@ _ERRORS: ErrorTable = {
     **each_to("InvalidTag", "InvalidTaggingKey RepeatedTags TooManyTags"),
     **each_to("InvalidRequest", "MissingArgument InvalidTargetType KmsServiceNotEnabled"),
     **each_to("InvalidPart", "FilePartNotExist FilePartStale FilePartInterity"),
-    **each_to("AccessDenied", "FileImmutable BucketNotBelongTo UserDisable BucketDisable"),
+    **each_to("AccessDenied", "BucketNotBelongTo UserDisable BucketDisable"),
     **each_to("KMS.NotFoundException", "KeyNotFound AliasNotFound"),
     **each_to(Fault.THROTTLED, "TotalQpsLimitExceeded MetaOperationQpsLimitExceeded"),
     **each_to(Fault.THROTTLED, "ActiveRequestLimitExceeded CpuLimitExceeded"),

@@ -28,7 +28,7 @@ class S3(XmlDialect):
         **each_to(Fault.REGION, "TemporaryRedirect IllegalLocationConstraintException"),
         **each_to(Fault.TOKEN, "TokenRefreshRequired"),
     }
-    options = frozenset({"addressing"})
+    options = frozenset({"addressing", "honours_conditions"})
     default_endpoint = ""
     request_namespace = xml.NAMESPACE
     restore_tier_parent = "GlacierJobParameters"
@@ -37,6 +37,9 @@ class S3(XmlDialect):
     def __init__(self, settings: BackendSettings) -> None:
         super().__init__(settings)
         self.path_style = settings.addressing != "virtual"
+        if settings.honours_conditions is False:
+            reason = "this backend is set as `honours_conditions: false`"
+            self.capabilities = Capabilities(no_create_only=reason)
 
     def check_key(self, key: str) -> None:
         """S3 takes any key."""
@@ -74,6 +77,8 @@ class S3(XmlDialect):
         return f"/{bucket}/{escape_path(key)}"
 
     def _condition_headers(self, condition: WriteCondition) -> dict[str, str]:
+        if not self.capabilities.if_match_writes:
+            return {}
         headers = {"if-none-match": "*"} if condition.create_only else {}
         if condition.if_match:
             headers["if-match"] = "*" if condition.if_match == "*" else quoted(condition.if_match)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 from urllib.parse import unquote
 
 from gateway.dialects import faults, xml_replies
-from gateway.dialects.base import CopySource, Dialect, Upload, deleted, no_content
+from gateway.dialects.base import CopySource, Dialect, deleted, no_content
 from gateway.dialects.faults import bad_reply, safe_word
 from gateway.dialects.wire import Call, Reply
 from gateway.dialects.xml_replies import head_fields, is_true, root_of
@@ -28,11 +28,13 @@ from gateway.s3.model import (
     PartPage,
     Position,
     Tags,
+    Upload,
     WriteCondition,
     Written,
 )
 from gateway.s3.request import escape
 from gateway.s3.results import quoted, tag_set
+from gateway.text import whole_number
 
 T = TypeVar("T")
 
@@ -170,7 +172,7 @@ class XmlDialect(Dialect):
             page = xml_replies.listing(
                 root_of(body, root),
                 type(self).unescape_listed,
-                self.listings_always_escaped,
+                self.listings_always_escaped and query.escaped,
                 self.read_date,
                 self.header_map.to_storage_class,
             )
@@ -178,7 +180,7 @@ class XmlDialect(Dialect):
             return page
 
         parameters |= {"prefix": query.prefix, "delimiter": query.delimiter}
-        if not query.names_only:
+        if query.escaped:
             parameters["encoding-type"] = "url"
         return Call(name, "GET", read, bucket, query={k: v for k, v in parameters.items() if v})
 
@@ -267,6 +269,8 @@ class XmlDialect(Dialect):
         found = head_fields(root_of(reply.body, *roots))
         written = self.header_map.to_written(reply, found.get("etag", ""))
         written.version_id = written.version_id or found.get("versionid", "").strip()
+        if written.crc64 is None:
+            written.crc64 = whole_number(found.get("crc64", "").strip())
         written.modified = parse_date(found.get("lastmodified", ""))
         return written
 
@@ -316,7 +320,7 @@ class XmlDialect(Dialect):
             headers |= self.header_map.from_acl(attributes.acl)
         query = {"uploadId": upload.id}
         call = Call("CompleteMultipartUpload", "POST", read, *upload[:2], query, headers)
-        call.replayable, call.slow = False, True
+        call.slow = True
         etag = self.vendor_etag
         rows = [
             f'<Part><PartNumber>{part.number}</PartNumber><ETag>"{etag(part.etag)}"</ETag></Part>'

@@ -89,7 +89,11 @@ def listing(
         (next_id or head.get("nextcontinuationtoken", "")).strip(),
     )
     entries = [entry(element) for element in xml.children(root, *_ROWS)]
-    return ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
+    page = ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
+    if not escaped:
+        names = (*(each.key for each in entries), *prefixes, following.key)
+        page.may_be_escaped = any("%" in each or "+" in each for each in names)
+    return page
 
 
 def without_plain_rows(body: bytes) -> tuple[bytes, list[Entry]]:

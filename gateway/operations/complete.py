@@ -9,36 +9,30 @@ from gateway.operations.replies import Reply, SlowReply
 from gateway.s3 import bodies, checksums, headers, results
 from gateway.s3.conditions import write_condition
 from gateway.s3.errors import S3Error, invalid_argument
+from gateway.s3.parsing import parse_body
 from gateway.s3.request import escape_path
-from gateway.store.complete.merge import Merge
-from gateway.store.complete.request import ALL_PARTS, Order, part_list_digest
+from gateway.store.complete.request import ALL_PARTS, CompleteRequest, part_list_digest
 from gateway.text import whole_number
 
 COMPLETE_ALL_HEADER = "x-oss-complete-all"
 
 
 async def complete_multipart_upload(context: Context) -> SlowReply:
-    request, bucket, service = context.request, context.bucket, context.service
+    request, completions = context.request, context.service.completions
     url_encoded = request.wants_url_encoding()
-    order = await _read_order(context)
-
-    # The merge belongs to the server: it outlives this client, and a duplicate joins it.
-    running, identity = service.running_merges, (bucket.backend.name, order)
-    merge = running.get(identity)
-    if merge is None:
-        merge = running[identity] = Merge(bucket, order, service.settings.complete.timeout_seconds)
-        merge.task.add_done_callback(lambda _: running.pop(identity))
+    asked = await _read_request(context)
+    completion = completions.join(context.bucket, asked)
 
     async def answer() -> Reply:
-        written = await asyncio.shield(merge.task)
+        written = await asyncio.shield(completion.task)
         if trace := logs.current_trace.get():
-            trace.recovered = merge.recovered
+            trace.recovered = completion.is_recovered
         location = _location(context)
         document = results.completed(location, request.bucket, request.key, written, url_encoded)
         return Reply(document, headers.written_headers(written))
 
     return SlowReply(
-        asyncio.create_task(answer()), lambda: headers.encryption_headers(merge.encryption)
+        asyncio.create_task(answer()), lambda: headers.encryption_headers(completion.encryption)
     )
 
 
@@ -53,7 +47,7 @@ def _location(context: Context) -> str:
     return f"{scheme}://{request.host}/{path}"
 
 
-async def _read_order(context: Context) -> Order:
+async def _read_request(context: Context) -> CompleteRequest:
     given = context.request.headers
     upload, size = context.upload, None
     if "x-amz-mp-object-size" in given:
@@ -62,8 +56,8 @@ async def _read_order(context: Context) -> Order:
             raise invalid_argument("x-amz-mp-object-size", "must be a whole number")
     # Here x-amz-checksum-* speaks of the finished object, not of this request's body.
     body = await context.read_body(checksum_is_of_body=False)
-    parts = None if _asks_for_all(context, body) else bodies.parse_part_list(body)
-    return Order(
+    parts = None if _asks_for_all(context, body) else await parse_body(bodies.parse_part_list, body)
+    return CompleteRequest(
         upload,
         parts,
         ALL_PARTS if parts is None else part_list_digest(parts),

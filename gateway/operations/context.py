@@ -1,20 +1,19 @@
 """All that a flow knows about one authenticated request."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 
 from gateway.config.schema import Settings
-from gateway.dialects.base import Upload
 from gateway.s3 import limits
 from gateway.s3.auth import Identity
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Buffer, ObjectRef
+from gateway.s3.model import Buffer, ObjectRef, Upload
 from gateway.s3.payload import PayloadVerifier
 from gateway.s3.request import S3Request
 from gateway.store.backend import Bucket
 from gateway.store.catalog import Catalog, Client
-from gateway.store.complete.merge import Merge
-from gateway.store.writing import Content
+from gateway.store.complete.completion import Completions
+from gateway.store.content import Content
 
 
 @dataclass(slots=True)
@@ -23,7 +22,7 @@ class Service:
 
     settings: Settings
     catalog: Catalog
-    running_merges: dict[Hashable, Merge]
+    completions: Completions
 
 
 @dataclass(slots=True)

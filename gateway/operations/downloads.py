@@ -4,7 +4,6 @@ Conditions are judged here, on the very reply that is relayed, because the vendo
 state their precedence.
 """
 
-from gateway.dialects.faults import VendorError
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply, StreamReply
 from gateway.s3 import conditions, headers
@@ -12,57 +11,41 @@ from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import CONTENT_HEADERS, ObjectInfo, etag_part_count
 from gateway.s3.request import S3Request, checked_header_value
-from gateway.store.reading import describe, open_object
-from gateway.upstream import Download
+from gateway.store.reads import Body, Stored
 
 _NOT_MODIFIED_HEADERS = ("ETag", "Last-Modified", "cache-control", "expires", "x-amz-version-id")
 
 
+def _stored(context: Context) -> Stored:
+    return Stored(context.bucket, context.ref, headers.read_encryption(context.request.headers))
+
+
 async def head_object(context: Context) -> Reply:
-    request = context.request
-    byte_range = _asked_range(request)
-    info = await describe(context.bucket, context.ref, headers.read_encryption(request.headers))
-    return _answer(request, info, byte_range)[0]
+    byte_range = _asked_range(context.request)
+    return _answer(context.request, await _stored(context).describe(), byte_range)[0]
 
 
 async def get_object(context: Context) -> Reply | StreamReply:
     request = context.request
-    byte_range = _asked_range(request)
-    download = await _open_directly(context, byte_range)
-    if download is None:
-        # The size decides: S3 trims a range that this vendor would refuse or misread.
-        encryption = headers.read_encryption(request.headers)
-        info = await describe(context.bucket, context.ref, encryption)
-        reply, span = _answer(request, info, byte_range)
+    byte_range, stored = _asked_range(request), _stored(context)
+    body: Body | None
+    if byte_range is None:
+        body = await stored.open()
+    elif "if-range" in request.headers or not (body := await stored.open_unmeasured(byte_range)):
+        reply, span = _answer(request, await stored.describe(), byte_range)
         if reply.status == 304:
             return reply
-        exact = span.as_range() if reply.status == 206 else None
-        download = await open_object(context.bucket, context.ref, encryption, exact)
+        body = await stored.open(span.as_range() if reply.status == 206 else None)
     try:
-        reply, span = _answer(request, download.info, byte_range)
+        reply, span = _answer(request, body.info, byte_range)
         if reply.status != 304:
-            download.narrow(span)
-            return StreamReply(download, reply.headers, reply.status)
+            body.narrow(span)
+            return StreamReply(body, reply.headers, reply.status)
     except BaseException:
-        download.close()
+        body.close()
         raise
-    download.close()
+    body.close()
     return reply
-
-
-async def _open_directly(context: Context, byte_range: ByteRange | None) -> Download | None:
-    request = context.request
-    if byte_range:
-        unknown_suffix = byte_range.first is None and not context.bucket.can.suffix_ranges
-        if unknown_suffix or byte_range == (None, 0) or "if-range" in request.headers:
-            return None
-    encryption = headers.read_encryption(request.headers)
-    try:
-        return await open_object(context.bucket, context.ref, encryption, byte_range)
-    except VendorError as error:
-        if error.code != "InvalidRange":
-            raise
-        return None
 
 
 def _asked_range(request: S3Request) -> ByteRange | None:

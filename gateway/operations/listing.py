@@ -1,7 +1,5 @@
 """Listings of objects, versions and uploads."""
 
-from dataclasses import replace
-
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply
 from gateway.s3.errors import invalid_argument
@@ -9,9 +7,7 @@ from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.listings import Listing, read_token
 from gateway.s3.model import Entry, ListPage, ListQuery, Position
 from gateway.s3.request import S3Request, checked_version_id, is_opaque_id
-from gateway.store.backend import Bucket
-from gateway.store.paging import ClientPage
-from gateway.store.records.objects import ObjectRecords, uses_object_records
+from gateway.store import listings
 
 
 def _query(request: S3Request, after: Position, limit_name: str = "max-keys") -> ListQuery:
@@ -24,16 +20,11 @@ def _listing(context: Context, query: ListQuery, page: ListPage[Entry]) -> Listi
     return Listing(context.request.bucket, query, page, context.request.wants_url_encoding())
 
 
-async def _objects(bucket: Bucket, query: ListQuery) -> ListPage[Entry]:
-    page = await ClientPage(bucket.list_objects, query, bucket.can).read()
-    if uses_object_records(bucket):
-        await ObjectRecords(bucket).restore_etags(page.entries)
-    return page
-
-
 async def list_objects(context: Context) -> Reply:
     query = _query(context.request, Position(context.request.query.get("marker", "")))
-    return Reply(_listing(context, query, await _objects(context.bucket, query)).objects_v1())
+    return Reply(
+        _listing(context, query, await listings.list_objects(context.bucket, query)).objects_v1()
+    )
 
 
 async def list_objects_v2(context: Context) -> Reply:
@@ -42,7 +33,7 @@ async def list_objects_v2(context: Context) -> Reply:
         raise invalid_argument("list-type", "must be 2")
     token, start_after = given.get("continuation-token"), given.get("start-after")
     query = _query(context.request, Position(read_token(token) if token else start_after or ""))
-    listing = _listing(context, query, await _objects(context.bucket, query))
+    listing = _listing(context, query, await listings.list_objects(context.bucket, query))
     with_owner = given.get("fetch-owner", "").lower() == "true"
     return Reply(listing.objects_v2(token, start_after, with_owner))
 
@@ -54,14 +45,7 @@ async def list_object_versions(context: Context) -> Reply:
     if after.id and not after.key:
         raise invalid_argument("version-id-marker", "needs a key-marker")
     query = _query(context.request, after)
-    if await bucket.versioning():
-        page = await ClientPage(bucket.list_versions, query, bucket.can).read()
-    else:
-        page = await _objects(bucket, replace(query, after=Position(after.key)))
-        for entry in page.entries:
-            entry.id = "null"
-        if page.entries and page.next.key == page.entries[-1].key:
-            page.next = Position(page.next.key, "null")
+    page = await listings.list_versions(bucket, query)
     return Reply(_listing(context, query, page).versions())
 
 
@@ -72,5 +56,5 @@ async def list_multipart_uploads(context: Context) -> Reply:
     if upload_id and not is_opaque_id(upload_id):
         raise invalid_argument("upload-id-marker", "is not an upload id")
     query = _query(context.request, Position(key, upload_id), "max-uploads")
-    page = await ClientPage(bucket.list_uploads, query, bucket.can).read()
+    page = await listings.list_uploads(bucket, query)
     return Reply(_listing(context, query, page).uploads())

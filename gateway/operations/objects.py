@@ -5,14 +5,11 @@ from gateway.operations.replies import Reply
 from gateway.s3 import bodies, headers, results, xml
 from gateway.s3.checksums import FULL_OBJECT
 from gateway.s3.conditions import write_condition
-from gateway.s3.model import Attributes, Tags, Written
-from gateway.store.reading import tags_of
-from gateway.store.records.objects import (
-    ObjectRecords,
-    check_attributes_can_be_kept,
-    uses_object_records,
-)
-from gateway.store.writing import check_condition, write_object
+from gateway.s3.model import Written
+from gateway.s3.parsing import parse_body
+from gateway.store import puts
+from gateway.store.reads import Stored
+from gateway.store.tags import set_tags, tags_of
 
 
 def stored_reply(written: Written) -> Reply:
@@ -22,14 +19,14 @@ def stored_reply(written: Written) -> Reply:
 
 
 async def put_object(context: Context) -> Reply:
-    request, bucket = context.request, context.bucket
+    request = context.request
     attributes, condition = (
         headers.read_attributes(request.headers),
         write_condition(request.headers),
     )
-    content = context.content()
-    await check_condition(bucket, condition)
-    written = await write_object(bucket, request.key, attributes, condition, content)
+    written = await puts.put_object(
+        context.bucket, request.key, attributes, condition, context.content()
+    )
     reply = stored_reply(written)
     if written.checksum:
         reply.headers["x-amz-checksum-type"] = FULL_OBJECT
@@ -43,29 +40,19 @@ async def get_object_tagging(context: Context) -> Reply:
 
 
 async def put_object_tagging(context: Context) -> Reply:
-    await _set_tags(context, bodies.parse_tagging(await context.read_body()))
+    await set_tags(
+        context.bucket,
+        context.ref,
+        await parse_body(bodies.parse_tagging, await context.read_body()),
+    )
     return Reply(headers=headers.version_headers(context.ref.version_id))
 
 
 async def delete_object_tagging(context: Context) -> Reply:
-    await _set_tags(context, {})
+    await set_tags(context.bucket, context.ref, {})
     return Reply(headers=headers.version_headers(context.ref.version_id), status=204)
 
 
-async def _set_tags(context: Context, tags: Tags) -> None:
-    bucket, ref = context.bucket, context.ref
-    if bucket.can.keeps_attributes:
-        await bucket.run(bucket.dialect.put_tags(bucket.name, ref, tags))
-        return
-    check_attributes_can_be_kept(bucket, Attributes(tags=tags))
-    info = await bucket.run(bucket.dialect.head_object(bucket.name, ref))
-    if uses_object_records(bucket):
-        await ObjectRecords(bucket).set_tags(ref.key, info.etag, tags)
-
-
 async def restore_object(context: Context) -> Reply:
-    bucket = context.bucket
-    days, tier = bodies.parse_restore(await context.read_body())
-    return Reply(
-        status=await bucket.run(bucket.dialect.restore(bucket.name, context.ref, days, tier))
-    )
+    days, tier = await parse_body(bodies.parse_restore, await context.read_body())
+    return Reply(status=await Stored(context.bucket, context.ref).restore_from_archive(days, tier))

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from gateway.upstream import Download
+from gateway.store.reads import Body
 
 
 @dataclass(slots=True)
@@ -18,7 +18,7 @@ class Reply:
 
 @dataclass(slots=True)
 class StreamReply:
-    download: Download
+    download: Body
     headers: dict[str, str]
     status: int
 

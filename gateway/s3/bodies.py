@@ -5,8 +5,9 @@ from collections.abc import Collection, Iterable
 
 from gateway.s3 import limits, xml
 from gateway.s3.checksums import DIGEST_BYTES
+from gateway.s3.conditions import condition_etag
 from gateway.s3.errors import S3Error, invalid_argument, not_implemented
-from gateway.s3.model import Checksum, ObjectRef, Part, Tags, bare_etag
+from gateway.s3.model import Checksum, ObjectRef, Part, Tags, WriteCondition, bare_etag
 from gateway.s3.request import checked_version_id
 from gateway.text import whole_number
 
@@ -59,18 +60,19 @@ def _part(found: dict[str, str]) -> Part:
     return part
 
 
-def parse_delete(body: bytes) -> tuple[list[ObjectRef], bool]:
-    """The objects to delete, and whether the answer is to be quiet."""
+def parse_delete(body: bytes) -> tuple[list[tuple[ObjectRef, WriteCondition]], bool]:
+    """The objects to delete, each with its condition, and whether the answer is to be quiet."""
     root = xml.parse(body, "Delete")
-    targets: list[ObjectRef] = []
+    targets: list[tuple[ObjectRef, WriteCondition]] = []
     for element in xml.children(root, "Object"):
-        found = _fields(element, ("Key", "VersionId"))
+        found = _fields(element, ("Key", "VersionId", "ETag"))
         if not found.get("Key") or len(targets) == limits.DELETE_KEYS:
             raise xml.malformed(f"it must list 1 to {limits.DELETE_KEYS} objects, each with a Key")
-        if found.keys() & {"ETag", "LastModifiedTime", "Size"}:
-            raise not_implemented("A condition in DeleteObjects")
+        if found.keys() & {"LastModifiedTime", "Size"}:
+            raise not_implemented("A condition on a date or a size in DeleteObjects")
         version_id = checked_version_id(found.get("VersionId", "").strip() or None)
-        targets.append(ObjectRef(xml.exact_text(found["Key"], root), version_id))
+        condition = WriteCondition(if_match=condition_etag("ETag", found.get("ETag")))
+        targets.append((ObjectRef(xml.exact_text(found["Key"], root), version_id), condition))
     quiet = _fields(root, ("Quiet",)).get("Quiet", "").strip().lower()
     if not targets or quiet not in ("", "true", "false", "1", "0"):
         raise xml.malformed("it must list an Object, and Quiet must be true or false")

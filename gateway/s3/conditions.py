@@ -107,9 +107,31 @@ def range_applies(headers: Mapping[str, str], info: ObjectInfo) -> bool:
 
 
 def write_condition(headers: Mapping[str, str]) -> WriteCondition:
-    if headers.get("if-none-match", "*") not in ("*", '"*"'):
-        raise not_implemented("If-None-Match with a value other than * on a write")
-    if_match = bare_etag(headers.get("if-match", ""))
-    if "if-match" in headers and not (if_match and if_match.isascii()):
-        raise invalid_argument("If-Match", "must be an ETag")
-    return WriteCondition("if-none-match" in headers, if_match)
+    if_match = condition_etag("If-Match", headers.get("if-match"))
+    if_none_match = condition_etag("If-None-Match", headers.get("if-none-match"))
+    if if_none_match == "*":
+        return WriteCondition(create_only=True, if_match=if_match)
+    return WriteCondition(if_match=if_match, if_none_match=if_none_match)
+
+
+def condition_etag(name: str, given: str | None) -> str:
+    if given is None:
+        return ""
+    etag = bare_etag(given.strip().removeprefix("W/"))
+    if not etag or not etag.isascii() or not etag.isprintable():
+        raise invalid_argument(name, "must be an ETag or *")
+    if "," in etag:  # read as one ETag, a list would never match, and so stop nothing
+        raise not_implemented(f"A list of ETags in {name} on a write")
+    return etag
+
+
+def judge_write(condition: WriteCondition, etag: str | None) -> None:
+    """Raises S3's answer unless the condition holds. `etag` is None if the key has no object."""
+    if condition.if_match:
+        if etag is None:
+            raise S3Error("NoSuchKey")
+        if condition.if_match not in ("*", etag):
+            raise precondition_failed("If-Match")
+    is_excluded = condition.create_only or condition.if_none_match == (etag or None)
+    if etag is not None and is_excluded:
+        raise precondition_failed("If-None-Match")

@@ -123,10 +123,10 @@ def _stored(entry: Entry) -> str:
     return leaves(ETag=quoted(entry.etag), Size=entry.size, StorageClass=storage_class)
 
 
-def part_row(part: Part, modified: float) -> str:
+def part_row(part: Part) -> str:
     fields = leaves(
         PartNumber=part.number,
-        LastModified=xml_date(modified),
+        LastModified=part.modified,
         ETag=quoted(part.etag),
         Size=part.size,
     )

@@ -4,6 +4,7 @@ They are always in S3's terms: ETags are bare and lower case, times are Unix sec
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
@@ -32,6 +33,11 @@ def bare_etag(text: str) -> str:
     return text if text.islower() or not _HEX_ETAG.fullmatch(text) else text.lower()
 
 
+def etag_md5(etag: str) -> bytes | None:
+    """What an ETag is if it is an MD5. That it has the form of one does not prove it."""
+    return bytes.fromhex(etag) if len(etag) == 32 and _HEX_ETAG.fullmatch(etag) else None
+
+
 def etag_part_count(etag: str) -> int | None:
     match = _HEX_ETAG.fullmatch(etag)
     return int(match[1][1:]) if match and match[1] else None
@@ -58,6 +64,11 @@ class Encryption:
 NO_ENCRYPTION = Encryption()
 
 
+class Checksum(NamedTuple):
+    algorithm: str
+    value: str  # base64, with `-<parts>` when composite
+
+
 @dataclass(slots=True)
 class Attributes:
     """What a write sets on an object besides its bytes."""
@@ -81,6 +92,12 @@ class ObjectInfo:
     tag_count: int = 0
     restore: str = ""
     expiration: str = ""
+    crc64: int | None = None  # the vendor's, of the whole object
+    # The rest is known only from the object's record.
+    etag_is_digest: bool = False  # of the bytes, or of the parts' digests by the vendor's formula
+    part_sizes: Sequence[int] = ()
+    part_checksums: Sequence[Checksum] = ()
+    checksum: Checksum | None = None
 
 
 class ObjectRef(NamedTuple):
@@ -88,21 +105,23 @@ class ObjectRef(NamedTuple):
     version_id: str = ""
 
 
+class Upload(NamedTuple):
+    bucket: str
+    key: str
+    id: str
+
+
 @dataclass(frozen=True, slots=True)
 class WriteCondition:
     create_only: bool = False
-    if_match: str = ""
+    if_match: str = ""  # an ETag, or * for any
+    if_none_match: str = ""  # an ETag; * is `create_only`
 
     def __bool__(self) -> bool:
-        return self.create_only or bool(self.if_match)
+        return self.create_only or bool(self.if_match or self.if_none_match)
 
 
 UNCONDITIONAL = WriteCondition()
-
-
-class Checksum(NamedTuple):
-    algorithm: str
-    value: str  # base64, with `-<parts>` when composite
 
 
 @dataclass(slots=True)
@@ -164,6 +183,7 @@ class ListQuery:
     after: Position = START
     limit: int = 1000
     names_only: bool = False  # for plain ASCII keys, when nothing else about them matters
+    escaped: bool = True  # asks for `encoding-type=url`
 
 
 @dataclass(slots=True)
@@ -172,6 +192,7 @@ class ListPage(Generic[T]):
     prefixes: list[str] = field(default_factory=list)
     truncated: bool = False
     next: Position = START
+    may_be_escaped: bool = False  # the names look escaped, but the reply does not say so
 
 
 @dataclass(frozen=True, slots=True)

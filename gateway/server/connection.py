@@ -30,7 +30,7 @@ def new_request_id() -> str:
 
 
 class Connection(web.RequestHandler):
-    __slots__ = ("_guard", "_head_bytes", "_last_body", "_stall_seconds")
+    __slots__ = ("_guard", "_head_bytes", "_last_body", "_stall_seconds", "has_stopped_sending")
 
     def __init__(self, server: web.Server, settings: LimitSettings) -> None:
         super().__init__(
@@ -47,6 +47,7 @@ class Connection(web.RequestHandler):
         self._stall_seconds = settings.stall_seconds
         self._last_body: StreamReader = EMPTY_PAYLOAD
         self._head_bytes = 0
+        self.has_stopped_sending = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -92,6 +93,7 @@ class Connection(web.RequestHandler):
 
     def eof_received(self) -> bool:  # type: ignore[override]
         """A client that has only stopped sending still gets its answer."""
+        self.has_stopped_sending = True
         is_idle = self._waiter is not None and not self._waiter.done()
         if is_idle or self.ssl_context:
             return False

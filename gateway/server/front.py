@@ -15,9 +15,12 @@ from gateway.s3.errors import S3Error
 from gateway.s3.request import parse_request
 from gateway.server.body_reader import BodyReader
 from gateway.server.connection import new_request_id
+from gateway.server.presence import Presence
 from gateway.server.responder import Responder
 from gateway.store.backend import Backend
 from gateway.store.catalog import Catalog, Client
+from gateway.store.complete.completion import Completions
+from gateway.upstream.caller import current_caller
 
 _DAMAGED_BY_CLIENT = ("BadDigest", "XAmzContentSHA256Mismatch")
 
@@ -26,7 +29,7 @@ class Front:
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
         self._settings = settings
         self._catalog = catalog
-        self._service = Service(settings, catalog, {})
+        self._service = Service(settings, catalog, Completions())
         self._handlers: set[asyncio.Task[Any]] = set()
         self.draining = False
 
@@ -36,7 +39,7 @@ class Front:
 
     async def break_off(self) -> None:
         """Ends the work that has outlasted the drain."""
-        tasks = [*self._handlers, *(each.task for each in self._service.running_merges.values())]
+        tasks = [*self._handlers, *self._service.completions.tasks()]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -45,6 +48,7 @@ class Front:
         started = time.perf_counter()
         trace = logs.Trace(new_request_id())
         logs.current_trace.set(trace)
+        current_caller.set(Presence(http))
         responder = Responder(http, trace, self._settings.complete)
         body = BodyReader(http, self._settings.limits.stall_seconds, trace)
         admitted: Backend | None = None

@@ -15,7 +15,7 @@ from gateway.server.admin import serving_admin
 from gateway.server.connection import S3Server
 from gateway.server.front import Front
 from gateway.store.catalog import Catalog
-from gateway.store.records.sweep import sweep_forever
+from gateway.store.sweep import sweep_forever
 
 _BACKLOG = 4096
 # A request may already be on the wire when the listener closes.

@@ -13,6 +13,7 @@ from gateway.s3 import results
 from gateway.s3.errors import S3Error
 from gateway.s3.xml import DECLARATION
 from gateway.server.connection import SERVER_NAME
+from gateway.upstream.caller import CallerGone
 
 CLIENT_GONE = "ClientDisconnected"
 
@@ -50,7 +51,7 @@ class Responder:
             logs.unexpected(raised)
             error = S3Error("InternalError")
         trace = self._trace
-        trace.code = error.code
+        trace.code = CLIENT_GONE if isinstance(error, CallerGone) else error.code
         resource = "/" + "/".join(filter(None, (trace.bucket, trace.key[:1024])))
         return Reply(results.error(error, resource, trace.request_id), error.headers, error.status)
 

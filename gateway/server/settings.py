@@ -11,6 +11,7 @@ from gateway.config.loader import read_settings
 from gateway.config.schema import Settings
 from gateway.config.values import SettingError
 from gateway.dialects import make_dialect
+from gateway.store.locks.stores import check_lock_settings
 
 
 def load_settings(path: Path) -> Settings:
@@ -43,6 +44,9 @@ def _check_usable(document: Document, settings: Settings) -> None:
             read_keys(backend)
             if backend.ca_file:
                 tls.upstream_context(backend.ca_file)
+    if settings.locks:
+        with under("locks"):
+            check_lock_settings(settings.locks)
     if settings.tls:
         with under("tls"):
             tls.listener_context(settings.tls)

@@ -1,21 +1,19 @@
 """A backend, and one bucket on it: a dialect joined to the connection that carries its calls."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
-from gateway.concurrency import map_bounded
 from gateway.config.schema import BackendSettings
 from gateway.dialects import make_dialect
-from gateway.dialects.base import Upload
 from gateway.dialects.faults import VendorError, bad_reply
 from gateway.dialects.keys import collapsed
-from gateway.dialects.wire import Call
+from gateway.dialects.wire import Call, Repeat
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.errors import S3Error
-from gateway.s3.limits import DELETE_KEYS, PAGE_ENTRIES
+from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.model import (
     NO_ENCRYPTION,
-    UNCONDITIONAL,
     Deleted,
     Encryption,
     Entry,
@@ -24,8 +22,10 @@ from gateway.s3.model import (
     ObjectInfo,
     ObjectRef,
     Part,
-    WriteCondition,
+    Upload,
 )
+from gateway.store.listing_watch import ListingWatch
+from gateway.store.locks.lease import Locks
 from gateway.store.paging import every_entry
 from gateway.upstream import Upstream
 
@@ -38,7 +38,10 @@ class Backend:
         self.settings = settings
         self.dialect = make_dialect(settings)
         self.upstream = Upstream(name, settings, self.dialect, slow_seconds)
+        self.slow_seconds = slow_seconds  # the longest that a merge or a vendor's copy may take
         self.requests_in_flight = 0
+        self.listing_watch = ListingWatch()
+        self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur
         # Where records were written, for a key that may not list buckets.
         self.buckets_with_records: set[str] = set()
 
@@ -52,13 +55,23 @@ class Backend:
 class Bucket:
     """Calls here see the bucket as the vendor does, records included."""
 
-    __slots__ = ("backend", "can", "dialect", "name")
+    __slots__ = ("backend", "can", "dialect", "locks", "name")
 
     def __init__(self, backend: Backend, name: str) -> None:
         self.backend = backend
         self.dialect = backend.dialect
         self.can = backend.dialect.capabilities
         self.name = backend.dialect.vendor_bucket(name)
+        self.locks: Locks | None = None
+
+    @property
+    def global_name(self) -> str:
+        """The same for every backend, route and replica that reaches this bucket."""
+        # A cloud's bucket names are unique across its regions and endpoints.
+        where = (
+            self.backend.settings.dialect if self.dialect.default_endpoint else self.dialect.host
+        )
+        return f"{where}/{self.name}"
 
     async def run(self, call: Call[T]) -> T:
         return await self.backend.upstream.run(call)
@@ -88,13 +101,22 @@ class Bucket:
         await self.list_objects(ListQuery(limit=1))
 
     async def list_objects(self, query: ListQuery) -> ListPage[Entry]:
-        return await self.run(self.dialect.list_objects(self.name, query))
+        return await self._list(self.dialect.list_objects, query)
 
     async def list_versions(self, query: ListQuery) -> ListPage[Entry]:
-        return await self.run(self.dialect.list_versions(self.name, query))
+        return await self._list(self.dialect.list_versions, query)
 
     async def list_uploads(self, query: ListQuery) -> ListPage[Entry]:
-        return await self.run(self.dialect.list_uploads(self.name, query))
+        return await self._list(self.dialect.list_uploads, query)
+
+    async def _list(
+        self, call_for: Callable[[str, ListQuery], Call[ListPage[Entry]]], query: ListQuery
+    ) -> ListPage[Entry]:
+        page = await self.run(call_for(self.name, query))
+        if query.escaped and page.may_be_escaped:
+            # Some stores escape without saying so, and others ignore the request to escape.
+            page = await self.run(call_for(self.name, replace(query, escaped=False)))
+        return page
 
     async def all_parts(self, upload: Upload) -> list[Part]:
         parts: list[Part] = []
@@ -110,21 +132,28 @@ class Bucket:
     async def check_upload_is_open(self, upload: Upload) -> None:
         await self.run(self.dialect.list_parts(upload, 0, 1))
 
-    async def delete(self, ref: ObjectRef, condition: WriteCondition = UNCONDITIONAL) -> Deleted:
+    async def send_delete(self, call: Call[Deleted], ref: ObjectRef) -> Deleted:
+        """As in S3, deleting nothing is a success, unless `call` asks for a certain object."""
         try:
-            return await self.run(self.dialect.delete_object(self.name, ref, condition))
+            return await self.run(call)
         except VendorError as error:
+            is_nothing = error.code in ("NoSuchKey", "NoSuchVersion")
             is_vendors_word = error.vendor_code or error.request_id
-            if error.code not in ("NoSuchKey", "NoSuchVersion") or condition or not is_vendors_word:
+            if not (is_nothing and is_vendors_word) or "if-match" in call.headers:
                 raise
             return Deleted(ref)
 
-    async def delete_many(self, refs: Sequence[ObjectRef]) -> list[Deleted]:
-        """For keys that survive XML as they are."""
-        if not self.can.batch_delete:
-            return await map_bounded(self.delete, refs)
-        outcomes: list[Deleted] = []
-        for start in range(0, len(refs), DELETE_KEYS):
-            batch = refs[start : start + DELETE_KEYS]
-            outcomes += await self.run(self.dialect.delete_objects(self.name, batch))
-        return outcomes
+    async def remove(self, ref: ObjectRef) -> None:
+        """For the gateway's own objects, whose names are never used again."""
+        call = self.dialect.delete_object(self.name, ref)
+        call.repeat = Repeat.FREELY
+        await self.send_delete(call, ref)
+
+    def keeps_apart(self, key: str) -> bool:
+        """Whether a copy source or a batch delete that names this key reaches no other."""
+        return not (self.can.merges_slashes and "//" in key)
+
+    def fits_a_batch(self, key: str) -> bool:
+        # The vendor's XML parser might trim or rewrite the others, and so delete another key.
+        is_plain = key.isprintable() and key == key.strip()
+        return self.can.batch_delete and is_plain and self.keeps_apart(key)

@@ -1,6 +1,8 @@
 """Who may reach which bucket, and on which backend it lives."""
 
 import asyncio
+from collections.abc import Callable
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
@@ -12,41 +14,52 @@ from gateway.names import BUCKET_NAME
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry
 from gateway.store.backend import Backend, Bucket
+from gateway.store.locks.lease import Locks
+from gateway.store.locks.stores import open_lock_store
+
+# A backend that only serves routed names must not hold up the list of all buckets.
+_OPTIONAL_LIST_SECONDS = 5
 
 
 class Client:
     def __init__(self, settings: ClientSettings) -> None:
         self.keys = RotatingKeys(settings)
         self._grants = settings.buckets
-        # The pattern with the most fixed characters wins; between equals, the weaker grant.
-        self._patterns = sorted(
-            (grant for grant in settings.buckets.items() if {"*", "?"} & set(grant[0])),
-            key=lambda grant: (-len(grant[0].replace("*", "")), grant[1]),
-        )
 
-    def may(self, access: Access, name: str, plain_name: str) -> bool:
-        """`plain_name` lacks an account suffix, so that `logs-*` cannot match `logs-<APPID>`."""
-        granted = self._grants.get(plain_name) or self._grants.get(name)
-        if granted is None:
-            matching = (grant for mask, grant in self._patterns if fnmatchcase(plain_name, mask))
-            granted = next(matching, None)
-        return granted in (access, "write")
+    def may(self, access: Access, name: str, plain: Callable[[str], str] = str) -> bool:
+        """`plain` drops an account suffix, with or without which a name means the same bucket.
+
+        So a grant holds under both spellings, and `logs-*` does not match `logs-<APPID>`.
+        """
+        grants = [(plain(mask), granted) for mask, granted in self._grants.items()]
+        # An exact name wins, then the pattern with most fixed characters, then the weaker grant.
+        matching = [
+            ("*" in mask or "?" in mask, -len(mask.replace("*", "")), granted)
+            for mask, granted in grants
+            if fnmatchcase(plain(name), mask)
+        ]
+        return bool(matching) and min(matching)[2] in (access, "write")
 
 
 class Catalog:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._clients = [Client(each) for each in settings.clients]
         self.backends = {
             name: Backend(name, each, settings.complete.timeout_seconds)
             for name, each in settings.backends.items()
         }
         self._default = self.backends.get(settings.default_backend or "")
+        self._clients = [Client(each) for each in settings.clients]
+        self.locks = (
+            Locks(settings.locks, open_lock_store(settings.locks)) if settings.locks else None
+        )
         self.bucket_for = lru_cache(maxsize=1024)(self._granted_bucket)
 
     async def close(self) -> None:
         for backend in self.backends.values():
             await backend.upstream.close()
+        if self.locks:
+            await self.locks.close()
 
     def client(self, access_key: str) -> Client | None:
         for client in self._clients:
@@ -55,12 +68,23 @@ class Catalog:
         return None
 
     def _granted_bucket(self, client: Client, access: Access, name: str) -> Bucket:
-        if not client.may(access, name, self._plain_name(name)):
+        if not self.is_granted(client, access, name):
             metrics.auth_failures("AccessDenied").inc()
             raise S3Error("AccessDenied", f"This key may not {access} the bucket {name}.")
         return self.bucket(name)
 
+    def is_granted(self, client: Client, access: Access, name: str) -> bool:
+        if self._default is None or name in self._settings.buckets:
+            return client.may(access, name)
+        return client.may(access, name, self._default.dialect.client_bucket)
+
     def bucket(self, name: str) -> Bucket:
+        bucket = self._routed(name)
+        if self.locks and self._is_locked(bucket, self.locks.settings.buckets):
+            bucket.locks = self.locks
+        return bucket
+
+    def _routed(self, name: str) -> Bucket:
         if route := self._settings.buckets.get(name):
             return Bucket(self.backends[route.backend], route.bucket or name)
         # A route's name means the routed bucket, with or without an account suffix after it.
@@ -68,33 +92,45 @@ class Catalog:
             raise S3Error("NoSuchBucket")
         return Bucket(self._default, name)
 
+    def _is_locked(self, bucket: Bucket, patterns: list[str]) -> bool:
+        """By any of its names: one name without locks would be a way round them."""
+        names = {bucket.name, bucket.dialect.client_bucket(bucket.name)}
+        for name in self._settings.buckets:
+            with suppress(S3Error):
+                if self._routed(name).global_name == bucket.global_name:
+                    names.add(name)
+        return any(fnmatchcase(name, pattern) for name in names for pattern in patterns)
+
     async def visible_buckets(self, client: Client) -> list[Entry]:
-        routed = [name for name in self._settings.buckets if client.may("read", name, name)]
-        backends = {self.bucket(name).backend for name in routed} | {self._default}
+        routed = [name for name in self._settings.buckets if self.is_granted(client, "read", name)]
+        backends = {self._routed(name).backend for name in routed} | {self._default}
         asked = [backend for backend in backends if backend]
-        listed = dict(zip(asked, await asyncio.gather(*map(_created, asked)), strict=True))
+        answers = await asyncio.gather(
+            *(_created(each) if each is self._default else _created_if_up(each) for each in asked)
+        )
+        listed = dict(zip(asked, answers, strict=True))
 
         entries = []
         for name in routed:
-            bucket = self.bucket(name)
+            bucket = self._routed(name)
             created = listed[bucket.backend]
             if created is None or bucket.name in created:
                 entries.append(Entry(name, created[bucket.name] if created else 0))
         if self._default:
             for vendor_name, moment in (listed[self._default] or {}).items():
                 name = self._default.dialect.client_bucket(vendor_name)
-                if self._is_served_by_default(name) and client.may("read", vendor_name, name):
+                if self._is_served_by_default(name) and self.is_granted(client, "read", name):
                     entries.append(Entry(name, moment))
         return sorted(entries, key=lambda entry: entry.key)
 
     async def writable_buckets(self, backend: Backend) -> list[Bucket]:
         """Every bucket of a backend in which a client may have left records."""
-        routed = (self.bucket(name) for name in self._settings.buckets)
+        routed = (self._routed(name) for name in self._settings.buckets)
         names = {bucket.name for bucket in routed if bucket.backend is backend}
         if backend is self._default:
             for vendor_name in await _created(backend) or ():
                 name = backend.dialect.client_bucket(vendor_name)
-                writable = any(each.may("write", vendor_name, name) for each in self._clients)
+                writable = any(self.is_granted(each, "write", name) for each in self._clients)
                 if writable and self._is_served_by_default(name):
                     names.add(vendor_name)
         return [Bucket(backend, name) for name in sorted(names | backend.buckets_with_records)]
@@ -108,7 +144,7 @@ class Catalog:
         if name in self._settings.buckets or not BUCKET_NAME.fullmatch(name):
             return False
         try:
-            self.bucket(name)
+            self._routed(name)
         except S3Error:
             return False
         return True
@@ -122,3 +158,11 @@ async def _created(backend: Backend) -> dict[str, float] | None:
         if error.code != "AccessDenied":
             raise
         return None
+
+
+async def _created_if_up(backend: Backend) -> dict[str, float] | None:
+    """The settings know the routed names, so their backend is needed only for the dates."""
+    with suppress(S3Error, TimeoutError):
+        async with asyncio.timeout(_OPTIONAL_LIST_SECONDS):
+            return await _created(backend)
+    return None

@@ -1,6 +1,6 @@
 """S3's paging and grouping, built on whatever pages a vendor gives."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from dataclasses import replace
 
 from gateway.dialects.capabilities import Capabilities
@@ -50,23 +50,24 @@ async def every_entry(fetch: Fetch, query: ListQuery) -> AsyncIterator[Entry]:
             yield entry
 
 
-async def find_entries(fetch: Fetch, prefix: str, keys: list[str]) -> dict[str, Entry]:
-    """Looks up many keys with few listings, by jumping over the stretches that hold none."""
-    wanted, found = sorted(keys, reverse=True), {}
-    after = ""
+async def entries_near(fetch: Fetch, prefix: str, stems: Iterable[str]) -> AsyncIterator[Entry]:
+    """Every entry named by a stem and an ASCII ending or none, among others.
+
+    It takes few listings, because it jumps over the stretches that hold no stem.
+    """
+    wanted, after = sorted(stems, reverse=True), ""
     while wanted:
         after = max(after, wanted[-1][:-1])
         page = await fetch(ListQuery(prefix, after=Position(after)))
-        found.update({entry.key: entry for entry in page.entries})
+        for entry in page.entries:
+            yield entry
         if not page.truncated:
-            break
+            return
         if _end_of(page).key <= after:
             raise bad_reply("a truncated listing does not advance")
         after = _end_of(page).key
-        while wanted and wanted[-1] <= after:
+        while wanted and wanted[-1] + "\x7f" <= after:
             wanted.pop()
-        found = {key: found[key] for key in keys if key in found}
-    return {key: found[key] for key in keys if key in found}
 
 
 class ClientPage:

@@ -1,6 +1,6 @@
 """A request's body on its way to the vendor."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 
 from aiohttp.client_proto import ResponseHandler
@@ -9,6 +9,9 @@ from aiohttp.http import StreamWriter
 from gateway.dialects.faults import Fault, fault_error
 from gateway.s3.model import Buffer
 from gateway.transports import StallGuard
+
+# Runs just before the bytes that make a request whole leave, and raises to stop them.
+LastLook = Callable[[], Awaitable[None]]
 
 
 class StreamedBody:
@@ -19,8 +22,15 @@ class StreamedBody:
     """
 
     def __init__(
-        self, chunks: AsyncIterator[Buffer], size: int, stall_seconds: float, *, awaits_reply: bool
+        self,
+        chunks: AsyncIterator[Buffer],
+        size: int,
+        stall_seconds: float,
+        *,
+        awaits_reply: bool,
+        last_look: LastLook | None = None,
     ) -> None:
+        self._last_look = last_look
         self._awaits_reply = awaits_reply
         self._chunks = chunks
         self._unsent = size
@@ -55,6 +65,8 @@ class StreamedBody:
         guard = self._guard = StallGuard(transport, self._stall_seconds)
         try:
             async for chunk in self._chunks:
+                if self._last_look and len(chunk) >= self._unsent:
+                    await self._last_look()
                 if transport.is_closing():
                     return
                 self._unsent -= len(chunk)

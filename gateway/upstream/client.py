@@ -9,16 +9,19 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from gateway import logs, metrics
+from gateway import clock, logs, metrics
 from gateway.config.keys import RotatingKeys
 from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
-from gateway.dialects.faults import ErrorInside, VendorError, bad_reply
-from gateway.dialects.wire import Call, Reply
+from gateway.dialects.faults import ErrorInside, Fault, VendorError, bad_reply
+from gateway.dialects.wire import Call, Repeat, Reply
 from gateway.names import RESERVED_PREFIX
+from gateway.s3.dates import parse_date
+from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB
 from gateway.s3.model import Buffer, ObjectInfo
-from gateway.upstream.body import StreamedBody
+from gateway.upstream import caller
+from gateway.upstream.body import LastLook, StreamedBody
 from gateway.upstream.download import Download
 from gateway.upstream.pool import Pool, Response
 
@@ -54,6 +57,22 @@ async def _in_one_chunk(data: bytes) -> AsyncIterator[Buffer]:
     yield data
 
 
+def too_late() -> S3Error:
+    return S3Error("ServiceUnavailable", "The key's lock ran out before the write was sent.")
+
+
+def _last_look(call: Call[Any]) -> LastLook | None:
+    if call.repeat_rule is Repeat.FREELY:
+        return None
+
+    async def look() -> None:
+        await caller.check_caller_waits()
+        if call.window and clock.now() > call.window.send_by:
+            raise too_late()
+
+    return look
+
+
 class Upstream:
     def __init__(
         self, name: str, settings: BackendSettings, dialect: Dialect, slow_seconds: float
@@ -65,6 +84,12 @@ class Upstream:
         self._slow_seconds = slow_seconds
         self._pool = Pool(settings, dialect.scheme)
         self.vendor_date = ""
+        self._dated = 0.0
+
+    def vendor_time(self) -> float:
+        """The vendor's clock, going by its last reply. At most about a second behind."""
+        date = parse_date(self.vendor_date)
+        return time.time() if date is None else date + clock.now() - self._dated
 
     async def close(self) -> None:
         await self._pool.close()
@@ -81,7 +106,7 @@ class Upstream:
     async def send(self, call: Call[T], chunks: AsyncIterator[Buffer], size: int) -> T:
         """Runs a call whose body is streamed. It is tried again only if no byte was taken."""
         call.headers["content-length"] = str(size)
-        call.replayable = False
+        call.repeat = Repeat.NEVER
         body = self._body(call, chunks, size)
         return await self._retrying(
             call, lambda: self._stream(call, body), lambda error: not body.started
@@ -112,9 +137,11 @@ class Upstream:
             try:
                 return await attempt()
             except VendorError as error:
+                if call.window and error.fault is Fault.CLOCK and clock.now() > call.window.send_by:
+                    raise too_late() from None  # the signature did what it was shortened for
                 self._report(call.name, error)
                 failures += 1
-                may_repeat = call.replayable or was_not_sent(error)
+                may_repeat = call.repeat_rule is not Repeat.NEVER or was_not_sent(error)
                 if not (error.transient and may_repeat and failures < self._settings.attempts):
                     raise
             finally:
@@ -124,15 +151,22 @@ class Upstream:
             await asyncio.sleep(backoff(failures - 1))
 
     def _body(self, call: Call[Any], chunks: AsyncIterator[Buffer], size: int) -> StreamedBody:
-        return StreamedBody(chunks, size, self._settings.stall_seconds, awaits_reply=not call.slow)
+        return StreamedBody(
+            chunks,
+            size,
+            self._settings.stall_seconds,
+            awaits_reply=not call.slow,
+            last_look=_last_look(call),
+        )
 
     async def _stream(self, call: Call[T], body: StreamedBody) -> T:
         try:
             result = await self._exchange(call, body)
-        except VendorError:
-            if failure := body.failure:
-                raise failure from None
-            raise
+        except VendorError as error:
+            failure = body.failure or error
+            if isinstance(failure, VendorError):
+                failure.is_incomplete = not body.is_sent
+            raise failure from None
         finally:
             body.stop_watching()
         if not body.is_sent:
@@ -163,15 +197,19 @@ class Upstream:
             response.release()
 
     def _request(self, call: Call[Any], body: bytes | StreamedBody) -> Awaitable[Response]:
+        if call.window:
+            call.expires = int(self.vendor_time() + call.window.ends - clock.now())
         request = self._dialect.sign(call, self._keys.current(), int(time.time()))
         request.headers["user-agent"] = "s3-dialect-gateway"
         silence_seconds = self._slow_seconds if call.slow else self._settings.stall_seconds
-        return self._pool.exchange(request, body, silence_seconds)
+        last_look = _last_look(call) if isinstance(body, bytes) else None
+        return self._pool.exchange(request, body, silence_seconds, last_look)
 
     def _judge(self, call: Call[T], response: Response, body: bytes) -> T:
         reply = Reply(response.status, response.headers, body)
         request_id = self._dialect.request_id(reply)
-        self.vendor_date = reply.headers.get("date", "")
+        if (date := reply.headers.get("date", "")) != self.vendor_date:
+            self.vendor_date, self._dated = date, clock.now()
         trace = _trace_to_fill(call, reply.status)
         if trace:
             trace.vendor_request_id, trace.vendor_code = request_id, ""

@@ -20,7 +20,7 @@ from gateway.dialects.faults import Fault, bad_reply, fault_error
 from gateway.dialects.wire import SignedRequest
 from gateway.s3.limits import KIB, MIB
 from gateway.transports import enlarge_reads
-from gateway.upstream.body import StreamedBody
+from gateway.upstream.body import LastLook, StreamedBody
 from gateway.upstream.network import NETWORK_ERRORS, network_error
 
 MAX_REPLY_BYTES = 32 * MIB
@@ -93,9 +93,19 @@ class Pool:
         await self._connector.close()
 
     async def exchange(
-        self, request: SignedRequest, body: bytes | StreamedBody, silence_seconds: float
+        self,
+        request: SignedRequest,
+        body: bytes | StreamedBody,
+        silence_seconds: float,
+        last_look: LastLook | None = None,
     ) -> Response:
         connection, protocol = await self._connect(request.headers["host"])
+        if last_look:
+            try:
+                await last_look()
+            except BaseException:
+                connection.release()
+                raise
         protocol.set_response_params(
             skip_payload=request.method == "HEAD",
             read_until_eof=True,

@@ -76,8 +76,8 @@ def test_a_put_whose_reply_was_lost_is_not_resent_into_a_conflict(stack, s3, buc
 def test_an_empty_upload_is_not_refused_for_its_own_first_try(stack, s3, bucket):
     upload = Upload(s3, bucket, "k").put(1, b"")
     stack.proxy.on(lambda each: each.is_data_put, lose_reply, times=1)
-    assert refusal(upload.complete, **ONLY_NEW)[0] == 503
-    assert upload.complete(**ONLY_NEW)["ETag"] == s3.head_object(**upload.object)["ETag"]
+    for _ in range(2):
+        assert upload.complete(**ONLY_NEW)["ETag"] == s3.head_object(**upload.object)["ETag"]
 
 
 def assert_refused(s3, bucket, reason, **condition):

@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from gateway.dialects.base import Upload as UploadName
 from gateway.s3.model import UNCONDITIONAL, Attributes, Part
+from gateway.s3.model import Upload as UploadName
 from tests.complete.helpers import (
     NEW,
     OLD,

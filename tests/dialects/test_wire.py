@@ -5,10 +5,10 @@ import json
 import pytest
 
 from gateway.config.keys import Keys
-from gateway.dialects.base import Upload as UploadName
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Reply
 from gateway.s3.model import Attributes, ListQuery, Part
+from gateway.s3.model import Upload as UploadName
 from tests.dialects.test_signers import dialect_for
 from tests.support.clients import failure, refusal
 from tests.support.proxy import answer, vendor_error

@@ -8,9 +8,8 @@ import pytest
 from aiohttp import web
 
 from gateway.config.schema import BackendSettings
-from gateway.dialects.base import Upload
 from gateway.dialects.faults import Fault, VendorError
-from gateway.s3.model import UNCONDITIONAL, Attributes, Part
+from gateway.s3.model import UNCONDITIONAL, Attributes, Part, Upload
 from gateway.store.backend import Backend
 from tests.faults import wire
 from tests.support.clients import failure

@@ -5,8 +5,8 @@ import json
 
 import pytest
 
-from gateway.dialects.base import Upload as UploadName
 from gateway.s3.model import NO_ENCRYPTION, UNCONDITIONAL, Attributes, Part
+from gateway.s3.model import Upload as UploadName
 from gateway.store.records.store import RecordStore
 from tests.support.clients import refusal
 

@@ -44,7 +44,9 @@ def test_plain_reads_and_puts_touch_no_record(stack, s3, bucket):
     s3.get_object(Bucket=bucket, Key="k")
     s3.head_object(Bucket=bucket, Key="k")
     s3.delete_object(Bucket=bucket, Key="k")
-    assert [each.method for each in stack.proxy.seen] == ["PUT", "GET", "HEAD", "DELETE"]
+    calls = [each for each in stack.proxy.seen if not each.is_listing]
+    assert [each.method for each in calls] == ["PUT", "GET", "HEAD", "DELETE"]
+    assert not any(each.is_record for each in stack.proxy.seen)
 
 
 @pytest.mark.on("cos", "oss")

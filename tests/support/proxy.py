@@ -34,6 +34,10 @@ class Exchange:
     def is_data_put(self):
         return self.method == "PUT" and not self.is_record and self.target.partition("?")[0] != "/"
 
+    @property
+    def is_listing(self):
+        return self.method == "GET" and ("max-keys=" in self.target or "maxKeys=" in self.target)
+
     async def forward(self):
         """The vendor's whole reply, not yet sent: return it, change it or drop it."""
         async with self._open() as reply:

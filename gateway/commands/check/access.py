@@ -11,11 +11,10 @@ from gateway.commands.check.report import Finding, Status
 from gateway.concurrency import map_bounded
 from gateway.config.schema import Settings
 from gateway.config.values import Access
-from gateway.dialects.base import Upload
 from gateway.dialects.faults import Fault, VendorError, fault_error
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.errors import S3Error
-from gateway.s3.model import ListQuery, ObjectRef
+from gateway.s3.model import ListQuery, ObjectRef, Upload
 from gateway.store.backend import Backend, Bucket
 from gateway.store.catalog import Catalog, Client
 from gateway.store.records.store import RecordStore
@@ -103,20 +102,19 @@ class AccessCheck:
                 bucket = self._catalog.bucket(name)
             except S3Error:
                 continue
-            if bucket.backend is backend and self._is_granted("read", name, bucket):
+            if bucket.backend is backend and self._is_granted("read", name):
                 sample[name] = bucket
             if len(sample) == SAMPLED_BUCKETS:
                 break
         return sample
 
-    def _is_granted(self, access: Access, name: str, bucket: Bucket) -> bool:
-        plain = name if name in self._settings.buckets else bucket.dialect.client_bucket(name)
-        return any(client.may(access, name, plain) for client in self._clients)
+    def _is_granted(self, access: Access, name: str) -> bool:
+        return any(self._catalog.is_granted(client, access, name) for client in self._clients)
 
     async def _bucket(
         self, name: str, bucket: Bucket, listed: list[str] | None, records_work: bool
     ) -> Finding:
-        is_written = name == self._probe_bucket or self._is_granted("write", name, bucket)
+        is_written = name == self._probe_bucket or self._is_granted("write", name)
         steps = _reading_steps(bucket) | (_upload_steps(bucket) if is_written else {})
         store = RecordStore(bucket)
         if store.enabled and records_work and (is_written or not bucket.can.keeps_attributes):

@@ -6,9 +6,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mappi
 from typing import Any, TypeVar
 
 from gateway.concurrency import map_bounded
-from gateway.dialects.base import Upload
 from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Call
+from gateway.dialects.wire import Call, Repeat
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.errors import S3Error
@@ -21,6 +20,7 @@ from gateway.s3.model import (
     ObjectInfo,
     ObjectRef,
     Part,
+    Upload,
     WriteCondition,
     Written,
 )
@@ -72,6 +72,7 @@ class Scratch:
         bucket = self.bucket
         call = bucket.dialect.put_object(bucket.name, self.prefix + name, Attributes(), condition)
         call.headers |= headers or {}
+        call.repeat = Repeat.NEVER if condition else Repeat.FREELY
         return await self.store(self.with_body(call, body))
 
     def with_body(self, call: Call[Written], body: bytes) -> Call[Written]:
@@ -209,7 +210,7 @@ class Scratch:
     async def _delete(self, ref: ObjectRef) -> None:
         # Where there are versions, a delete that names none would leave a delete marker.
         needs_id = self._is_versioned and not ref.version_id
-        await self.bucket.delete(ObjectRef(ref.key, "null") if needs_id else ref)
+        await self.bucket.remove(ObjectRef(ref.key, "null") if needs_id else ref)
 
     async def _delete_if_present(self, key: str) -> None:
         if info := await self.bucket.find(key):
@@ -223,7 +224,7 @@ class Scratch:
         bucket = self.bucket
         fetch = bucket.list_versions if self._is_versioned else bucket.list_objects
         refs = [ObjectRef(entry.key, entry.id) for entry in await self._own(fetch, query)]
-        await map_bounded(bucket.delete, refs)
+        await map_bounded(bucket.remove, refs)
 
     async def _own(self, fetch: Fetch, query: ListQuery) -> list[Entry]:
         # A vendor that ignored the prefix must not cost the bucket its other objects.

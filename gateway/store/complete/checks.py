@@ -1,14 +1,18 @@
-"""An order held against what was really uploaded, before anything is merged."""
+"""A request held against what was really uploaded, before anything is merged."""
 
+import time
 from base64 import b64encode
 
 from gateway.s3 import checksums
 from gateway.s3.checksums import COMPOSITE
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import Checksum, Part
-from gateway.store.complete.request import Order
-from gateway.store.parts import OpenUpload
+from gateway.store.complete.request import ALL_PARTS, CompleteRequest, part_list_digest
 from gateway.store.records.formats import Attempt
+from gateway.store.uploads.open_upload import OpenUpload
+from gateway.store.uploads.proof import layout_of
+
+_FAILED_VERIFICATION = "was not received intact; upload it again"
 
 
 def _invalid_part(upload: OpenUpload, part: Part, reason: str) -> S3Error:
@@ -16,21 +20,25 @@ def _invalid_part(upload: OpenUpload, part: Part, reason: str) -> S3Error:
     return S3Error("InvalidPart", f"Part {part.number} {reason}.", details=details)
 
 
-async def sized_parts(upload: OpenUpload, order: Order) -> list[Part]:
+async def sized_parts(upload: OpenUpload, request: CompleteRequest) -> list[Part]:
     """The parts to merge, each found at the vendor and given its size."""
-    uploaded = await upload.uploaded_parts(order.parts)
-    if order.parts is None:
+    uploaded = await upload.uploaded_parts(request.parts)
+    if request.parts is None:
         if not uploaded:
             raise S3Error("InvalidRequest", "No part has been uploaded.")
         parts = uploaded
     else:
-        parts, by_number = order.parts, {part.number: part for part in uploaded}
+        parts, by_number = request.parts, {part.number: part for part in uploaded}
         for part in parts:
             found = by_number.get(part.number)
             if found is None or found.etag != part.etag:
                 raise _invalid_part(upload, part, "was not uploaded, or has another ETag")
             part.size = found.size
 
+    # With a checksum algorithm, each part must have a receipt instead.
+    if not upload.checksum_algorithm and (damaged := await upload.records.damaged_among(parts)):
+        part = next(part for part in parts if part.number in damaged)
+        raise _invalid_part(upload, part, _FAILED_VERIFICATION)
     smallest = upload.bucket.can.enforced_part_bytes
     if small := next((part for part in parts[:-1] if part.size < smallest), None):
         sizes = {"ProposedSize": str(small.size), "MinSizeAllowed": str(smallest)}
@@ -38,15 +46,42 @@ async def sized_parts(upload: OpenUpload, order: Order) -> list[Part]:
     return parts
 
 
-async def object_checksum(upload: OpenUpload, order: Order, parts: list[Part]) -> Checksum | None:
-    """The finished object's checksum, from the digests that were verified part by part."""
-    algorithm = _algorithm(upload, order, parts)
+async def draft_attempt(upload: OpenUpload, request: CompleteRequest) -> tuple[Attempt, list[Part]]:
+    """Checks all that the request states. Returns its record, and the parts to send."""
+    check_encryption(upload, request)
+    parts = await sized_parts(upload, request)
+    size, algorithm = sum(part.size for part in parts), _algorithm(upload, request, parts)
     digests = await _verified_digests(upload, parts, algorithm) if algorithm else None
-    if digests is None:
-        return None
-    requested = order.checksum_type or (upload.record.checksum_type if upload.record else "")
-    if not requested and order.checksum and "CRC" in algorithm:
-        requested = checksums.type_of(order.checksum)
+    checksum = _object_checksum(upload, request, parts, algorithm, digests) if digests else None
+    check_statements(request, size, checksum)
+
+    to_send = await upload.unstage(parts) if upload.is_staged else parts
+    if upload.bucket.can.may_refuse_empty_parts and size and not to_send[-1].size:
+        to_send = [part for part in to_send if part.size]
+    attempt = Attempt(
+        part_list=part_list_digest(parts) if request.name == ALL_PARTS else request.name,
+        part_count=len(to_send),
+        size=size,
+        layout=layout_of(to_send),
+        started=time.time(),
+        expected_etag=upload.bucket.dialect.multipart_etag(to_send),
+        checksum=checksum,
+        part_digests=b64encode(b"".join((digests or [])[: len(to_send)])).decode(),
+    )
+    return attempt, to_send
+
+
+def _object_checksum(
+    upload: OpenUpload,
+    request: CompleteRequest,
+    parts: list[Part],
+    algorithm: str,
+    digests: list[bytes],
+) -> Checksum:
+    """The finished object's checksum, from the digests that were verified part by part."""
+    requested = request.checksum_type or (upload.record.checksum_type if upload.record else "")
+    if not requested and request.checksum and "CRC" in algorithm:
+        requested = checksums.type_of(request.checksum)
     if upload.record and upload.record.checksum_type not in ("", requested):
         raise S3Error("BadDigest", f"The upload's checksum type is {upload.record.checksum_type}.")
     if checksums.checksum_type(algorithm, requested) == COMPOSITE:
@@ -55,9 +90,9 @@ async def object_checksum(upload: OpenUpload, order: Order, parts: list[Part]) -
     return checksums.full_object_checksum(algorithm, zip(digests, sizes, strict=True))
 
 
-def _algorithm(upload: OpenUpload, order: Order, parts: list[Part]) -> str:
+def _algorithm(upload: OpenUpload, request: CompleteRequest, parts: list[Part]) -> str:
     named = {part.checksum.algorithm for part in parts if part.checksum}
-    named |= {upload.checksum_algorithm, order.checksum.algorithm if order.checksum else ""}
+    named |= {upload.checksum_algorithm, request.checksum.algorithm if request.checksum else ""}
     named.discard("")
     if len(named) > 1:
         raise S3Error(
@@ -75,6 +110,8 @@ async def _verified_digests(
     digests = await upload.records.digests_of(parts, algorithm)
     for part, digest in zip(parts, digests, strict=True):
         if not part.checksum:
+            if digest is None and algorithm == upload.checksum_algorithm:
+                raise _invalid_part(upload, part, _FAILED_VERIFICATION)
             continue
         if digest is None:
             # The parts of an upload begun elsewhere may have been verified elsewhere.
@@ -86,31 +123,31 @@ async def _verified_digests(
     return known if len(known) == len(parts) else None
 
 
-def check_encryption(upload: OpenUpload, order: Order) -> None:
+def check_encryption(upload: OpenUpload, request: CompleteRequest) -> None:
     """Create decides the encryption. minio-go states it again here, which must agree."""
-    stated, actual = order.encryption, upload.encryption
+    stated, actual = request.encryption, upload.encryption
     for name in ("algorithm", "kms_key_id"):
         if getattr(stated, name) not in ("", getattr(actual, name)):
             raise S3Error("InvalidArgument", "The upload was not begun with this encryption.")
 
 
-async def check_repeat(upload: OpenUpload, order: Order, attempt: Attempt) -> None:
+async def check_repeat(upload: OpenUpload, request: CompleteRequest, attempt: Attempt) -> None:
     """What a repeat states must be as true as if it had come first."""
-    parts = order.parts or []
+    parts = request.parts or []
     for algorithm in {part.checksum.algorithm for part in parts if part.checksum}:
         await _verified_digests(upload, parts, algorithm)
-    check_statements(order, attempt.size, attempt.checksum)
+    check_statements(request, attempt.size, attempt.checksum)
 
 
-def check_statements(order: Order, size: int, checksum: Checksum | None) -> None:
-    if order.size is not None and order.size != size:
-        message = f"x-amz-mp-object-size is {order.size}, but the parts add up to {size}."
+def check_statements(request: CompleteRequest, size: int, checksum: Checksum | None) -> None:
+    if request.size is not None and request.size != size:
+        message = f"x-amz-mp-object-size is {request.size}, but the parts add up to {size}."
         raise S3Error("InvalidRequest", message)
-    if order.checksum is None:
+    if request.checksum is None:
         return
-    if checksum is None or checksum.algorithm != order.checksum.algorithm:
-        reason = f"the gateway has no {order.checksum.algorithm} on record for every part"
+    if checksum is None or checksum.algorithm != request.checksum.algorithm:
+        reason = f"the gateway has no {request.checksum.algorithm} on record for every part"
         raise not_implemented("Checking this whole-object checksum", reason)
     # A composite value is sent with or without its part count.
-    if order.checksum.value not in (checksum.value, checksum.value.partition("-")[0]):
+    if request.checksum.value not in (checksum.value, checksum.value.partition("-")[0]):
         raise S3Error("BadDigest", f"The object does not match its {checksum.algorithm} checksum.")

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from hashlib import sha256
 
-from gateway.dialects.base import Upload
-from gateway.s3.model import Checksum, Encryption, Part, WriteCondition
+from gateway.s3.model import Checksum, Encryption, Part, Upload, WriteCondition
 
 ALL_PARTS = "all"
 
@@ -15,8 +14,8 @@ def part_list_digest(parts: Sequence[Part]) -> str:
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
-    """Two orders are equal when one is a duplicate of the other."""
+class CompleteRequest:
+    """Two requests are equal when one is a duplicate of the other."""
 
     upload: Upload
     parts: list[Part] | None = field(compare=False)  # None asks for every uploaded part

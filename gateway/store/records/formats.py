@@ -1,18 +1,22 @@
 """The records' stored format. Later releases must read it: see docs/records.md."""
 
+from base64 import b64decode, b64encode
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import groupby
 from typing import Self
 
 from pydantic import BaseModel, ValidationError
 
+from gateway.s3.checksums import DIGEST_BYTES
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Attributes, Checksum, Encryption
 
-FORMAT = 1
-
 
 class Record(BaseModel):
-    format: int = FORMAT
+    """Each kind of record has its own format number: the default of this field."""
+
+    format: int = 1
 
     def to_bytes(self) -> bytes:
         return self.model_dump_json().encode()
@@ -20,7 +24,7 @@ class Record(BaseModel):
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         try:
-            if Record.model_validate_json(data).format > FORMAT:
+            if Record.model_validate_json(data).format > cls.model_fields["format"].default:
                 raise S3Error("InternalError", "A record was written by a newer gateway.")
             return cls.model_validate_json(data)
         except ValidationError:
@@ -99,6 +103,17 @@ class Attempt(Record):
     checksum: Checksum | None = None
     predecessor: Predecessor | None = None
     twin_maker: str | None = None  # the upload behind a predecessor with the expected ETag
+    generation: str = ""  # of the object's record, where the vendor keeps no marker
+    part_digests: str = ""  # the digests of the listed parts, joined, in base64
+
+    def part_sizes(self) -> list[int]:
+        return [int(each.partition(":")[0]) for each in self.layout.split()]
+
+
+class Claim(Record):
+    """Names the list of empty parts whose Complete ended the upload."""
+
+    part_list: str
 
 
 class Result(Record):
@@ -111,11 +126,33 @@ class Result(Record):
 
 
 class ObjectRecord(Record):
-    """What the vendor dropped from the object with this key and ETag."""
+    """What the vendor does not keep about the object with this key and ETag."""
 
+    format: int = 2
     key: str
     etag: str
     written: float
     part_count: int = 0
     upload_id: str = ""
     attributes: StoredAttributes = StoredAttributes()
+    # The rest is new in format 2.
+    version_id: str = ""
+    etag_is_digest: bool = False
+    part_runs: list[tuple[int, int]] = []  # a size, and how many parts in a row have it
+    part_digests: str = ""
+    checksum: Checksum | None = None
+
+    @staticmethod
+    def runs_of(sizes: Iterable[int]) -> list[tuple[int, int]]:
+        return [(size, len(list(run))) for size, run in groupby(sizes)]
+
+    def part_sizes(self) -> list[int]:
+        return [size for size, count in self.part_runs for _ in range(count)]
+
+    def part_checksums(self) -> list[Checksum]:
+        if not self.checksum or not self.part_digests:
+            return []
+        algorithm, joined = self.checksum.algorithm, b64decode(self.part_digests)
+        size = DIGEST_BYTES[algorithm]
+        digests = (joined[start : start + size] for start in range(0, len(joined), size))
+        return [Checksum(algorithm, b64encode(each).decode()) for each in digests]

@@ -1,32 +1,38 @@
-"""Object records: metadata, tags and part counts for a vendor that drops them.
+"""Object records: what S3 knows about an object and the vendor does not keep.
 
-A record is named by key and ETag. So it can be written before its object without touching
-the object that is there now, and one that outlives its object is never read.
+A record is named by key and ETag. So it can be written before its object without touching the
+object that is there now, and one that outlives its object is never read. Writes of the same bytes
+have the same ETag; a generation tells their records apart. Where the object carries its upload's
+marker, that is the generation. Elsewhere generations are times, and the newest counts.
 """
 
+import asyncio
 import time
-from dataclasses import replace
-from hashlib import sha256
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 
 from gateway.s3.errors import S3Error, not_implemented
-from gateway.s3.model import Attributes, Entry, ObjectInfo, Tags, etag_part_count
+from gateway.s3.model import Attributes, Entry, ObjectInfo, etag_part_count
 from gateway.store.backend import Bucket
 from gateway.store.records.formats import ObjectRecord, StoredAttributes
-from gateway.store.records.store import RecordStore
+from gateway.store.records.object_names import (
+    OBJECTS_FOLDER,
+    Listed,
+    generation_after,
+    name_for,
+    stem_for,
+)
+from gateway.store.records.store import RecordStore, listings_too_far_behind
+from gateway.upstream import backoff
 
-OBJECTS_FOLDER = "objects/"
-# A multipart object's record is padded to this size plus its part count, so that a listing
-# of records gives the counts without reading any.
-_COUNTED_SIZE = 65536
-_MIRRORED_KEY_BYTES = 800
+# A record stays this long after its object has gone. So a reader that finds the object and no
+# record within this time knows that there was none.
+GRACE_SECONDS = 0.1
+_LOOKS = 8
 
-
-def record_name(key: str, etag: str) -> str:
-    encoded = key.encode()
-    if len(encoded) > _MIRRORED_KEY_BYTES:
-        head = encoded[:_MIRRORED_KEY_BYTES].decode(errors="ignore")
-        key = f"{head}~{sha256(encoded).hexdigest()[:32]}"
-    return f"{OBJECTS_FOLDER}{key}.{etag}"
+# Raises unless the write may still go ahead.
+Permission = Callable[[], Awaitable[object]]
 
 
 def shown_etag(etag: str, part_count: int) -> str:
@@ -34,7 +40,7 @@ def shown_etag(etag: str, part_count: int) -> str:
     return f"{etag}-{part_count}" if part_count and not etag_part_count(etag) else etag
 
 
-def uses_object_records(bucket: Bucket) -> bool:
+def attributes_are_in_records(bucket: Bucket) -> bool:
     return not bucket.can.keeps_attributes and bucket.backend.settings.records.enabled
 
 
@@ -50,70 +56,143 @@ def _dropped(bucket: Bucket, attributes: Attributes) -> list[str]:
 
 
 def check_attributes_can_be_kept(bucket: Bucket, attributes: Attributes) -> None:
-    if not uses_object_records(bucket) and (dropped := _dropped(bucket, attributes)):
+    if not attributes_are_in_records(bucket) and (dropped := _dropped(bucket, attributes)):
         reason = "this backend drops it, and the gateway's records are switched off"
         raise not_implemented(f"Keeping {', '.join(dropped)}", reason)
+
+
+def record_of_put(key: str, etag: str, attributes: Attributes) -> ObjectRecord:
+    stored = StoredAttributes.of(attributes)
+    return ObjectRecord(
+        key=key, etag=etag, written=time.time(), attributes=stored, etag_is_digest=True
+    )
+
+
+def is_worth_recording(bucket: Bucket, attributes: Attributes) -> bool:
+    return bool(attributes.encryption.algorithm or _dropped(bucket, attributes))
+
+
+@dataclass(slots=True)
+class Draft:
+    """The record of a write that is under way."""
+
+    record: ObjectRecord
+    generation: str
+    superseded: Sequence[Listed]
+    is_written: bool
 
 
 class ObjectRecords:
     def __init__(self, bucket: Bucket) -> None:
         self._bucket = bucket
-        self._store = RecordStore(bucket)
+        self.store = RecordStore(bucket)
 
-    async def restore(self, key: str, info: ObjectInfo) -> None:
-        """Puts back into `info` what the vendor dropped."""
-        if record := await self._read(key, info.etag):
+    def stem(self, key: str, etag: str) -> str:
+        return stem_for(key, etag, self._bucket.can.key_bytes)
+
+    async def restore(self, key: str, info: ObjectInfo) -> bool:
+        """Puts into `info` what the vendor does not keep. False if there is no record."""
+        record = await self._record_of(key, info)
+        if record is None:
+            return False
+        info.part_sizes, info.part_checksums = record.part_sizes(), record.part_checksums()
+        info.checksum, info.etag_is_digest = record.checksum, record.etag_is_digest
+        if attributes_are_in_records(self._bucket):
             kept, attributes = record.attributes.value(), info.attributes
             attributes.content_headers |= kept.content_headers
             attributes.metadata, attributes.tags = kept.metadata, kept.tags
             attributes.encryption = kept.encryption
             info.tag_count = len(kept.tags)
             info.etag = shown_etag(info.etag, record.part_count)
+        return True
 
     async def restore_etags(self, entries: list[Entry]) -> None:
-        names = [record_name(entry.key, entry.etag) for entry in entries]
-        found = await self._store.look_up(OBJECTS_FOLDER, names)
-        for entry, name in zip(entries, names, strict=True):
-            if name in found and found[name].size > _COUNTED_SIZE:
-                entry.etag = shown_etag(entry.etag, found[name].size - _COUNTED_SIZE)
+        stems = {self.stem(entry.key, entry.etag): entry for entry in entries}
+        nearby = self.store.entries_near(OBJECTS_FOLDER, stems)
+        found = [each async for entry in nearby if (each := Listed.of(entry)).stem in stems]
+        newest = {each.stem: each for each in sorted(found, key=lambda each: each.generation)}
+        for stem, listed in newest.items():
+            stems[stem].etag = shown_etag(stems[stem].etag, listed.part_count)
 
-    async def bind(
-        self, key: str, etag: str, attributes: Attributes, part_count: int = 0, upload_id: str = ""
-    ) -> None:
-        name = record_name(key, etag)
-        if not (
-            part_count or attributes.encryption.algorithm or _dropped(self._bucket, attributes)
-        ):
-            await self._store.delete(name)  # an earlier object with these bytes may have left one
-            return
-        record = ObjectRecord(
-            key=key,
-            etag=etag,
-            written=time.time(),
-            part_count=part_count,
-            upload_id=upload_id,
-            attributes=StoredAttributes.of(attributes),
+    async def generations(self, key: str, etag: str) -> list[Listed]:
+        """Oldest first."""
+        stem = self.stem(key, etag)
+        listed = [Listed.of(entry) async for entry in self.store.entries(stem)]
+        return sorted((each for each in listed if each.stem == stem), key=lambda e: e.generation)
+
+    async def newest(self, key: str, etag: str) -> ObjectRecord | None:
+        for look in range(_LOOKS):
+            listed = await self.generations(key, etag)
+            if not listed:
+                return None
+            if record := await self.store.read(listed[-1].entry.key, ObjectRecord):
+                return record if (record.key, record.etag) == (key, etag) else None
+            await asyncio.sleep(backoff(look, first=0.01))  # it was removed just now
+        raise listings_too_far_behind()
+
+    async def draft(
+        self,
+        record: ObjectRecord,
+        old: ObjectInfo | None,
+        permitted: Permission,
+        *,
+        is_needed: bool,
+    ) -> Draft | None:
+        """Comes before the object is written, so that the object never shows without its record.
+
+        If the `old` object has the same bytes it would show the new record too, although the write
+        may yet fail. Then the record only gets its place in the order, and `publish` writes it.
+        """
+        is_twin = old is not None and old.etag == record.etag
+        earlier = (
+            await self.generations(record.key, record.etag) if is_twin or not is_needed else []
         )
-        body = record.to_bytes()
-        if len(body) > _COUNTED_SIZE:
-            raise S3Error("MetadataTooLarge")
-        await self._store.write(
-            name, body.ljust(_COUNTED_SIZE + part_count) if part_count else body
-        )
+        if not is_needed and not earlier:
+            return None
+        for _ in range(_LOOKS):
+            draft = Draft(record, generation_after(earlier), earlier, is_written=not is_twin)
+            await permitted()  # only a write that is still wanted may take the newest place
+            if is_twin:
+                return draft
+            listed = await self._write_and_list(record, draft.generation)
+            if listed[-1].generation == draft.generation:
+                draft.superseded = listed[:-1]
+                return draft
+            earlier = listed
+        raise S3Error("SlowDown", "Too many writes of this key are running at once.")
 
-    async def set_tags(self, key: str, etag: str, tags: Tags) -> None:
-        record = await self._read(key, etag) or ObjectRecord(key=key, etag=etag, written=0)
-        attributes = replace(record.attributes.value(), tags=tags)
-        await self.bind(key, etag, attributes, record.part_count, record.upload_id)
+    async def publish(self, draft: Draft) -> None:
+        """Comes once the object is written."""
+        if not draft.is_written:
+            await self._write_and_list(draft.record, draft.generation)
+        await self.forget(draft.superseded)
 
-    async def maker(self, key: str, etag: str) -> str:
-        """The id of the upload that wrote the record, if one did."""
-        record = await self._read(key, etag)
-        return record.upload_id if record else ""
+    async def write(self, record: ObjectRecord, generation: str) -> None:
+        # The count is in the name for listings, which lack it only where ETags do.
+        count = record.part_count if attributes_are_in_records(self._bucket) else 0
+        name = name_for(self.stem(record.key, record.etag), generation, count)
+        await self.store.write(name, record.to_bytes())
 
-    async def forget(self, key: str, etag: str) -> None:
-        await self._store.delete(record_name(key, etag))
+    async def forget(self, listed: Sequence[Listed]) -> None:
+        with suppress(S3Error):  # the sweep takes what is left
+            await self.store.remove([each.entry for each in listed])
 
-    async def _read(self, key: str, etag: str) -> ObjectRecord | None:
-        record = await self._store.read(record_name(key, etag), ObjectRecord)
-        return record if record and (record.key, record.etag) == (key, etag) else None
+    async def _write_and_list(self, record: ObjectRecord, generation: str) -> list[Listed]:
+        """Readers find records by listing them, and no vendor promises that this works at once."""
+        await self.write(record, generation)
+        for look in range(_LOOKS):
+            listed = await self.generations(record.key, record.etag)
+            if listed and listed[-1].generation >= generation:
+                return listed
+            await asyncio.sleep(backoff(look))
+        raise listings_too_far_behind()
+
+    async def _record_of(self, key: str, info: ObjectInfo) -> ObjectRecord | None:
+        if attributes_are_in_records(self._bucket):
+            return await self.newest(key, info.etag)
+        marker = info.attributes.marker
+        if not (marker.isascii() and marker.isalnum()):
+            return None
+        name = name_for(self.stem(key, info.etag), marker, 0)
+        record = await self.store.read(name, ObjectRecord)
+        return record if record and (record.key, record.etag) == (key, info.etag) else None

@@ -2,15 +2,16 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
 
-from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Call, Reply
+from gateway.concurrency import map_bounded
+from gateway.dialects.faults import VendorError, bad_reply
+from gateway.dialects.wire import Call, Repeat, Reply
 from gateway.names import RESERVED_PREFIX
-from gateway.s3.checksums import MD5, digest_of
+from gateway.s3.checksums import MD5, VENDOR_CRC64, digest_of
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import DELETE_KEYS
 from gateway.s3.model import (
@@ -24,7 +25,7 @@ from gateway.s3.model import (
     Written,
 )
 from gateway.store.backend import Bucket
-from gateway.store.paging import every_entry, every_page, find_entries
+from gateway.store.paging import entries_near, every_entry, every_page
 from gateway.store.records.formats import Record
 from gateway.upstream import backoff
 
@@ -32,6 +33,10 @@ R = TypeVar("R", bound=Record)
 
 OTHER_BUCKETS_FOLDER = "buckets/"
 _FENCE_CHECKS = 16  # about a minute
+
+
+def listings_too_far_behind() -> S3Error:
+    return S3Error("SlowDown", "The backend's listings are too far behind its writes.")
 
 
 class RecordStore:
@@ -55,39 +60,51 @@ class RecordStore:
             attributes.acl, attributes.storage_class = "private", "STANDARD"
         return self.home.dialect.put_object(self.home.name, self.prefix + name, attributes)
 
-    async def write(self, name: str, body: bytes = b"") -> None:
+    async def write(self, name: str, body: bytes = b"", repeat: Repeat = Repeat.FREELY) -> bool:
+        """False if the record exists and the bucket refuses overwrites.
+
+        By default a late repeat must do no harm: the name stands for one content only.
+        """
         call = self.put_call(name)
-        call.body = body
+        call.body, call.repeat = body, repeat
         self.home.dialect.add_md5(call, digest_of(MD5, body))
-        with self._explained():
-            await self.home.run(call)
+        try:
+            with self._explained():
+                await self.home.run(call)
+        except VendorError as error:
+            if not error.is_immutable:
+                raise
+            return False
         self.owner.backend.buckets_with_records.add(self.owner.name)
+        return True
 
     async def read(self, name: str, kind: type[R]) -> R | None:
         if not self.enabled:
             return None
         get = self.home.dialect.get_object(self.home.name, ObjectRef(self.prefix + name))
 
-        def body_of(reply: Reply) -> bytes:
-            get.read(reply)  # refuses a reply that is no object
+        def checked_body(reply: Reply) -> bytes:
+            if not self._is_intact(get.read(reply), reply.body):
+                raise bad_reply("a record does not match the vendor's digest of it")
             return reply.body
 
         try:
             with self._explained():
-                call = Call(get.name, get.method, body_of, get.bucket, get.key)
+                call = Call(get.name, get.method, checked_body, get.bucket, get.key)
                 return kind.from_bytes(await self.home.run(call))
         except VendorError as error:
             if error.code != "NoSuchKey":
                 raise
             return None
 
+    def _is_intact(self, info: ObjectInfo, body: bytes) -> bool:
+        if info.crc64 is not None:
+            return info.crc64 == int.from_bytes(digest_of(VENDOR_CRC64, body))
+        return self.home.can.stored_digest != MD5 or info.etag == digest_of(MD5, body).hex()
+
     async def find(self, name: str) -> ObjectInfo | None:
         with self._explained():
             return await self.home.find(self.prefix + name)
-
-    async def delete(self, name: str) -> None:
-        with self._explained():
-            await self.home.delete(ObjectRef(self.prefix + name))
 
     async def entries(self, folder: str, *, with_versions: bool = False) -> AsyncIterator[Entry]:
         with self._explained():
@@ -98,38 +115,47 @@ class RecordStore:
 
     async def names(self, folder: str) -> list[str]:
         """Relative to `folder`. Much cheaper than `entries` for thousands of records."""
-        query, names = ListQuery(self.prefix + folder, names_only=True), []
+        query, names = ListQuery(self.prefix + folder, names_only=True, escaped=False), []
         start = len(query.prefix)
         with self._explained():
             async for entries in every_page(self.home.list_objects, query):
                 names += [entry.key[start:] for entry in entries]
         return names
 
-    async def look_up(self, folder: str, names: Sequence[str]) -> dict[str, Entry]:
-        keys = [self.prefix + name for name in names]
+    async def entries_near(self, folder: str, stems: Iterable[str]) -> AsyncIterator[Entry]:
+        keys = [self.prefix + stem for stem in stems]
         with self._explained():
-            found = await find_entries(self.home.list_objects, self.prefix + folder, keys)
-        return {key.removeprefix(self.prefix): entry for key, entry in found.items()}
+            async for entry in entries_near(self.home.list_objects, self.prefix + folder, keys):
+                yield replace(entry, key=entry.key.removeprefix(self.prefix))
 
     async def await_listing(self, folder: str) -> None:
         """Where listings lag, waits until they show a record written now, and so those before."""
-        if not self.home.can.listings_lag:
-            return
-        fence = f"{folder}fences/{secrets.token_hex(8)}"
-        await self.write(fence)
+        if self.home.can.listings_lag:
+            fence = f"{folder}fences/{secrets.token_hex(8)}"
+            await self.write(fence)
+            await self.await_listed(fence)
+
+    async def await_listed(self, name: str) -> None:
         for check in range(_FENCE_CHECKS):
-            if await self.names(fence):
+            if await self.names(name):
                 return
             await asyncio.sleep(backoff(check))
-        raise S3Error("SlowDown", "The backend's listings are too far behind its writes.")
+        raise listings_too_far_behind()
 
     async def remove(self, entries: Sequence[Entry]) -> None:
         """Takes entries listed `with_versions`, so that no version or delete marker is left."""
+        home = self.home
         refs = [ObjectRef(self.prefix + entry.key, entry.id) for entry in entries]
+
+        batched = [ref for ref in refs if home.fits_a_batch(ref.key)]
         with self._explained():
-            for outcome in await self.home.delete_many(refs):
-                if outcome.error_code:
-                    raise VendorError(outcome.error_code, outcome.error_message)
+            await map_bounded(home.remove, [ref for ref in refs if not home.fits_a_batch(ref.key)])
+            for start in range(0, len(batched), DELETE_KEYS):
+                call = home.dialect.delete_objects(home.name, batched[start : start + DELETE_KEYS])
+                call.repeat = Repeat.FREELY
+                for outcome in await home.run(call):
+                    if outcome.error_code:
+                        raise S3Error(outcome.error_code, outcome.error_message)
 
     async def purge(self, folder: str, check: Callable[[], Awaitable[None]] | None = None) -> None:
         """`check` runs between listing a batch and removing it, and raises to stop."""
@@ -155,7 +181,7 @@ class RecordStore:
         try:
             yield
         except VendorError as error:
-            if error.code == "AccessDenied":
+            if error.code == "AccessDenied" and not error.is_immutable:
                 message = (
                     f"The gateway's vendor key may not use its records under {RESERVED_PREFIX}. "
                     "Allow that, or set records.bucket or records.enabled."

@@ -1,15 +1,16 @@
 """The records of one multipart upload, all in one folder."""
 
+import secrets
 from collections.abc import Sequence
 from hashlib import sha256
 
 from gateway.concurrency import map_bounded
-from gateway.dialects.base import Upload
+from gateway.dialects.wire import Repeat
 from gateway.s3.checksums import checksum_digest
 from gateway.s3.dates import xml_date
-from gateway.s3.model import Checksum, Part
+from gateway.s3.model import Checksum, Part, Upload
 from gateway.store.backend import Bucket
-from gateway.store.records.formats import Attempt, Result, UploadRecord
+from gateway.store.records.formats import Attempt, Claim, Result, UploadRecord
 from gateway.store.records.store import RecordStore
 
 UPLOADS_FOLDER = "uploads/"
@@ -22,9 +23,13 @@ def upload_folder(key: str, upload_id: str) -> str:
     return f"{UPLOADS_FOLDER}{digest[:40]}/"
 
 
-def _receipt_stem(part: Part, algorithm: str) -> str:
+def _part_name(part: Part) -> str:
     etag = part.etag if part.etag.isalnum() else sha256(part.etag.encode()).hexdigest()[:32]
-    return f"{str(part.number).zfill(5)}.{etag}.{algorithm}"
+    return f"{str(part.number).zfill(5)}.{etag}"
+
+
+def _receipt_stem(part: Part, algorithm: str) -> str:
+    return f"{_part_name(part)}.{algorithm}"
 
 
 class UploadRecords:
@@ -43,7 +48,14 @@ class UploadRecords:
         return await self.store.read(f"{self._folder}attempts/{name}", Attempt)
 
     async def write_attempt(self, name: str, attempt: Attempt) -> None:
-        await self.store.write(f"{self._folder}attempts/{name}", attempt.to_bytes())
+        where, body = f"{self._folder}attempts/{name}", attempt.to_bytes()
+        if not await self.store.write(where, body, Repeat.WHILE_WANTED):
+            # The first attempt's record has to stay, so this one shows only its time.
+            await self.store.write(f"{self._folder}retries/{secrets.token_hex(8)}")
+
+    async def last_retry(self) -> float:
+        retries = self.store.entries(self._folder + "retries/")
+        return max([entry.modified async for entry in retries], default=0)
 
     async def all_attempts(self) -> list[Attempt]:
         await self.store.await_listing(self._folder)
@@ -58,7 +70,35 @@ class UploadRecords:
 
     async def purge(self) -> None:
         await self.store.await_listing(self._folder)
+        # First, so that whoever misses another record can see that the upload is over.
+        await self.store.purge(self._folder + "upload")
         await self.store.purge(self._folder)
+
+    # Where a Complete ends an upload by aborting it, these two say who did.
+
+    async def write_abort(self) -> None:
+        await self.store.write(self._folder + "abort")
+
+    async def has_abort(self) -> bool:
+        return await self.store.find(self._folder + "abort") is not None
+
+    async def write_claim(self, claim: Claim) -> None:
+        await self.store.write(self._folder + "claim", claim.to_bytes())
+
+    async def read_claim(self) -> Claim | None:
+        return await self.store.read(self._folder + "claim", Claim)
+
+    # A part cannot be deleted, so one that was stored with other bytes is marked.
+
+    async def mark_damaged(self, part: Part) -> None:
+        name = f"{self._folder}damaged/{_part_name(part)}"
+        await self.store.write(name)
+        if self.store.home.can.listings_lag:
+            await self.store.await_listed(name)  # so that no reader has to wait
+
+    async def damaged_among(self, parts: Sequence[Part]) -> set[int]:
+        marked = set(await self.store.names(self._folder + "damaged/")) if self.enabled else None
+        return {part.number for part in parts if _part_name(part) in marked} if marked else set()
 
     # A receipt is an empty object whose name holds a part's verified checksum.
 
@@ -116,6 +156,10 @@ class UploadRecords:
             return Part(number, info.etag, info.size) if info else None
 
         return [part for part in await map_bounded(find, numbers) if part]
+
+    async def can_be_overwritten(self) -> bool:
+        name = self._folder + "overwrite-trial"
+        return await self.store.write(name) and await self.store.write(name)
 
     async def purge_staged(self) -> None:
         await self.store.purge(self._folder + "staged/")

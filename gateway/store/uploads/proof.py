@@ -1,16 +1,14 @@
 """Whether the object under the key was made by this upload from this part list."""
 
-import hashlib
 from collections.abc import Iterator
 from enum import Enum, auto
 
 from gateway.s3.conditions import Span
-from gateway.s3.errors import S3Error
-from gateway.s3.model import NO_ENCRYPTION, ObjectInfo, ObjectRef, Part, etag_part_count
-from gateway.store.parts import OpenUpload
-from gateway.store.reading import open_object
+from gateway.s3.model import ObjectInfo, ObjectRef, Part, etag_part_count
+from gateway.store.reads import Stored
 from gateway.store.records.formats import Attempt, Predecessor
-from gateway.store.records.objects import ObjectRecords, uses_object_records
+from gateway.store.records.objects import ObjectRecords, attributes_are_in_records
+from gateway.store.uploads.open_upload import OpenUpload
 
 
 class Verdict(Enum):
@@ -47,11 +45,16 @@ async def _is_new_and_fits(upload: OpenUpload, attempt: Attempt, info: ObjectInf
         return False
     if predecessor_of(info) == attempt.predecessor:
         return False
-    if not uses_object_records(upload.bucket):
+    if not attributes_are_in_records(upload.bucket):
         return True
     # Another upload of the same parts would have put its name on the object's record.
-    maker = await ObjectRecords(upload.bucket).maker(upload.upload.key, info.etag)
-    return maker in (upload.upload.id, attempt.twin_maker)
+    return await maker_of(upload, info.etag) in (upload.upload.id, attempt.twin_maker)
+
+
+async def maker_of(upload: OpenUpload, etag: str) -> str:
+    """The id of the upload that wrote the record for this ETag, if one did."""
+    record = await ObjectRecords(upload.bucket).newest(upload.upload.key, etag)
+    return record.upload_id if record else ""
 
 
 async def _by_elimination(upload: OpenUpload, attempt: Attempt, info: ObjectInfo) -> Verdict:
@@ -66,13 +69,15 @@ async def _by_elimination(upload: OpenUpload, attempt: Attempt, info: ObjectInfo
     ]
     if any(rival.expected_etag == info.etag for rival in rivals):
         return Verdict.OTHER_LIST
+    if rivals and not attempt.size:
+        return Verdict.NOT_YET  # no byte tells them apart; the winner's result will
     if rivals and upload.encryption.customer_algorithm:
         return Verdict.UNDECIDABLE
     # Whichever list won, the parts that all of them share are in place. The rest are read.
     theirs = [set(_placed_parts(rival)) for rival in rivals]
     for span, etag in _placed_parts(attempt):
         is_shared = all((span, etag) in placed for placed in theirs)
-        if not is_shared and await _md5_of(upload, info, span) != etag:
+        if not is_shared and not await _has_md5(upload, info, span, etag):
             etags_are_md5 = upload.encryption.algorithm in ("", "AES256")
             return Verdict.OTHER_LIST if etags_are_md5 else Verdict.UNDECIDABLE
     return Verdict.PROVEN
@@ -90,16 +95,10 @@ def _placed_parts(attempt: Attempt) -> Iterator[tuple[Span, str]]:
             start += int(size)
 
 
-async def _md5_of(upload: OpenUpload, info: ObjectInfo, span: Span) -> str:
-    ref = ObjectRef(upload.upload.key, info.version_id)
-    download = await open_object(upload.bucket, ref, NO_ENCRYPTION, span.as_range())
-    digest = hashlib.md5(usedforsecurity=False)
-    try:
-        if download.info.etag != info.etag:
-            raise S3Error("ServiceUnavailable", "The object changed while it was examined.")
-        download.narrow(span)
-        while data := await download.read():
-            digest.update(data)
-    finally:
-        download.close()
-    return digest.hexdigest()
+async def _has_md5(upload: OpenUpload, info: ObjectInfo, span: Span, md5: str) -> bool:
+    """A mismatch counts only if it is seen twice: the read itself may have been damaged."""
+    stored = Stored(upload.bucket, ObjectRef(upload.upload.key, info.version_id))
+    for _ in range(2):
+        if (await stored.md5_in_two_reads(info, span)).hex() == md5:
+            return True
+    return False

@@ -1,0 +1,32 @@
+"""The one path by which a put, a copy, a Complete or a delete changes a key."""
+
+from typing import TypeVar
+
+from gateway.store import conditions
+from gateway.store.change import Change
+from gateway.store.key_lock import key_lock
+from gateway.store.listing_wait import await_listings
+
+T = TypeVar("T")
+
+
+async def commit(change: Change[T]) -> T:
+    bucket = change.bucket
+    await conditions.check_can_be_kept(bucket, change.condition)
+    # 1. Stream and verify the bytes, holding back the last of them.
+    # 2. Take the key's lock, if the bucket has locks.
+    async with change.streamed(), key_lock(change):
+        # 3. Judge the write's condition.
+        await change.judge_condition()
+        # 4. Write the records that must come first.
+        await change.write_records()
+        # 5. Commit at the vendor, and settle the outcome if it is in doubt.
+        sent_at = bucket.backend.upstream.vendor_time()
+        result = await change.carry_out()
+        # 6. Compare the vendor's digest, and write the records that must come last.
+        result = await change.confirm(result)
+    # 7. The lock is released.
+    await change.tidy()
+    # 8. Wait until listings show the change, if the vendor's listings lag.
+    await await_listings(bucket, change.effects(result), sent_at)
+    return result

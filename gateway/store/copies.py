@@ -1,0 +1,135 @@
+"""CopyObject: on the vendor's side where possible, else through the gateway."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gateway.dialects.base import CopySource
+from gateway.dialects.faults import VendorError
+from gateway.dialects.wire import Window
+from gateway.s3.conditions import Span
+from gateway.s3.errors import S3Error
+from gateway.s3.model import Attributes, ObjectInfo, ObjectRef, WriteCondition, Written
+from gateway.store.backend import Bucket
+from gateway.store.commit import commit
+from gateway.store.content import Content, Damaged
+from gateway.store.copy_source import Source, is_declined, source_changed
+from gateway.store.damage import withdraw_if_damaged
+from gateway.store.key_state import KeyState
+from gateway.store.listing_wait import Effect
+from gateway.store.one_call import OneCallChange
+from gateway.store.pending import Pending
+from gateway.store.puts import Put, shows, written_as
+from gateway.store.tags import tags_of
+
+
+@dataclass(frozen=True, slots=True)
+class Copy:
+    source: Source
+    bucket: Bucket
+    key: str
+    attributes: Attributes
+    condition: WriteCondition
+    replaces_tags: bool
+    checksum_algorithm: str
+
+    @property
+    def is_onto_itself(self) -> bool:
+        return self.source.is_at(self.bucket, self.key)
+
+
+async def copy_object(copy: Copy) -> Written:
+    source, bucket, attributes = copy.source, copy.bucket, copy.attributes
+    at_vendor = source.for_vendor(bucket)
+    if at_vendor and not copy.checksum_algorithm:  # a checksum can only be computed here
+        try:
+            return await commit(_VendorCopy(copy, at_vendor))
+        except VendorError as error:
+            if not is_declined(error):
+                raise
+    if not copy.replaces_tags:
+        attributes = replace(
+            attributes, tags=await tags_of(source.stored.bucket, source.stored.ref)
+        )
+
+    async def write(content: Content) -> Written:
+        content.checksum_algorithm = copy.checksum_algorithm
+        return await commit(_StreamedCopy(copy, attributes, content))
+
+    async def replaces_an_object() -> bool:
+        return copy.is_onto_itself or (await KeyState.read(bucket, ObjectRef(copy.key))).exists
+
+    return await source.stream(Span(0, source.info.size), write, replaces_an_object)
+
+
+class _StreamedCopy(Put):
+    def __init__(self, copy: Copy, attributes: Attributes, content: Content) -> None:
+        super().__init__(copy.bucket, copy.key, attributes, copy.condition, content)
+        self._copy = copy
+
+    async def judge_condition(self) -> None:
+        await super().judge_condition()
+        # The bytes were read a while ago, and must not bring back an object replaced since.
+        if self._copy.is_onto_itself and await self._copy.source.has_changed():
+            raise source_changed()
+
+
+class _VendorCopy(OneCallChange[Written]):
+    def __init__(self, copy: Copy, at_vendor: CopySource) -> None:
+        bucket, attributes = copy.bucket, copy.attributes
+        super().__init__(
+            bucket, ObjectRef(copy.key), copy.condition, attributes.encryption.customer_part()
+        )
+        self._copy = copy
+        self._call = bucket.dialect.copy_object(
+            bucket.name, copy.key, at_vendor, attributes, copy.condition, copy.replaces_tags
+        )
+
+    async def carry_out(self) -> Written:
+        if self.lease.is_lock:
+            await self.lease.write_note(await Pending.note_for(self))
+        try:
+            written = await super().carry_out()
+        except S3Error as error:
+            if not self.open_calls:
+                await self.lease.clear_note()
+            # The vendor gives one answer for the source's guard and for the client's condition.
+            if error.code == "PreconditionFailed" and (
+                not self.condition or await self._copy.source.has_changed()
+            ):
+                raise source_changed() from None
+            raise
+        # An earlier try that is still open began before this one, so the lease outlasts it.
+        if self.open_calls:
+            self.lease.expect_late_call()
+        await self.lease.clear_note()
+        return written
+
+    async def send(self, window: Window | None) -> Written:
+        self._call.window = window
+        return await self.bucket.run(self._call)
+
+    def result_in(self, state: KeyState) -> Written | None:
+        info, copy = state.info, self._copy
+        if (
+            not info
+            or info.size != copy.source.info.size
+            or not shows(self.bucket, info, copy.attributes)
+        ):
+            return None
+        return written_as(info) if self.lease.is_lock else None
+
+    async def confirm(self, result: Written) -> Written:
+        expected = self._copy.source.info.crc64
+
+        def is_right(info: ObjectInfo) -> bool:
+            return info.crc64 == expected
+
+        if None not in (expected, result.crc64) and result.crc64 != expected:
+            if not self._copy.is_onto_itself:
+                await withdraw_if_damaged(self, result, is_right)
+            elif not (info := (await self.look()).info) or not is_right(info):
+                raise Damaged(self.bucket, was_stored=True)  # the only copy is never removed
+        return result
+
+    def effects(self, result: Written) -> Sequence[Effect]:
+        return [Effect.of_write(self.ref.key, result)]

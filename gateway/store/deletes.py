@@ -1,0 +1,119 @@
+"""DeleteObject and DeleteObjects."""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+
+from gateway.concurrency import map_bounded
+from gateway.dialects.wire import Window
+from gateway.s3.errors import S3Error
+from gateway.s3.model import UNCONDITIONAL, Deleted, ObjectRef, WriteCondition
+from gateway.store.backend import Bucket
+from gateway.store.commit import commit
+from gateway.store.key_state import KeyState
+from gateway.store.listing_wait import Effect, await_listings
+from gateway.store.one_call import OneCallChange
+from gateway.store.records.object_names import Listed
+from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords, attributes_are_in_records
+
+Target = tuple[ObjectRef, WriteCondition]
+
+
+async def delete_object(bucket: Bucket, ref: ObjectRef, condition: WriteCondition) -> Deleted:
+    return await commit(_Delete(bucket, ref, condition))
+
+
+async def delete_objects(bucket: Bucket, targets: Sequence[Target]) -> list[Deleted]:
+    """An outcome for each target. Keys that need no lock and no look share one vendor call."""
+    distinct = list(dict.fromkeys(targets))
+    batch = [ref for ref, condition in distinct if not condition and _may_share(bucket, ref.key)]
+    outcomes: dict[Target, Deleted] = {}
+    if batch:
+        for outcome in await commit(_DeleteBatch(bucket, batch)):
+            outcomes[outcome.target, UNCONDITIONAL] = outcome
+    else:
+        await bucket.check_exists()
+    rest = [target for target in distinct if target not in outcomes]
+    sent_at = bucket.backend.upstream.vendor_time()
+    alone = await map_bounded(partial(_delete_alone, bucket), rest)
+    await await_listings(bucket, _effects(alone), sent_at)
+    outcomes.update(zip(rest, alone, strict=True))
+    return [outcomes[target] for target in targets]
+
+
+def _may_share(bucket: Bucket, key: str) -> bool:
+    if bucket.locks or not bucket.fits_a_batch(key):
+        return False
+    try:
+        bucket.check_key(key)
+    except S3Error:
+        return False
+    return True
+
+
+async def _delete_alone(bucket: Bucket, target: Target) -> Deleted:
+    ref, condition = target
+    try:
+        bucket.check_key(ref.key)
+        return await commit(_DeleteAmongMany(bucket, ref, condition))
+    except S3Error as error:
+        return Deleted(ref, error_code=error.code, error_message=error.message)
+
+
+def _effects(outcomes: Sequence[Deleted]) -> list[Effect]:
+    return [Effect.of_delete(outcome) for outcome in outcomes if not outcome.error_code]
+
+
+class _Delete(OneCallChange[Deleted]):
+    _its_records: Sequence[Listed] = ()
+
+    async def write_records(self) -> None:
+        """Writes none, but notes those of the object that is about to go."""
+        if not attributes_are_in_records(self.bucket):
+            return
+        before = await self.look_before()
+        if before.info:
+            listed = await ObjectRecords(self.bucket).generations(self.ref.key, before.info.etag)
+            # If the object has gone meanwhile, one of them may be a new put's of the same bytes.
+            if listed and (
+                self.lease.is_lock or (await self.look()).fingerprint == before.fingerprint
+            ):
+                self._its_records = listed
+
+    async def send(self, window: Window | None) -> Deleted:
+        call = self.bucket.dialect.delete_object(self.bucket.name, self.ref, self.condition)
+        call.window = window
+        return await self.bucket.send_delete(call, self.ref)
+
+    def result_in(self, state: KeyState) -> Deleted | None:
+        return None if state.exists or not self.before else Deleted(self.ref)
+
+    async def tidy(self) -> None:
+        if self._its_records:
+            await asyncio.sleep(GRACE_SECONDS)
+            await ObjectRecords(self.bucket).forget(self._its_records)
+
+    def effects(self, result: Deleted) -> Sequence[Effect]:
+        return _effects([result])
+
+
+class _DeleteAmongMany(_Delete):
+    def effects(self, result: Deleted) -> Sequence[Effect]:
+        return ()  # the keys of a batch wait for listings together
+
+
+class _DeleteBatch(OneCallChange[list[Deleted]]):
+    def __init__(self, bucket: Bucket, refs: Sequence[ObjectRef]) -> None:
+        super().__init__(bucket, refs[0])
+        self._refs = refs
+
+    async def send(self, window: Window | None) -> list[Deleted]:
+        return await self.bucket.run(
+            self.bucket.dialect.delete_objects(self.bucket.name, self._refs)
+        )
+
+    def result_in(self, state: KeyState) -> None:
+        return None
+
+    def effects(self, result: list[Deleted]) -> Sequence[Effect]:
+        return _effects(result)

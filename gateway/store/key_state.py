@@ -1,0 +1,51 @@
+"""What is under a key at one moment, as a writer needs to know it."""
+
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Self
+
+from gateway.dialects.faults import VendorError
+from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef
+from gateway.store.backend import Bucket
+
+
+@dataclass(frozen=True, slots=True)
+class KeyState:
+    info: ObjectInfo | None  # as the vendor shows it, without the object's record
+    is_sealed: bool = False  # there is an object, under a customer key that is not known here
+
+    @classmethod
+    async def read(
+        cls, bucket: Bucket, ref: ObjectRef, customer_key: Encryption = NO_ENCRYPTION
+    ) -> Self:
+        for encryption in dict.fromkeys((customer_key, NO_ENCRYPTION)):
+            try:
+                return cls(
+                    await bucket.run(bucket.dialect.head_object(bucket.name, ref, encryption))
+                )
+            except VendorError as error:
+                if error.code in ("NoSuchKey", "NoSuchVersion", "MethodNotAllowed"):
+                    return cls(None)
+                if error.status != 400 or not bucket.dialect.header_map.takes_customer_keys:
+                    raise
+        return cls(None, is_sealed=True)
+
+    @property
+    def exists(self) -> bool:
+        return self.is_sealed or self.info is not None
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes with every write, except one of the same object within the same second."""
+        if self.info is None:
+            return "sealed" if self.is_sealed else "absent"
+        info, attributes = self.info, self.info.attributes
+        facts = (
+            info.etag,
+            info.modified,
+            info.version_id,
+            attributes.marker,
+            attributes.storage_class,
+        )
+        headers = sorted(attributes.metadata.items()), sorted(attributes.content_headers.items())
+        return sha256(repr((facts, headers)).encode()).hexdigest()[:32]

@@ -1,0 +1,60 @@
+"""A merge or a vendor's copy that may still be running, as named in its key's lock note."""
+
+import time
+from typing import Any, Self
+
+from gateway.s3.errors import S3Error
+from gateway.s3.model import NO_ENCRYPTION, ObjectRef, Upload
+from gateway.store.backend import Bucket
+from gateway.store.change import Change
+from gateway.store.key_state import KeyState
+from gateway.store.records.formats import Record
+from gateway.store.uploads.open_upload import OpenUpload
+from gateway.store.uploads.outcome import Undecidable, find_result
+
+
+class Pending(Record):
+    before: str  # the key's fingerprint when the work began
+    deadline: float  # no merge or copy takes longer
+    upload_id: str = ""  # empty for a copy
+    attempt: str = ""
+
+    @classmethod
+    def from_note(cls, note: str) -> Self | None:
+        return cls.from_bytes(note.encode()) if note else None
+
+    @classmethod
+    async def note_for(cls, change: Change[Any], attempt: str = "") -> str:
+        bucket, before = change.bucket, await change.look_before()
+        if change.customer_key:  # the next writer will look without it
+            before = await KeyState.read(bucket, change.ref)
+        return cls(
+            before=before.fingerprint,
+            deadline=time.time() + bucket.backend.slow_seconds,
+            upload_id=change.upload_id,
+            attempt=attempt,
+        ).model_dump_json()
+
+    async def is_over(self, bucket: Bucket, key: str) -> bool:
+        """To be asked under the lock. Since the note was written, nobody else has had the key."""
+        has_landed = (await KeyState.read(bucket, ObjectRef(key))).fingerprint != self.before
+        if self.upload_id and await self._merge_is_over(bucket, key):
+            return True
+        return has_landed or time.time() > self.deadline
+
+    async def _merge_is_over(self, bucket: Bucket, key: str) -> bool:
+        """Also records a success, whose proof the next write is about to replace."""
+        upload = await OpenUpload.load(bucket, Upload(bucket.name, key, self.upload_id))
+        if not upload.records.enabled or await upload.is_open():
+            return False
+        try:
+            return await find_result(upload, self.attempt, NO_ENCRYPTION) is not None
+        except Undecidable:
+            return False
+        except S3Error as error:
+            if error.code != "NoSuchUpload":
+                raise
+            # Aborted, which removes these records, or merged from another list.
+            return not await upload.records.read_attempt(self.attempt) or bool(
+                await upload.records.read_result()
+            )

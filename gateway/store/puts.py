@@ -1,0 +1,110 @@
+"""PutObject, and the end of every copy whose bytes pass through the gateway."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from gateway.dialects.faults import VendorError
+from gateway.dialects.wire import Window
+from gateway.s3.checksums import MD5
+from gateway.s3.model import Attributes, ObjectInfo, ObjectRef, WriteCondition, Written
+from gateway.store.backend import Bucket
+from gateway.store.commit import commit
+from gateway.store.content import Content, Transfer
+from gateway.store.damage import withdraw_if_damaged
+from gateway.store.key_state import KeyState
+from gateway.store.listing_wait import Effect
+from gateway.store.one_call import OneCallChange
+from gateway.store.records import objects
+from gateway.store.records.objects import Draft, ObjectRecords
+
+
+async def put_object(
+    bucket: Bucket, key: str, attributes: Attributes, condition: WriteCondition, content: Content
+) -> Written:
+    return await commit(Put(bucket, key, attributes, condition, content))
+
+
+def written_as(info: ObjectInfo) -> Written:
+    return Written(
+        info.etag, info.version_id, info.attributes.encryption, info.crc64, info.modified
+    )
+
+
+def shows(bucket: Bucket, info: ObjectInfo, attributes: Attributes) -> bool:
+    """Whether the object has these attributes, as far as a HEAD can tell."""
+    kept, found = bucket.dialect.storable(attributes), info.attributes
+    same_type = found.content_headers.get("content-type") == kept.content_headers.get(
+        "content-type"
+    )
+    return same_type and (found.metadata, found.marker) == (kept.metadata, kept.marker)
+
+
+class Put(OneCallChange[Written]):
+    def __init__(
+        self,
+        bucket: Bucket,
+        key: str,
+        attributes: Attributes,
+        condition: WriteCondition,
+        content: Content,
+    ) -> None:
+        super().__init__(bucket, ObjectRef(key), condition, attributes.encryption.customer_part())
+        objects.check_attributes_can_be_kept(bucket, attributes)
+        call = bucket.dialect.put_object(bucket.name, key, attributes, condition)
+        self._attributes = attributes
+        self._content = content
+        self._transfer = Transfer(bucket, call, content)
+        self._draft: Draft | None = None
+        self._first_sent = 0.0
+        self.can_resend = self._transfer.is_buffered
+
+    @asynccontextmanager
+    async def streamed(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            try:
+                await stack.enter_async_context(self._transfer)
+            except VendorError as error:  # a vendor's guard may refuse before it has the body
+                raise self.explained(error) from None
+            yield
+
+    async def write_records(self) -> None:
+        bucket, attributes = self.bucket, self._attributes
+        if objects.attributes_are_in_records(bucket):
+            etag = self._content.digests.digest(MD5).hex()
+            self._draft = await ObjectRecords(bucket).draft(
+                objects.record_of_put(self.ref.key, etag, attributes),
+                (await self.look_before()).info,
+                self.check_is_wanted,
+                is_needed=objects.is_worth_recording(bucket, attributes),
+            )
+
+    async def send(self, window: Window | None) -> Written:
+        self._first_sent = self._first_sent or self.bucket.backend.upstream.vendor_time()
+        self._transfer.call.window = window
+        return await self._transfer.finish()
+
+    def result_in(self, state: KeyState) -> Written | None:
+        info, attributes = state.info, self._attributes
+        if not info or info.size != self._content.size or not shows(self.bucket, info, attributes):
+            return None
+        if self.lease.is_lock and self.before:
+            return written_as(info)  # the key has changed under this lock; `confirm` does the rest
+        # An older object with the same bytes could differ in what a HEAD does not show.
+        is_new = info.modified >= int(self._first_sent) and not (attributes.acl or attributes.tags)
+        return written_as(info) if is_new and self._is_these_bytes(info) else None
+
+    async def confirm(self, result: Written) -> Written:
+        if self._transfer.agrees(result.etag, result.crc64) is False:
+            await withdraw_if_damaged(self, result, self._is_these_bytes)
+        if self._draft:
+            await ObjectRecords(self.bucket).publish(self._draft)
+        if not self.bucket.can.keeps_attributes:
+            result.encryption = self._attributes.encryption
+        result.checksum = self._transfer.checksum()
+        return result
+
+    def effects(self, result: Written) -> Sequence[Effect]:
+        return [Effect.of_write(self.ref.key, result)]
+
+    def _is_these_bytes(self, info: ObjectInfo) -> bool:
+        return bool(self._transfer.agrees(info.etag, info.crc64))

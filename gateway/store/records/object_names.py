@@ -1,0 +1,68 @@
+"""The names of object records: `objects/<key>.<etag>~<generation>~<part count>`.
+
+No name is ever written twice with different content. So removing a record, however late the
+vendor carries that out, cannot hit one that a newer write relies on.
+"""
+
+import re
+import secrets
+import time
+from collections.abc import Iterable
+from hashlib import sha256
+from typing import NamedTuple, Self
+
+from gateway.s3.model import Entry
+
+OBJECTS_FOLDER = "objects/"
+# What a name needs beside the key: prefixes, a hash, the ETag, the generation and the count.
+_NAME_OVERHEAD = 222
+_PLAIN_ETAG = re.compile(r"[0-9a-z-]{1,38}")
+_ENDING = re.compile(r"~([0-9a-f]{24,32})~([0-9]{1,5})\Z")
+_STAMP_DIGITS = 16
+# Format 1 had no ending. It padded a record to this size plus the part count.
+_FORMAT_1_PADDING = 65536
+
+
+def stem_for(key: str, etag: str, longest_key: int) -> str:
+    encoded, room = key.encode(), longest_key - _NAME_OVERHEAD
+    if len(encoded) > room:
+        key = f"{encoded[:room].decode(errors='ignore')}~{sha256(encoded).hexdigest()[:32]}"
+    if not _PLAIN_ETAG.fullmatch(etag):
+        etag = sha256(etag.encode()).hexdigest()[:32]
+    return f"{OBJECTS_FOLDER}{key}.{etag}"
+
+
+def name_for(stem: str, generation: str, part_count: int) -> str:
+    return f"{stem}~{generation}~{part_count}"
+
+
+def generation_at(seconds: float) -> str:
+    return f"{int(seconds * 1e6):0{_STAMP_DIGITS}x}{'0' * 8}"
+
+
+class Listed(NamedTuple):
+    """An object record, as far as a listing shows it."""
+
+    stem: str
+    generation: str
+    part_count: int
+    entry: Entry
+
+    @classmethod
+    def of(cls, entry: Entry) -> Self:
+        if ending := _ENDING.search(entry.key):
+            return cls(entry.key[: ending.start()], ending[1], int(ending[2]), entry)
+        part_count = max(entry.size - _FORMAT_1_PADDING, 0)
+        return cls(entry.key, generation_at(entry.modified), part_count, entry)
+
+    @property
+    def key_as_named(self) -> str:
+        """The object's key, unless that was too long for the name."""
+        return self.stem.removeprefix(OBJECTS_FOLDER).rpartition(".")[0]
+
+
+def generation_after(earlier: Iterable[Listed]) -> str:
+    """Sorts after these even if the clock of the replica that wrote them runs ahead."""
+    stamps = [int(each.generation[:_STAMP_DIGITS], 16) + 1 for each in earlier]
+    stamp = max([time.time_ns() // 1000, *stamps])
+    return f"{stamp:0{_STAMP_DIGITS}x}{secrets.token_hex(4)}"

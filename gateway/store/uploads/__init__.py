@@ -1,0 +1,1 @@
+"""Multipart uploads: their parts, and what is known about how they ended."""

@@ -1,0 +1,145 @@
+"""UploadPart, UploadPartCopy and ListParts."""
+
+from contextlib import suppress
+
+from gateway import logs
+from gateway.dialects.faults import VendorError
+from gateway.dialects.wire import Repeat
+from gateway.s3.conditions import Span
+from gateway.s3.dates import xml_date
+from gateway.s3.errors import S3Error, invalid_argument
+from gateway.s3.model import Encryption, Part, PartPage, Written
+from gateway.store.content import Content, Damaged, Transfer
+from gateway.store.copy_source import Source, is_declined, source_changed
+from gateway.store.uploads.open_upload import OpenUpload
+
+
+async def put_part(
+    upload: OpenUpload, number: int, customer_key: Encryption, content: Content
+) -> Written:
+    expected = upload.checksum_algorithm
+    if expected and content.checksum_algorithm not in ("", expected):
+        raise S3Error("InvalidRequest", f"This upload's parts take a {expected} checksum.")
+    content.checksum_algorithm = content.checksum_algorithm or expected
+    if upload.is_staged:
+        if customer_key:
+            raise invalid_argument("A customer key", "was not given when the upload began")
+        written = await _stage(upload, number, content)
+    else:
+        call = upload.bucket.dialect.upload_part(upload.upload, number, customer_key)
+        written = await _send(upload, number, Transfer(upload.bucket, call, content))
+    written.version_id = ""
+    written.encryption = written.encryption or upload.encryption
+    if written.checksum and upload.records.enabled:
+        await upload.records.write_receipt(Part(number, written.etag), written.checksum)
+    return written
+
+
+async def _send(upload: OpenUpload, number: int, transfer: Transfer) -> Written:
+    async with transfer:
+        written = await transfer.finish()
+    if transfer.agrees(written.etag, written.crc64) is False:
+        await _disown(upload, Part(number, written.etag))
+        raise Damaged(upload.bucket, was_stored=True)
+    written.checksum = transfer.checksum()
+    return written
+
+
+async def _disown(upload: OpenUpload, part: Part) -> None:
+    """A client that resumes from ListParts would take a damaged part for a good one."""
+    if upload.checksum_algorithm:
+        return None  # only parts with a receipt count
+    if upload.records.enabled:
+        with suppress(S3Error):
+            return await upload.records.mark_damaged(part)
+    # With nowhere to say so, the one safe thing is that the upload cannot be completed.
+    bucket = upload.bucket
+    call = bucket.dialect.abort_upload(upload.upload)
+    call.repeat = Repeat.FREELY
+    try:
+        await bucket.run(call)
+    except S3Error:
+        logs.error("damaged_part_left", backend=bucket.backend.name, key=upload.upload.key)
+
+
+async def _stage(upload: OpenUpload, number: int, content: Content) -> Written:
+    records = upload.records
+    await upload.bucket.check_upload_is_open(upload.upload)
+    name = records.staged_name(number)
+    call = records.store.put_call(name, upload.encryption)
+    call.repeat = Repeat.WHILE_WANTED
+    transfer = Transfer(upload.bucket, call, content)
+    # A streamed body is lost once the vendor has refused it, so that has to be known in advance.
+    if (
+        not transfer.is_buffered
+        and await records.store.find(name)
+        and not await records.can_be_overwritten()
+    ):
+        async for _ in content.chunks:
+            pass
+        return await _same_as_staged(upload, name, transfer)
+    try:
+        return await _send(upload, number, transfer)
+    except VendorError as error:
+        if not error.is_immutable:
+            raise
+        if not transfer.is_buffered:
+            raise S3Error("SlowDown", "This part is being uploaded twice at once.") from None
+        return await _same_as_staged(upload, name, transfer)
+
+
+async def _same_as_staged(upload: OpenUpload, name: str, transfer: Transfer) -> Written:
+    staged = await upload.records.store.find(name)
+    if not staged or not transfer.agrees(staged.etag, staged.crc64):
+        raise S3Error(
+            "AccessDenied",
+            "The bucket's rules at the vendor forbid overwrites, so a staged part cannot be "
+            "replaced by other bytes. Set records.bucket to a bucket without such rules.",
+        )
+    return Written(staged.etag, checksum=transfer.checksum())
+
+
+async def copy_part(
+    upload: OpenUpload, number: int, customer_key: Encryption, source: Source, span: Span
+) -> Written:
+    bucket = upload.bucket
+    at_vendor = source.for_vendor(bucket)
+    if at_vendor and not upload.is_staged and not upload.checksum_algorithm:
+        part_of = span if span.size < source.info.size else None
+        try:
+            return await bucket.run(
+                bucket.dialect.copy_part(upload.upload, number, at_vendor, part_of, customer_key)
+            )
+        except VendorError as error:
+            if error.code == "PreconditionFailed":
+                raise source_changed() from None
+            if not is_declined(error):
+                raise
+
+    async def write(content: Content) -> Written:
+        return await put_part(upload, number, customer_key, content)
+
+    async def never() -> bool:
+        return False
+
+    return await source.stream(span, write, would_destroy=never)
+
+
+async def list_parts(upload: OpenUpload, after: int, limit: int) -> PartPage:
+    """Dates are in S3's form."""
+    bucket = upload.bucket
+    while True:
+        page = await bucket.run(bucket.dialect.list_parts(upload.upload, after, max(limit, 1)))
+        if upload.is_staged:
+            staged = await upload.records.staged_parts()
+            page = PartPage(
+                [part for part in staged if part.number > after], False, page.storage_class
+            )
+        has_more = page.truncated or len(page.parts) > limit
+        parts = await upload.verified(page.parts[:limit])
+        if parts or not has_more or not page.parts[:limit]:
+            break
+        after = page.parts[:limit][-1].number  # a page of damaged parts must not look like the end
+    for part in parts:
+        part.modified = xml_date(bucket.dialect.read_date(part.modified))
+    return PartPage(parts, bool(parts) and has_more, page.storage_class)

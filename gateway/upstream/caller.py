@@ -1,0 +1,41 @@
+"""The client on whose behalf calls are made.
+
+A client that has left may already have retried and written something newer. So nothing that
+changes its data is sent after it has gone, whether for the first time or again.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Protocol
+
+from gateway.s3.errors import S3Error
+
+
+class Caller(Protocol):
+    async def is_waiting(self) -> bool: ...
+
+
+class CallerGone(S3Error):
+    def __init__(self) -> None:
+        super().__init__("RequestTimeout", "The connection closed before the write was sent.")
+
+
+# None for the gateway's own work, such as the sweep.
+current_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+
+async def check_caller_waits() -> None:
+    caller = current_caller.get()
+    if caller and not await caller.is_waiting():
+        raise CallerGone
+
+
+@contextmanager
+def regardless() -> Iterator[None]:
+    """For clean-up that has its own way of sparing newer data."""
+    token = current_caller.set(None)
+    try:
+        yield
+    finally:
+        current_caller.reset(token)
