@@ -20,6 +20,7 @@ from tests.faults.writes.gateways import (
 from tests.faults.writes.judge import judge
 from tests.faults.writes.report import Figures, Report, never_seen
 from tests.faults.writes.vendor import Vendor
+from tests.support.etcd import Etcd
 from tests.support.stack import CLOUDS, backend_settings, gateway_settings
 
 BUCKET_KINDS = {
@@ -239,10 +240,8 @@ def _start_lock_store(plan, folder, stack):
     """The `locks` setting, and etcd if that is the store."""
     if plan.locks != "etcd":
         return {"file": str(folder / "locks")} if plan.has_locks else None, None
-    from tests.support.etcd import Etcd
-
     etcd = stack.enter_context(Etcd(folder / "etcd"))
-    return {"etcd": {"endpoints": [etcd.url]}}, etcd
+    return {"etcd": etcd.settings}, etcd
 
 
 async def run_campaign(folder, plan):

@@ -5,23 +5,24 @@ import signal
 import time
 from collections import Counter
 from contextlib import asynccontextmanager
+from pathlib import Path
 
-from tests.faults.launcher import ROOT
 from tests.faults.writes import history as h
 from tests.faults.writes import launcher
 from tests.support.process import GatewayProcess, sample
 
-LEASE_SECONDS = 5
+LEASE_SECONDS = launcher.LEASE_SECONDS
 STALL_SECONDS = 1.5
 MERGE_TIMEOUT_SECONDS = 9
 _PAUSE_SECONDS = LEASE_SECONDS + 1
+_ROOT = Path(__file__).parents[3]
 _SWEPT = "s3gateway_records_swept_total"
 
 
 class Gateways:
     def __init__(self, folder, settings_of_each, without, etcd, session):
         command = launcher.COMMAND + ([without] if without else [])
-        self.all = [GatewayProcess(folder, each, command, cwd=ROOT) for each in settings_of_each]
+        self.all = [GatewayProcess(folder, each, command, cwd=_ROOT) for each in settings_of_each]
         self.outages = []
         self.swept = Counter()  # by backend
         self._backends = list(settings_of_each[0]["backends"])

@@ -12,6 +12,8 @@ RECORD, OTHER = "change an object's record", "other"
 OK, NO_ANSWER, CUT_SHORT = "ok", "no answer", "body cut short"
 MISSING, UNMET, CONFLICT = "NoSuchKey", "PreconditionFailed", "ConditionalRequestConflict"
 
+SERVER_ERRORS = ("InternalError", "ServiceUnavailable", "SlowDown")
+
 PLAIN, VERSIONED, SUSPENDED, STAGED = "plain", "versioned", "suspended", "staged"
 KILL, PAUSE, ETCD_RESTART = "gateway killed", "gateway paused", "etcd restarted"
 HARNESS_PAUSE = "the test itself was not scheduled"

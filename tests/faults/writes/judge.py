@@ -32,7 +32,6 @@ VIOLATIONS = (
     WRONG_ANSWER,
 )
 
-_ALWAYS_POSSIBLE = (h.OK, h.NO_ANSWER, h.CUT_SHORT, "InternalError", "ServiceUnavailable")
 
 
 class Violation(NamedTuple):
@@ -243,11 +242,12 @@ class _Case:
         earlier = [effect for effect in self._effects if effect.start < op.end]
         if op.answer != h.OK or any(self._shows(op, v) for each in earlier for v in each.values):
             return LOST
-        for write in self._key.operations:
-            if write.kind in h.WRITES and write.start < op.end and op.stamp:
-                if write.stamp == op.stamp and op.content in (None, write.content):
-                    return REFUSED_BUT_DONE
-        return NEVER_SENT
+        was_sent = any(
+            write.stamp == op.stamp and (op.content or op.etag) == write.content
+            for write in self._key.operations
+            if write.kind in h.WRITES and write.start < op.end
+        )
+        return REFUSED_BUT_DONE if was_sent else NEVER_SENT
 
 
 def _token(write):
@@ -267,4 +267,4 @@ def _is_possible_answer(op):
         return bool(op.resumed_part)  # a late call may have replaced the part since it was listed
     if op.answer == "NoSuchVersion":
         return op.kind == h.GET_VERSION
-    return op.answer in (*_ALWAYS_POSSIBLE, "SlowDown")
+    return op.answer in (h.OK, h.NO_ANSWER, h.CUT_SHORT, *h.SERVER_ERRORS)

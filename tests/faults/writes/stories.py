@@ -13,7 +13,7 @@ from tests.faults.writes.vendor import md5
 from tests.support.stack import MIN_PART
 
 _EDGE = h.BUFFERED_BYTES
-_WORTH_A_RETRY = (h.NO_ANSWER, h.CUT_SHORT, h.CONFLICT, "InternalError", "ServiceUnavailable")
+_WORTH_A_RETRY = (h.NO_ANSWER, h.CUT_SHORT, h.CONFLICT, *h.SERVER_ERRORS)
 _BYTES_IN_FIRST_PARTS = 30_000  # on average for each upload, which keeps the run cheap
 
 # What must have succeeded in a run.
@@ -187,15 +187,17 @@ class Story:
             part = replace(self._sending(h.PART, body), upload=op.upload)
             send = partial(self._client.put_part, self._key, part, number, body)
             sent = await send(self._somehow())
-            if sent.answer != h.OK and len(bodies) == 1:
-                # As a client that resumes: it trusts the parts that are listed.
-                if listed := await self._client.list_parts(self._key, op.upload, self._calmly()):
-                    return replace(op, resumed_part=listed[0]), {number: listed[0]}
+            resumes = sent.answer != h.OK and len(bodies) == 1  # and trusts what is listed
+            if resumes and (listed := await self._list_parts(op.upload)):
+                return replace(op, resumed_part=listed[0]), {number: listed[0]}
             if sent.answer != h.OK and (sent := await send(self._calmly())).answer != h.OK:
                 await self._abort(op.upload)
                 return None
             etags[number] = sent.etag
         return op, etags
+
+    async def _list_parts(self, upload):
+        return await self._client.list_parts(self._key, upload, self._calmly())
 
     async def _complete(self, op, etags, first=None):
         send = partial(self._client.complete, self._key, op, etags)
