@@ -37,6 +37,12 @@ _in_flight = Gauge(
     ["backend"],
     multiprocess_mode="livesum",
 )
+_key_expiry = Gauge(
+    "s3gateway_key_expiry_timestamp_seconds",
+    "When a backend's temporary key expires; 0 until it has one.",
+    ["backend"],
+    multiprocess_mode="livemin",  # each worker has a key of its own
+)
 
 # Each of these takes label values and returns the series; the look-up is too slow to repeat.
 requests = cache(
@@ -55,6 +61,10 @@ in_flight = cache(_in_flight.labels)
 retries = cache(_counter("upstream_retries", "Calls sent to a vendor again.", "backend").labels)
 upstream_faults = cache(
     _counter("upstream_faults", "Vendor calls that failed, by cause.", "backend", "cause").labels
+)
+key_expiry = cache(_key_expiry.labels)
+key_renewal_failures = cache(
+    _counter("key_renewal_failures", "Failed tries to get a temporary key.", "backend").labels
 )
 auth_failures = cache(
     _counter("auth_failures", "Requests refused for their signature or grants.", "code").labels

@@ -9,6 +9,7 @@ from pydantic import (
     model_validator,
 )
 
+from gateway.config.credentials import CredentialsSettings, ProxySetting
 from gateway.config.locks import LockSettings
 from gateway.config.values import (
     Access,
@@ -34,8 +35,14 @@ class KeySettings(Section):
     secret_key: SecretStr | None = None
     secret_key_file: Path | None = None
 
+    @property
+    def has_fixed_key(self) -> bool:
+        return True
+
     @model_validator(mode="after")
     def _one_source_each(self) -> Self:
+        if not self.has_fixed_key:
+            return self
         for name in ("access_key", "secret_key"):
             if (getattr(self, name) is None) == (getattr(self, f"{name}_file") is None):
                 raise SettingError(f"give either {name} or {name}_file", name)
@@ -61,6 +68,8 @@ class BackendSettings(KeySettings):
     ca_file: Path | None = None
     security_token: SecretStr | None = None
     security_token_file: Path | None = None
+    credentials: CredentialsSettings | None = None
+    proxy: ProxySetting | None = None
     records: RecordSettings = RecordSettings()
     connect_timeout_seconds: Seconds = 10
     stall_seconds: Seconds = 60
@@ -76,8 +85,15 @@ class BackendSettings(KeySettings):
     signature: Annotated[Literal["v4", "v1"], Lower] | None = None
     sparse_parts: Annotated[Literal["forward", "stage"], Lower] | None = None
 
+    @property
+    def has_fixed_key(self) -> bool:
+        return self.credentials is None or self.credentials.needs_fixed_key
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        keys = {*KeySettings.model_fields, "security_token", "security_token_file"}
+        if not self.has_fixed_key and (unused := keys & self.model_fields_set):
+            raise SettingError("would not be used: credentials supplies the key", min(unused))
         if self.security_token and self.security_token_file:
             raise SettingError("give either security_token or security_token_file")
         if self.sparse_parts == "stage" and not self.records.enabled:
