@@ -303,6 +303,9 @@ class Dialect(ABC):
     def list_versions(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
         raise lacking("Versioning")
 
+    def is_hierarchical(self, bucket: str) -> Call[bool]:
+        raise lacking("A hierarchical namespace")
+
     def get_versioning(self, bucket: str) -> Call[str]:
         raise lacking("Versioning")
 

@@ -28,6 +28,9 @@ class Capabilities:
     listings_lag: bool = False
     # A key with `//` is kept apart only in a request's path, not in a header or a body.
     merges_slashes: bool = False
+    # Some buckets group every listing by `/`, whether or not that was asked for.
+    may_be_hierarchical: bool = False
+    classes_without_restore_tiers: tuple[str, ...] = ()
     versioning: bool = True
     acls: bool = True
     copy: bool = True

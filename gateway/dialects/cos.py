@@ -14,8 +14,10 @@ from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, VendorError, each_to, fault_error
 from gateway.dialects.header_map import HeaderMap
 from gateway.dialects.keys import refused_key, with_hidden_dot_segments
+from gateway.dialects.metadata import MetadataRules
 from gateway.dialects.wire import Call, Reply
 from gateway.dialects.xml_dialect import XmlDialect
+from gateway.s3 import limits
 from gateway.s3.checksums import VENDOR_CRC64
 from gateway.s3.errors import S3Error
 from gateway.s3.headers import CUSTOMER_KEY_HEADERS
@@ -33,6 +35,10 @@ _CLASSES = {
     "DEEP_ARCHIVE": "DEEP_ARCHIVE",
 }
 _MULTI_AZ_CLASSES = ("MAZ_STANDARD", "MAZ_STANDARD_IA", "MAZ_INTELLIGENT_TIERING", "MAZ_ARCHIVE")
+_NEEDS_CNAME = (
+    "COS does not serve .apk and .ipa files on its own domains. Bind a custom domain to the "
+    "bucket, and name it under `cnames` in the gateway's settings."
+)
 _ERRORS: ErrorTable = {
     "NoSuchCopySource": "NoSuchKey",
     "KeyTooLong": "KeyTooLongError",
@@ -109,6 +115,7 @@ class Cos(XmlDialect):
         inherits_from_bucket=True,
         listings_lag=True,
         merges_slashes=True,
+        may_be_hierarchical=True,
     )
     header_map = HeaderMap(
         "x-cos-",
@@ -132,11 +139,13 @@ class Cos(XmlDialect):
             "kms_context": "server-side-encryption-context",
             **CUSTOMER_KEY_HEADERS,
         },
-        mirrored_headers=("content-language", "content-disposition"),
+        metadata=MetadataRules(
+            2 * limits.KIB, mirrored_headers=("content-language", "content-disposition")
+        ),
     )
     errors = _ERRORS
     options = frozenset(
-        {"appid", "create_only", "listings", "listing_wait_seconds", "sparse_parts"}
+        {"appid", "cnames", "create_only", "listings", "listing_wait_seconds", "sparse_parts"}
     )
     default_endpoint = "https://cos.{region}.myqcloud.com"
     zoneless_offset_hours = 8
@@ -148,6 +157,10 @@ class Cos(XmlDialect):
     def __init__(self, settings: BackendSettings) -> None:
         super().__init__(settings)
         self._suffix = f"-{settings.appid}" if settings.appid else ""
+        cnames = (settings.cnames or {}).items()
+        self._cnames = {
+            name.removesuffix(self._suffix) + self._suffix: host for name, host in cnames
+        }
         if settings.create_only:
             self.capabilities = replace(self.capabilities, no_create_only="")
 
@@ -169,14 +182,37 @@ class Cos(XmlDialect):
         return super().restore(bucket, ref, days, tier or "Standard")
 
     def error(self, call: Call[Any], reply: Reply) -> VendorError:
-        if reply.status == 302 and call.key and call.method == "GET" and self.request_id(reply):
-            return VendorError("NoSuchKey")  # an origin-pull rule's answer for a missing key
+        if self._is_origin_pull(call, reply):
+            return VendorError("NoSuchKey")
         error = super().error(call, reply)
+        if error.vendor_code == "DownloadForbidden":
+            return VendorError("AccessDenied", _NEEDS_CNAME, vendor_code=error.vendor_code)
         if error.code == "OperationAborted" and "partNumber" in call.query:
             return fault_error(Fault.THROTTLED, "two uploads of one part", error.vendor_code, 409)
         return error
 
+    def is_hierarchical(self, bucket: str) -> Call[bool]:
+        def read(reply: Reply) -> bool:
+            return reply.headers.get("x-cos-bucket-arch", "").upper() == "OFS"
+
+        return Call("HeadBucket", "HEAD", read, bucket)
+
+    def _is_origin_pull(self, call: Call[Any], reply: Reply) -> bool:
+        """Such a rule answers for a missing key with a redirect to where else it might be.
+
+        A redirect to another region comes with an error code, or leads to the same bucket.
+        """
+        is_read = call.key and call.method in ("GET", "HEAD")
+        if reply.status not in (301, 302, 307) or not is_read or not self.request_id(reply):
+            return False
+        location = reply.headers.get("location", "")
+        if self._read_error(reply)[0] or f"//{call.bucket}." in location:
+            return False
+        return bool(location) or reply.status == 302
+
     def _address(self, bucket: str, escaped_key: str) -> tuple[str, str]:
+        if bucket in self._cnames:
+            return self._cnames[bucket], f"/{escaped_key}"
         # These two endpoints serve buckets only.
         if not bucket and self.host == "cos.accelerate.myqcloud.com":
             return "service.cos.myqcloud.com", "/"

@@ -3,10 +3,11 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from urllib.parse import quote, unquote
 
 from gateway.dialects.faults import bad_reply
+from gateway.dialects.metadata import MetadataRules, checksum_entry
 from gateway.dialects.wire import Reply
+from gateway.s3 import limits
 from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.headers import ENCRYPTION_HEADERS, mail_safe
@@ -14,6 +15,7 @@ from gateway.s3.model import (
     CONTENT_HEADERS,
     NO_ENCRYPTION,
     Attributes,
+    Checksum,
     Encryption,
     ObjectInfo,
     Written,
@@ -22,19 +24,17 @@ from gateway.s3.model import (
 from gateway.s3.request import escape
 from gateway.text import header_text, whole_number
 
-# Metadata names under this prefix are the gateway's. This is a stored format: docs/records.md.
-_RESERVED = "s3gw-"
-_MARKER = _RESERVED + "upload"
-_ESCAPED = _RESERVED + "n-"
-_MIRRORED = _RESERVED + "h-"
-_PORTABLE_NAME = re.compile(r"[a-z0-9-]+")
-_ESCAPED_NAME = re.compile(_ESCAPED + r"((?:[a-z0-9]|-(?:2[134567abde]|5[ef]|60|7[ce]))+)")
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})")
 
 
 def content_range(headers: Mapping[str, str]) -> tuple[int, int, int] | None:
     match = _CONTENT_RANGE.fullmatch(headers.get("content-range", ""))
     return (int(match[1]), int(match[2]), int(match[3])) if match else None
+
+
+def shown_etag(etag: str, object_type: str) -> str:
+    """An appended object's ETag looks like an MD5 and is none. A suffix tells clients that."""
+    return f"{etag}-1" if object_type.lower() == "appendable" and "-" not in etag else etag
 
 
 @dataclass(frozen=True)
@@ -48,31 +48,39 @@ class HeaderMap:
     class_names: Mapping[str, str] = field(default_factory=dict)
     encryption_headers: Mapping[str, str] = field(default_factory=lambda: ENCRYPTION_HEADERS)
     object_acl_header: str = "acl"
-    escapes_metadata_names: bool = True
-    # Content headers that the vendor may lose or replace. A copy is kept as metadata.
-    mirrored_headers: tuple[str, ...] = ()
+    metadata: MetadataRules = field(default_factory=MetadataRules)
 
     @property
     def takes_customer_keys(self) -> bool:
         return "customer_key" in self.encryption_headers
 
+    @property
+    def mirrored_headers(self) -> tuple[str, ...]:
+        return self.metadata.mirrored_headers
+
     def from_attributes(self, attributes: Attributes) -> dict[str, str]:
         prefix = self.prefix
         headers = attributes.content_headers | self.from_encryption(attributes.encryption)
         headers |= self.from_acl(attributes.acl)
-        for name, value in attributes.metadata.items():
-            headers[f"{prefix}meta-{self._stored_name(name)}"] = value
-        for name in self.mirrored_headers:
-            if value := attributes.content_headers.get(name, ""):
-                headers[f"{prefix}meta-{_MIRRORED}{name}"] = quote(value, safe=" =;,\"/*'")
-        if attributes.marker:
-            headers[f"{prefix}meta-{_MARKER}"] = attributes.marker
+        for name, value in self.metadata.entries_for(attributes).items():
+            headers[f"{prefix}meta-{name}"] = value
         if storage_class := self._vendor_class(attributes.storage_class):
             headers[f"{prefix}storage-class"] = storage_class
         if attributes.tags:
             pairs = (f"{escape(key)}={escape(value)}" for key, value in attributes.tags.items())
             headers[f"{prefix}tagging"] = "&".join(pairs)
         return headers
+
+    def add_checksum(
+        self, headers: dict[str, str], checksum: Checksum, size: int, crc64: int | None
+    ) -> None:
+        """Adds it to a write's `headers`, if there is room beside the client's own metadata."""
+        stem = f"{self.prefix}meta-"
+        name, value = checksum_entry(checksum, size, crc64)
+        # Counted with the prefixes, since no vendor says whether it counts them.
+        used = sum(len(each) + len(headers[each]) for each in headers if each.startswith(stem))
+        if used + len(stem + name + value) <= (self.metadata.limit or limits.METADATA_BYTES):
+            headers[stem + name] = value
 
     def from_acl(self, acl: str, *, on_bucket: bool = False) -> dict[str, str]:
         if on_bucket and acl == "bucket-owner-full-control":
@@ -145,18 +153,24 @@ class HeaderMap:
             storage_class=self.to_storage_class(headers.get(f"{prefix}storage-class", "")),
             encryption=self.to_encryption(headers),
         )
-        self._read_metadata(headers, attributes)
-        return ObjectInfo(
+        object_type = headers.get(f"{prefix}object-type", "")
+        info = ObjectInfo(
             size,
-            etag,
+            shown_etag(etag, object_type),
             modified,
             attributes,
             headers.get(f"{prefix}version-id", ""),
             whole_number(headers.get(f"{prefix}tagging-count", "")) or 0,
             headers.get(f"{prefix}restore", ""),
             mail_safe(headers.get(f"{prefix}expiration", "")),
-            crc64=whole_number(headers.get(f"{prefix}hash-crc64ecma", "")),
+            whole_number(headers.get(f"{prefix}hash-crc64ecma", "")),
+            is_plain=object_type.lower() not in ("appendable", "symlink"),
         )
+        stem = f"{prefix}meta-"
+        for header in headers:
+            if header.startswith(stem):
+                self.metadata.read_entry(header[len(stem) :], headers[header], info)
+        return info
 
     def _vendor_class(self, storage_class: str) -> str:
         if not storage_class or self.storage_classes is None:
@@ -165,26 +179,3 @@ class HeaderMap:
             offered = ", ".join(self.storage_classes)
             raise S3Error("InvalidStorageClass", f"This backend's storage classes are {offered}.")
         return self.storage_classes[storage_class]
-
-    def _stored_name(self, name: str) -> str:
-        fits = not self.escapes_metadata_names or _PORTABLE_NAME.fullmatch(name)
-        if fits and not name.startswith(_RESERVED):
-            return name
-        return _ESCAPED + re.sub(r"[^a-z0-9]", lambda found: f"-{ord(found[0]):02x}", name)
-
-    def _read_metadata(self, headers: Mapping[str, str], attributes: Attributes) -> None:
-        stem = f"{self.prefix}meta-"
-        for header in headers:
-            if not header.startswith(stem):
-                continue
-            name = header[len(stem) :]
-            if name == _MARKER:
-                attributes.marker = headers[header]
-                continue
-            if name.startswith(_MIRRORED) and name[len(_MIRRORED) :] in self.mirrored_headers:
-                if (value := unquote(headers[header])).isprintable():
-                    attributes.content_headers.setdefault(name[len(_MIRRORED) :], value)
-                continue
-            if escaped := _ESCAPED_NAME.fullmatch(name):
-                name = re.sub(r"-(..)", lambda found: chr(int(found[1], 16)), escaped[1])
-            attributes.metadata[name] = mail_safe(headers[header])

@@ -10,10 +10,11 @@ from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, VendorError, bad_reply, each_to
 from gateway.dialects.header_map import HeaderMap
 from gateway.dialects.keys import with_hidden_dot_segments
+from gateway.dialects.metadata import MetadataRules
 from gateway.dialects.wire import Call, Reply
 from gateway.dialects.xml_dialect import XmlDialect
 from gateway.dialects.xml_replies import error_fields
-from gateway.s3 import sigv2, xml
+from gateway.s3 import limits, sigv2, xml
 from gateway.s3.checksums import MD5, VENDOR_CRC64, digest_of
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.dates import compact_date, http_date
@@ -94,6 +95,7 @@ class Oss(XmlDialect):
         acl_at_complete=True,
         may_refuse_empty_parts=True,
         inherits_from_bucket=True,
+        classes_without_restore_tiers=("GLACIER",),
     )
     header_map = HeaderMap(
         "x-oss-",
@@ -112,7 +114,9 @@ class Oss(XmlDialect):
             "algorithm": "server-side-encryption",
             "kms_key_id": "server-side-encryption-key-id",
         },
-        mirrored_headers=("content-language", "content-disposition"),
+        metadata=MetadataRules(
+            8 * limits.KIB, mirrored_headers=("content-language", "content-disposition")
+        ),
     )
     errors = _ERRORS
     options = frozenset({"cnames", "signature"})

@@ -10,6 +10,7 @@ from gateway.config.schema import BackendSettings
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, each_to, safe_word
 from gateway.dialects.header_map import HeaderMap
+from gateway.dialects.metadata import MetadataRules
 from gateway.dialects.wire import Call, Reply
 from gateway.dialects.xml_dialect import XmlDialect
 from gateway.dialects.xml_replies import root_of
@@ -23,7 +24,7 @@ from gateway.s3.results import quoted
 
 class S3(XmlDialect):
     capabilities = Capabilities(if_match_writes=True)
-    header_map = HeaderMap("x-amz-", escapes_metadata_names=False)
+    header_map = HeaderMap("x-amz-", metadata=MetadataRules(escapes_names=False))
     errors: ClassVar[ErrorTable] = {
         **each_to(Fault.REGION, "TemporaryRedirect IllegalLocationConstraintException"),
         **each_to(Fault.TOKEN, "TokenRefreshRequired"),
@@ -72,6 +73,14 @@ class S3(XmlDialect):
         parameters = {"continuation-token": after.id} if after.id else {"start-after": after.key}
         parameters |= {"list-type": "2", "max-keys": str(query.limit)}
         return self._listing("ListObjects", "ListBucketResult", bucket, query, parameters)
+
+    def _listing(
+        self, name: str, root: str, bucket: str, query: ListQuery, parameters: dict[str, str]
+    ) -> Call[ListPage[Entry]]:
+        call = super()._listing(name, root, bucket, query, parameters)
+        if query.with_restore:
+            call.headers["x-amz-optional-object-attributes"] = "RestoreStatus"
+        return call
 
     def _copy_source(self, bucket: str, key: str) -> str:
         return f"/{bucket}/{escape_path(key)}"

@@ -30,7 +30,7 @@ _REPEATS = {
         (
             *("ListBuckets", "ListObjects", "ListObjectVersions", "ListMultipartUploads"),
             *("ListParts", "HeadObject", "GetObject", "GetObjectAcl", "GetObjectTagging"),
-            *("GetBucketAcl", "GetBucketVersioning"),
+            *("GetBucketAcl", "GetBucketVersioning", "HeadBucket"),
         ),
         Repeat.FREELY,
     ),

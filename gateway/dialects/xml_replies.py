@@ -4,12 +4,24 @@ import re
 from collections.abc import Callable, Sequence
 
 from gateway.dialects.faults import ErrorInside, bad_reply, safe_word
+from gateway.dialects.header_map import shown_etag
 from gateway.s3 import xml
+from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Deleted, Entry, ListPage, ObjectRef, Part, Position, bare_etag
+from gateway.s3.model import (
+    Deleted,
+    Entry,
+    ListPage,
+    ObjectRef,
+    Part,
+    Position,
+    RestoreState,
+    bare_etag,
+)
 from gateway.text import whole_number
 
 _PLAIN_KEY = re.compile(r"<Key>([A-Za-z0-9./-]+)</Key>")
+_EXPIRY = re.compile(r'expiry-date="([^"]{1,64})"')
 _ROWS = ("Contents", "Version", "DeleteMarker", "Upload")
 
 
@@ -72,15 +84,18 @@ def listing(
             read_date(found.get("LastModified") or found.get("Initiated", "")),
             row_id.strip() or ("" if kind == "Contents" else "null"),
             number(found.get("Size", "")) if is_stored else 0,
-            bare_etag(found.get("ETag", "")),
+            shown_etag(bare_etag(found.get("ETag", "")), found.get("Type", "").strip()),
             storage_class(found.get("StorageClass", "")),
             is_true(found.get("IsLatest", "true")),
             kind == "DeleteMarker",
+            _restore_state(element, found)
+            if "RestoreStatus" in found or "RestoreInfo" in found
+            else None,
         )
 
     prefixes = [
         name(prefix.text or "")
-        for group in xml.children(root, "CommonPrefixes")
+        for group in xml.children(root, "CommonPrefixes", "CommonPrefixs")  # COS has both
         for prefix in xml.children(group, "Prefix")
     ]
     next_id = head.get("nextversionidmarker") or head.get("nextuploadidmarker")
@@ -94,6 +109,23 @@ def listing(
         names = (*(each.key for each in entries), *prefixes, following.key)
         page.may_be_escaped = any("%" in each or "+" in each for each in names)
     return page
+
+
+def _restore_state(row: xml.Element, found: dict[str, str]) -> RestoreState | None:
+    """OSS writes it as in its header, COS as one word, and S3 as two fields."""
+    if text := found.get("RestoreInfo", "").strip():
+        expiry = _EXPIRY.search(text)
+        return RestoreState(
+            'ongoing-request="true"' in text, parse_date(expiry[1]) if expiry else None
+        )
+    if (word := found.get("RestoreStatus", "").strip().upper()) in ("ONGOING", "DONE"):
+        return RestoreState(word == "ONGOING")
+    fields = next(map(xml.fields, xml.children(row, "RestoreStatus")), {})
+    if "IsRestoreInProgress" not in fields:
+        return None
+    return RestoreState(
+        is_true(fields["IsRestoreInProgress"]), parse_date(fields.get("RestoreExpiryDate", ""))
+    )
 
 
 def without_plain_rows(body: bytes) -> tuple[bytes, list[Entry]]:

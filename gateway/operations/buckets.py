@@ -36,7 +36,15 @@ async def create_bucket(context: Context) -> Reply:
     if request.headers.get("x-amz-bucket-object-lock-enabled", "false").lower() != "false":
         raise not_implemented("Object lock")
     await parse_body(bodies.check_bucket_configuration, await context.read_body())
-    await buckets.create_bucket(bucket, acl.canned_acl(request.headers))
+    try:
+        await buckets.create_bucket(bucket, acl.canned_acl(request.headers))
+    except S3Error as error:
+        # S3 answers 200 for this in its oldest region, and tools count on that.
+        if (error.code, context.service.settings.region) != (
+            "BucketAlreadyOwnedByYou",
+            "us-east-1",
+        ):
+            raise
     return Reply(headers={"Location": f"/{request.bucket}"})
 
 

@@ -56,7 +56,14 @@ class Context:
         if verifier.size > limits.PUT_BYTES:
             raise S3Error("EntityTooLarge", "One put or one part takes at most 5 GiB.")
         chunks = self._verified(verifier)
-        return Content(verifier.size, chunks, verifier.digests, verifier.md5, verifier.algorithm)
+        return Content(
+            verifier.size,
+            chunks,
+            verifier.digests,
+            verifier.md5,
+            verifier.algorithm,
+            verifier.stated_checksum,
+        )
 
     async def read_body(
         self, limit: int = limits.XML_BYTES, *, checksum_is_of_body: bool = True
@@ -73,6 +80,10 @@ class Context:
             if len(body) > limit:
                 raise too_long
         return bytes(body)
+
+    async def skip_body(self) -> None:
+        """S3 ignores a body that means nothing, except on a copy, where it could be data."""
+        await self.read_body(0 if self.request.method == "PUT" else limits.XML_BYTES)
 
     async def _verified(self, verifier: PayloadVerifier) -> AsyncIterator[Buffer]:
         while data := await self.read_raw():

@@ -25,7 +25,7 @@ async def copy_object(context: Context) -> SlowReply:
     algorithm = checksums.algorithm_named(given.get("x-amz-checksum-algorithm", ""))
     attributes, condition = headers.read_attributes(given), conditions.write_condition(given)
     await check_can_be_kept(bucket, condition)
-    source = await _source(context)
+    source = await _source(context, is_whole=True)
     _check_size(source.info.size)
 
     changes = replace_metadata or attributes.storage_class or attributes.encryption or algorithm
@@ -54,11 +54,13 @@ async def upload_part_copy(context: Context) -> SlowReply:
     )
 
 
-async def _source(context: Context) -> Source:
+async def _source(context: Context, *, is_whole: bool = False) -> Source:
     given = context.request.headers
     name, ref = headers.read_copy_source(given["x-amz-copy-source"])
     bucket = context.service.catalog.bucket_for(context.client, "read", name)
-    source = await Source.examine(Stored(bucket, ref, headers.read_encryption(given, _SOURCE)))
+    source = await Source.examine(
+        Stored(bucket, ref, headers.read_encryption(given, _SOURCE)), with_parts=is_whole
+    )
     if conditions.is_not_modified(given, source.info, _SOURCE):
         raise conditions.precondition_failed(_SOURCE + "If-None-Match or If-Modified-Since")
     return source

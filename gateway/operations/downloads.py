@@ -6,38 +6,40 @@ state their precedence.
 
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply, StreamReply
-from gateway.s3 import conditions, headers
+from gateway.s3 import checksums, conditions, headers
 from gateway.s3.conditions import ByteRange, Span
-from gateway.s3.errors import S3Error, not_implemented
-from gateway.s3.model import CONTENT_HEADERS, ObjectInfo, etag_part_count
+from gateway.s3.errors import S3Error
+from gateway.s3.model import CONTENT_HEADERS, Checksum, ObjectInfo
+from gateway.s3.object_parts import ObjectPart, parts_of
 from gateway.s3.request import S3Request, checked_header_value
-from gateway.store.reads import Body, Stored
+from gateway.store.reads import Body, Stored, object_changed
 
 _NOT_MODIFIED_HEADERS = ("ETag", "Last-Modified", "cache-control", "expires", "x-amz-version-id")
 
 
-def _stored(context: Context) -> Stored:
+def stored_object(context: Context) -> Stored:
     return Stored(context.bucket, context.ref, headers.read_encryption(context.request.headers))
 
 
 async def head_object(context: Context) -> Reply:
-    byte_range = _asked_range(context.request)
-    return _answer(context.request, await _stored(context).describe(), byte_range)[0]
+    read = _Read(context.request)
+    return read.answer(await stored_object(context).describe(with_parts=read.needs_parts))[0]
 
 
 async def get_object(context: Context) -> Reply | StreamReply:
-    request = context.request
-    byte_range, stored = _asked_range(request), _stored(context)
-    body: Body | None
-    if byte_range is None:
-        body = await stored.open()
-    elif "if-range" in request.headers or not (body := await stored.open_unmeasured(byte_range)):
-        reply, span = _answer(request, await stored.describe(), byte_range)
-        if reply.status == 304:
+    read, stored = _Read(context.request), stored_object(context)
+    body = await _open_at_once(read, stored)
+    described = None
+    if body is None:
+        described = await stored.describe(with_parts=read.needs_parts)
+        reply, span = read.answer(described)
+        if reply.status == 304 or (described.size and not span.size):
             return reply
-        body = await stored.open(span.as_range() if reply.status == 206 else None)
+        body = await stored.open(span.as_range() if span.size < described.size else None)
     try:
-        reply, span = _answer(request, body.info, byte_range)
+        if described:
+            _carry_parts_over(described, body.info)
+        reply, span = read.answer(body.info)
         if reply.status != 304:
             body.narrow(span)
             return StreamReply(body, reply.headers, reply.status)
@@ -48,47 +50,87 @@ async def get_object(context: Context) -> Reply | StreamReply:
     return reply
 
 
-def _asked_range(request: S3Request) -> ByteRange | None:
-    header = request.headers.get("range")
-    if header is None:
+async def _open_at_once(read: "_Read", stored: Stored) -> Body | None:
+    """None if the bytes to ask for depend on the object."""
+    if read.part_number:
         return None
-    if "partNumber" in request.query:
-        raise S3Error("InvalidRequest", "Range and partNumber cannot be combined.")
-    return conditions.parse_range(header)
+    if read.byte_range is None:
+        return await stored.open(with_parts=read.needs_parts)
+    if "if-range" in read.request.headers:
+        return None
+    return await stored.open_unmeasured(read.byte_range)
 
 
-def _answer(
-    request: S3Request, info: ObjectInfo, byte_range: ByteRange | None
-) -> tuple[Reply, Span]:
-    reply, span = Reply(headers=headers.object_headers(info)), Span(0, info.size)
-    if conditions.is_not_modified(request.headers, info):
-        kept = {
-            name: reply.headers[name] for name in _NOT_MODIFIED_HEADERS if name in reply.headers
-        }
-        return Reply(headers=kept, status=304), span
-    if request.query:
-        _apply_overrides(request, reply.headers)
-        if "partNumber" in request.query:
-            byte_range = _part_range(request.part_number(), info, reply.headers)
-    if byte_range and conditions.range_applies(request.headers, info):
-        span, reply.status = byte_range.within(info.size), 206
-        reply.headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{info.size}"
-    reply.headers["Content-Length"] = str(span.size)
-    return reply, span
+def _carry_parts_over(described: ObjectInfo, opened: ObjectInfo) -> None:
+    if (described.etag, described.size) != (opened.etag, opened.size):
+        raise object_changed()
+    opened.part_sizes, opened.part_checksums = described.part_sizes, described.part_checksums
+    opened.checksum = opened.checksum or described.checksum
 
 
-def _apply_overrides(request: S3Request, reply_headers: dict[str, str]) -> None:
-    for name in CONTENT_HEADERS:
-        if (value := request.query.get(f"response-{name}")) is not None:
-            reply_headers[name] = checked_header_value(f"response-{name}", value)
+class _Read:
+    """What a request asks of an object."""
+
+    __slots__ = ("byte_range", "needs_parts", "part_number", "request", "wants_checksum")
+
+    def __init__(self, request: S3Request) -> None:
+        self.request = request
+        self.part_number = request.part_number() if "partNumber" in request.query else 0
+        asked = request.headers.get("range")
+        if asked is not None and self.part_number:
+            raise S3Error("InvalidRequest", "Range and partNumber cannot be combined.")
+        self.byte_range = None if asked is None else conditions.parse_range(asked)
+        self.wants_checksum = request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED"
+        self.needs_parts = bool(self.part_number) or (self.wants_checksum and not self.byte_range)
+
+    def answer(self, info: ObjectInfo) -> tuple[Reply, Span]:
+        request, reply = self.request, Reply(headers=headers.object_headers(info))
+        span, checksum = Span(0, info.size), info.checksum
+        if conditions.is_not_modified(request.headers, info):
+            kept = {
+                name: reply.headers[name] for name in _NOT_MODIFIED_HEADERS if name in reply.headers
+            }
+            return Reply(headers=kept, status=304), span
+        if request.query:
+            self._apply_overrides(reply.headers)
+        if self.part_number:
+            _, span, checksum = self._part(info, reply.headers)
+            reply.status = 206 if info.size else 200
+        elif self.byte_range and self._range_applies(self.byte_range, info):
+            span, reply.status = self.byte_range.within(info.size), 206
+            checksum = checksum if span.size == info.size else None
+        if reply.status == 206 and span.size:
+            reply.headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{info.size}"
+        if checksum and self.wants_checksum:
+            reply.headers |= _checksum_headers(checksum, info)
+        reply.headers["Content-Length"] = str(span.size)
+        return reply, span
+
+    def _range_applies(self, byte_range: ByteRange, info: ObjectInfo) -> bool:
+        # The last bytes of an empty object are all of it, where any other range is an error.
+        is_tail_of_nothing = not info.size and byte_range.first is None and byte_range.last
+        return not is_tail_of_nothing and conditions.range_applies(self.request.headers, info)
+
+    def _part(self, info: ObjectInfo, reply_headers: dict[str, str]) -> ObjectPart:
+        parts = parts_of(info)
+        if self.part_number > max(len(parts), 1):
+            counts = {
+                "PartNumberRequested": str(self.part_number),
+                "ActualPartCount": str(max(len(parts), 1)),
+            }
+            raise S3Error("InvalidPartNumber", details=counts)
+        if not parts:
+            return ObjectPart(1, Span(0, info.size), info.checksum)
+        reply_headers["x-amz-mp-parts-count"] = str(len(parts))
+        return parts[self.part_number - 1]
+
+    def _apply_overrides(self, reply_headers: dict[str, str]) -> None:
+        for name in CONTENT_HEADERS:
+            if (value := self.request.query.get(f"response-{name}")) is not None:
+                reply_headers[name] = checked_header_value(f"response-{name}", value)
 
 
-def _part_range(number: int, info: ObjectInfo, reply_headers: dict[str, str]) -> ByteRange | None:
-    part_count = etag_part_count(info.etag)
-    if number > (part_count or 1):
-        raise S3Error("InvalidPartNumber")
-    if part_count:
-        if part_count > 1:
-            raise not_implemented("partNumber on an object of several parts", "use Range")
-        reply_headers["x-amz-mp-parts-count"] = "1"
-    return ByteRange(0, None) if info.size else None
+def _checksum_headers(checksum: Checksum, info: ObjectInfo) -> dict[str, str]:
+    """`checksum` may be a part's. The type is always the object's."""
+    kind = checksums.type_of(info.checksum or checksum)
+    return headers.checksum_headers(checksum) | {"x-amz-checksum-type": kind}

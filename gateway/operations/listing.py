@@ -2,6 +2,7 @@
 
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply
+from gateway.s3 import headers
 from gateway.s3.errors import invalid_argument
 from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.listings import Listing, read_token
@@ -13,7 +14,11 @@ from gateway.store import listings
 def _query(request: S3Request, after: Position, limit_name: str = "max-keys") -> ListQuery:
     request.wants_url_encoding()  # refuses an unknown encoding before any work is done
     prefix, delimiter = request.query.get("prefix", ""), request.query.get("delimiter", "")
-    return ListQuery(prefix, delimiter, after, min(request.number(limit_name, 1000), PAGE_ENTRIES))
+    limit = min(request.number(limit_name, 1000), PAGE_ENTRIES)
+    optional = headers.listed_values(
+        request.headers, "x-amz-optional-object-attributes", ["RestoreStatus"]
+    )
+    return ListQuery(prefix, delimiter, after, limit, with_restore=bool(optional))
 
 
 def _listing(context: Context, query: ListQuery, page: ListPage[Entry]) -> Listing:

@@ -1,19 +1,27 @@
-"""Every operation served, with all that it may be sent. Anything else is refused by name."""
+"""Every operation served, with the parameters and headers that it honours."""
 
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 
 from gateway.config.values import Access
-from gateway.operations import acls, buckets, copy, deletes, downloads, listing, multipart, objects
+from gateway.operations import (
+    acls,
+    buckets,
+    copy,
+    deletes,
+    downloads,
+    listing,
+    multipart,
+    object_attributes,
+    objects,
+)
 from gateway.operations.complete import COMPLETE_ALL_HEADER, complete_multipart_upload
 from gateway.operations.context import Context
 from gateway.operations.replies import AnyReply
 from gateway.s3.checksums import CHECKSUM_HEADERS
 from gateway.s3.conditions import READ_CONDITIONS
-from gateway.s3.errors import not_implemented
 from gateway.s3.headers import CUSTOMER_KEY_HEADERS, ENCRYPTION_HEADERS, METADATA_PREFIX
 from gateway.s3.model import CONTENT_HEADERS
-from gateway.s3.request import S3Request
 
 Handler = Callable[[Context], Awaitable[AnyReply]]
 
@@ -22,23 +30,22 @@ def _amz(names: Iterable[str]) -> set[str]:
     return {f"x-amz-{name}" for name in names}
 
 
-# Headers under these prefixes ask for something, so none may pass unread.
-_MEANINGFUL = ("x-amz-", "x-cos-", "x-oss-", "x-jss-", "x-jingdong-", "if-", "content-range")
-_ALWAYS = _amz(["date", "content-sha256", "user-agent", "api-version", "request-payer", "te"])
-_ALWAYS |= _amz(["security-token", "decoded-content-length", "trailer", "sdk-checksum-algorithm"])
-_BODY = {*CHECKSUM_HEADERS, "x-amz-checksum-algorithm"}
+_ALWAYS = _amz(["date", "content-sha256", "decoded-content-length", "trailer"])
+_ALWAYS |= {"x-amz-expected-bucket-owner"}
+_BODY = {*CHECKSUM_HEADERS, "x-amz-checksum-algorithm", "x-amz-sdk-checksum-algorithm"}
 _CUSTOMER_KEY = _amz(CUSTOMER_KEY_HEADERS.values())
 _ATTRIBUTES = {METADATA_PREFIX, *_amz(["acl", "storage-class", "tagging"])}
 _ATTRIBUTES |= _amz(ENCRYPTION_HEADERS.values())
 _GUARDS = {"if-match", "if-none-match"}
 _READ = {*READ_CONDITIONS, *_CUSTOMER_KEY, "if-range", "x-amz-checksum-mode"}
 _SOURCE = _amz(f"copy-source-{name}" for name in (*READ_CONDITIONS, *CUSTOMER_KEY_HEADERS.values()))
-_SOURCE |= {"x-amz-copy-source"}
+_SOURCE |= _amz(["copy-source", "source-expected-bucket-owner"])
 _COPY = _amz(["metadata-directive", "tagging-directive", "checksum-algorithm"])
 _CREATE = _ATTRIBUTES | _amz(["checksum-algorithm", "checksum-type"])
-_CREATE |= {"x-amz-metadata-directive"}  # s3cmd sends it, along with the metadata itself
 _COMPLETE = {COMPLETE_ALL_HEADER, *_amz(["checksum-type", "mp-object-size"])}
 _COMPLETE |= _amz([ENCRYPTION_HEADERS["algorithm"], ENCRYPTION_HEADERS["kms_key_id"]])
+_LISTING = ["x-amz-optional-object-attributes"]
+_OBJECT_ATTRIBUTES = _amz(["object-attributes", "max-parts", "part-number-marker"])
 
 _PAGING = "prefix delimiter encoding-type"
 _READ_QUERY = " ".join(["versionId partNumber", *(f"response-{each}" for each in CONTENT_HEADERS)])
@@ -74,7 +81,7 @@ def _add(
         handler,
         "read" if method in ("GET", "HEAD") else "write",
         selector,
-        frozenset({"x-id", *selector.split(), *parameters.split()}),
+        frozenset({*selector.split(), *parameters.split()}),
         frozenset({*_ALWAYS, *headers, *(_BODY if body else ())}),
         body,
     )
@@ -86,9 +93,9 @@ _add("ListBuckets", "GET service", buckets.list_buckets,
      "prefix max-buckets continuation-token bucket-region")
 
 _add("ListObjectsV2", "GET bucket?list-type", listing.list_objects_v2,
-     f"{_PAGING} max-keys continuation-token start-after fetch-owner")
+     f"{_PAGING} max-keys continuation-token start-after fetch-owner", _LISTING)
 _add("ListObjectVersions", "GET bucket?versions", listing.list_object_versions,
-     f"{_PAGING} max-keys key-marker version-id-marker")
+     f"{_PAGING} max-keys key-marker version-id-marker", _LISTING)
 _add("ListMultipartUploads", "GET bucket?uploads", listing.list_multipart_uploads,
      f"{_PAGING} max-uploads key-marker upload-id-marker")
 _add("GetBucketLocation", "GET bucket?location", buckets.get_bucket_location)
@@ -97,7 +104,7 @@ _add("GetBucketAcl", "GET bucket?acl", acls.get_acl)
 _add("GetBucketRequestPayment", "GET bucket?requestPayment", buckets.get_bucket_request_payment)
 _add("GetBucketPolicy", "GET bucket?policy", buckets.never_configured("NoSuchBucketPolicy"))
 _add("GetBucketCors", "GET bucket?cors", buckets.never_configured("NoSuchCORSConfiguration"))
-_add("ListObjects", "GET bucket", listing.list_objects, f"{_PAGING} max-keys marker")
+_add("ListObjects", "GET bucket", listing.list_objects, f"{_PAGING} max-keys marker", _LISTING)
 _add("HeadBucket", "HEAD bucket", buckets.head_bucket)
 _add("PutBucketVersioning", "PUT bucket?versioning", buckets.put_bucket_versioning, body=True)
 _add("PutBucketAcl", "PUT bucket?acl", acls.put_acl, "", ["x-amz-acl"], body=True)
@@ -110,6 +117,8 @@ _add("ListParts", "GET object?uploadId", multipart.list_parts,
      "max-parts part-number-marker encoding-type", _CUSTOMER_KEY)
 _add("GetObjectTagging", "GET object?tagging", objects.get_object_tagging, "versionId")
 _add("GetObjectAcl", "GET object?acl", acls.get_acl, "versionId")
+_add("GetObjectAttributes", "GET object?attributes", object_attributes.get_object_attributes,
+     "versionId", {*_OBJECT_ATTRIBUTES, *READ_CONDITIONS, *_CUSTOMER_KEY})
 _add("GetObject", "GET object", downloads.get_object, _READ_QUERY, _READ)
 _add("HeadObject", "HEAD object", downloads.head_object, _READ_QUERY, _READ)
 _add("UploadPart", "PUT object?uploadId", multipart.upload_part,
@@ -129,26 +138,3 @@ _add("AbortMultipartUpload", "DELETE object?uploadId", multipart.abort_multipart
 _add("DeleteObjectTagging", "DELETE object?tagging", objects.delete_object_tagging, "versionId")
 _add("DeleteObject", "DELETE object", deletes.delete_object, "versionId", ["if-match"])
 # fmt: on
-
-
-def find_operation(request: S3Request) -> Operation:
-    level = "object" if request.key else "bucket" if request.bucket else "service"
-    is_copy = request.key and request.method == "PUT" and "x-amz-copy-source" in request.headers
-    for operation in OPERATIONS.get((request.method, "copy" if is_copy else level), ()):
-        if not operation.selector or operation.selector in request.query:
-            if request.query.keys() <= operation.parameters:
-                return operation
-            unknown = request.query.keys() - operation.parameters
-            break
-    else:
-        unknown = set(request.query)
-    named = f" with ?{'&'.join(sorted(unknown))[:200]}" if unknown else ""
-    raise not_implemented(f"{request.method} on the {level}{named}")
-
-
-def check_headers(operation: Operation, request: S3Request) -> None:
-    for name in request.headers:
-        if name.startswith(_MEANINGFUL):
-            kind = METADATA_PREFIX if name.startswith(METADATA_PREFIX) else name
-            if kind not in operation.headers:
-                raise not_implemented(f"The header {name[:100]} on {operation.name}")

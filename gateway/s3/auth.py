@@ -29,6 +29,13 @@ _V2_SUBRESOURCES = frozenset(
 )
 # V2 signs values unescaped, so such a value could stand in for a signed parameter.
 _V2_FOLDED_PARAMETER = re.compile(f"&({'|'.join(sorted(_V2_SUBRESOURCES))})(=|&|$)")
+_SECRET_VALUES = re.compile(
+    r"((?:security-token|customer-key|authorization|cookie|signature)(?::|=|%3D))(?:(?<=:).*|[^&\n]*)",
+    re.IGNORECASE,
+)
+# CloudFront adds this one after the client has signed, and S3 lets it pass.
+_ADDED_BY_CDN = "x-amz-cf-id"
+_MAY_BE_UNSIGNED = ("x-amz-content-sha256", _ADDED_BY_CDN)
 # JavaScript's presigner adds the CRC32 of the empty body it was given, whatever is put later.
 _PLACEHOLDER_CRC32 = "AAAAAA=="
 
@@ -126,16 +133,27 @@ def _check_v4(
     signer = sigv4.Signer("AWS4" + _secret(secret_of, access_key), fields["Date"], scope)
     _check_all_signed(request, signed)
 
-    def matches(path: str) -> bool:
-        canonical = sigv4.canonical_request(
-            request.method, path, request.query.items(), request.headers, signed, payload_hash
+    query = [*request.query.items(), *request.repeated]
+
+    def canonical(path: str) -> str:
+        return sigv4.canonical_request(
+            request.method, path, query, request.headers, signed, payload_hash
         )
-        return sigv4.same_signature(signer.sign_request(canonical), fields["Signature"])
+
+    def matches(path: str) -> bool:
+        return sigv4.same_signature(signer.sign_request(canonical(path)), fields["Signature"])
 
     # Clients sign the path as they send it, or in S3's canonical escaping. Both name one key.
     if not (matches(request.raw_path) or matches(escape_path(unescape(request.raw_path)))):
-        raise S3Error("SignatureDoesNotMatch")
+        expected = canonical(request.raw_path)
+        raise _mismatch(StringToSign=signer.text_for(expected), CanonicalRequest=expected)
     return Identity(access_key, signed, signer, fields["Signature"])
+
+
+def _mismatch(**texts: str) -> S3Error:
+    """Shows what was expected, as S3 does, so that a client can see what a proxy has changed."""
+    details = {name: _SECRET_VALUES.sub(r"\1(hidden)", text) for name, text in texts.items()}
+    return S3Error("SignatureDoesNotMatch", details=details)
 
 
 @lru_cache(maxsize=64)  # a client sends the same few all day
@@ -157,7 +175,7 @@ def _check_all_signed(request: S3Request, signed: Collection[str]) -> None:
         name
         for name in request.headers
         if name not in signed
-        and (name == "host" or (name.startswith("x-amz-") and name != "x-amz-content-sha256"))
+        and (name == "host" or (name.startswith("x-amz-") and name not in _MAY_BE_UNSIGNED))
     ]
     if unsigned:
         raise S3Error(
@@ -201,11 +219,15 @@ def _check_v2(
         sigv2.resource_with_query(each, request.query.items(), _V2_SUBRESOURCES)
         for each in resources
     ]
-    for resource in resources:
-        expected = sigv2.sign(secret, request.method, request.headers, date, "x-amz-", resource)
-        if sigv4.same_signature(expected, signature):
-            return Identity(access_key)
-    raise S3Error("SignatureDoesNotMatch")
+    as_signed = {name: value for name, value in request.headers.items() if name != _ADDED_BY_CDN}
+    for headers in (as_signed, request.headers):
+        for resource in resources:
+            expected = sigv2.sign(secret, request.method, headers, date, "x-amz-", resource)
+            if sigv4.same_signature(expected, signature):
+                return Identity(access_key)
+    raise _mismatch(
+        StringToSign=sigv2.text_for(request.method, as_signed, date, "x-amz-", resources[0])
+    )
 
 
 def _hoist_parameters(request: S3Request, also: tuple[str, ...] = ()) -> None:

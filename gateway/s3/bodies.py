@@ -13,6 +13,8 @@ from gateway.text import whole_number
 
 _CHECKSUM_ELEMENTS = {f"Checksum{name}": name for name in DIGEST_BYTES}
 _PART_FIELDS = frozenset({"PartNumber", "ETag", *_CHECKSUM_ELEMENTS})
+# Early JavaScript and PHP SDKs send the last two, and S3 takes them.
+_PART_LIST_ROOTS = ("CompleteMultipartUpload", "CompletedMultipartUpload", "MultipartUpload")
 _ETAG = re.compile(r"[A-Za-z0-9+/=_.:-]{1,128}")
 
 
@@ -30,7 +32,10 @@ def _fields(element: xml.Element, known: Collection[str]) -> dict[str, str]:
 def parse_part_list(body: bytes) -> list[Part]:
     parts: list[Part] = []
     previous = 0
-    for element in xml.children(xml.parse(body, "CompleteMultipartUpload"), "Part"):
+    root = xml.parse(body)
+    if xml.name_of(root) not in _PART_LIST_ROOTS:
+        raise xml.malformed(f"its root must be {_PART_LIST_ROOTS[0]}")
+    for element in xml.children(root, "Part"):
         part = _part(_fields(element, _PART_FIELDS))
         if part.number <= previous:
             raise S3Error("InvalidPartOrder")

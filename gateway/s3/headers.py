@@ -1,7 +1,7 @@
 """S3's object headers, read into values and written back."""
 
 from base64 import b64encode
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from urllib.parse import parse_qsl
 
@@ -143,6 +143,13 @@ def read_copy_source(header: str) -> tuple[str, ObjectRef]:
         raise invalid_argument("x-amz-copy-source", "must be BUCKET/KEY")
     check_bucket_name(bucket)
     return bucket, ObjectRef(key, checked_version_id(unescape(version_id) if separator else None))
+
+
+def listed_values(headers: Mapping[str, str], name: str, allowed: Sequence[str]) -> set[str]:
+    values = {each.strip() for each in headers.get(name, "").split(",")} - {""}
+    if not values.issubset(allowed):
+        raise invalid_argument(name, f"may list only {', '.join(allowed)}")
+    return values
 
 
 def replaces(headers: Mapping[str, str], directive: str) -> bool:

@@ -100,13 +100,13 @@ class Listing:
         return leaves(Key=self._text(entry.key), LastModified=xml_date(entry.modified))
 
     def _object(self, entry: Entry, owner: str) -> str:
-        return node("Contents", self._identity(entry), _stored(entry), owner)
+        return node("Contents", self._identity(entry), self._stored(entry), owner)
 
     def _version(self, entry: Entry) -> str:
         head = self._identity(entry) + leaves(VersionId=entry.id, IsLatest=entry.is_latest)
         if entry.is_delete_marker:
             return node("DeleteMarker", head, _OWNER)
-        return node("Version", head, _stored(entry), _OWNER)
+        return node("Version", head, self._stored(entry), _OWNER)
 
     def _upload(self, entry: Entry) -> str:
         fields = leaves(
@@ -117,10 +117,16 @@ class Listing:
         )
         return node("Upload", fields, OWNERS)
 
-
-def _stored(entry: Entry) -> str:
-    storage_class = entry.storage_class or "STANDARD"
-    return leaves(ETag=quoted(entry.etag), Size=entry.size, StorageClass=storage_class)
+    def _stored(self, entry: Entry) -> str:
+        storage_class, restore = entry.storage_class or "STANDARD", entry.restore
+        fields = leaves(ETag=quoted(entry.etag), Size=entry.size, StorageClass=storage_class)
+        if restore and self.query.with_restore:
+            expires = xml_date(restore.expires) if restore.expires else None
+            fields += node(
+                "RestoreStatus",
+                leaves(IsRestoreInProgress=restore.is_running, RestoreExpiryDate=expires),
+            )
+        return fields
 
 
 def part_row(part: Part) -> str:

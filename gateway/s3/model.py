@@ -93,11 +93,12 @@ class ObjectInfo:
     restore: str = ""
     expiration: str = ""
     crc64: int | None = None  # the vendor's, of the whole object
+    is_plain: bool = True  # False for a link or an appended object, which a vendor may not copy
+    checksum: Checksum | None = None
     # The rest is known only from the object's record.
     etag_is_digest: bool = False  # of the bytes, or of the parts' digests by the vendor's formula
     part_sizes: Sequence[int] = ()
     part_checksums: Sequence[Checksum] = ()
-    checksum: Checksum | None = None
 
 
 class ObjectRef(NamedTuple):
@@ -152,6 +153,11 @@ class PartPage:
     storage_class: str = ""
 
 
+class RestoreState(NamedTuple):
+    is_running: bool
+    expires: float | None = None
+
+
 @dataclass(slots=True)
 class Entry:
     """A row of a listing: an object, a version, a delete marker or an upload."""
@@ -164,6 +170,7 @@ class Entry:
     storage_class: str = ""
     is_latest: bool = True
     is_delete_marker: bool = False
+    restore: RestoreState | None = None
 
 
 class Position(NamedTuple):
@@ -183,6 +190,7 @@ class ListQuery:
     after: Position = START
     limit: int = 1000
     names_only: bool = False  # for plain ASCII keys, when nothing else about them matters
+    with_restore: bool = False
     escaped: bool = True  # asks for `encoding-type=url`
 
 

@@ -1,5 +1,6 @@
 """Verification of a request body against everything its headers promise."""
 
+from base64 import b64encode
 from collections.abc import Mapping
 
 from gateway.s3 import checksums
@@ -55,6 +56,13 @@ class PayloadVerifier:
         if self.size is not None and self.received > self.size:
             raise S3Error("IncompleteBody", "The body is longer than declared.")
         return pieces
+
+    @property
+    def stated_checksum(self) -> Checksum | None:
+        """What a header promises. A trailer's value is known only at the end."""
+        return (
+            Checksum(self.algorithm, b64encode(self._checksum).decode()) if self._checksum else None
+        )
 
     def finish(self) -> None:
         if self._decoder and (trailer := self._decoder.finish()) is not None:
@@ -113,8 +121,7 @@ class PayloadVerifier:
 
 
 def _seems_framed(headers: Mapping[str, str]) -> bool:
-    if "aws-chunked" in headers.get("content-encoding", "").lower():
-        return True
+    """`Content-Encoding: aws-chunked` alone is no sign: some clients send it with a plain body."""
     return headers.get("x-amz-decoded-content-length") not in (None, headers.get("content-length"))
 
 

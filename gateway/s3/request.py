@@ -1,7 +1,7 @@
 """A client's request, decoded once: addressing, query and headers."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from urllib.parse import quote, unquote
 
@@ -17,6 +17,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _LISTING_PARAMETERS = frozenset(
     {"prefix", "delimiter", "marker", "key-marker", "start-after", "continuation-token"}
 )
+_V2_LINK_PARAMETERS = ("AWSAccessKeyId", "Expires", "Signature")
 _HEADER_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 
 
@@ -37,19 +38,24 @@ def unescape(text: str) -> str:
         raise S3Error("InvalidURI", "The URI is not valid UTF-8.") from None
 
 
-def parse_query(raw: str) -> dict[str, str]:
+def parse_query(raw: str) -> tuple[dict[str, str], list[tuple[str, str]]]:
+    """The first value of each parameter, and any further ones."""
     query: dict[str, str] = {}
+    repeated = []
     for pair in raw.replace("+", " ").split("&"):
         if pair:
-            name, _, value = pair.partition("=")
-            name = unescape(name)
-            if name in query:
+            raw_name, _, raw_value = pair.partition("=")
+            name, value = unescape(raw_name), unescape(raw_value)
+            if name not in query:
+                query[name] = value
+            elif name.lower().startswith("x-amz-") or name in _V2_LINK_PARAMETERS:
                 raise invalid_argument(name[:64], "is given more than once")
-            query[name] = text = unescape(value)
+            else:
+                repeated.append((name, value))
             # A vendor's front end would refuse the URL with an error that looks like an outage.
-            if name in _LISTING_PARAMETERS and len(text.encode()) > limits.LISTING_PARAMETER_BYTES:
+            if name in _LISTING_PARAMETERS and len(value.encode()) > limits.LISTING_PARAMETER_BYTES:
                 raise invalid_argument(name, "is too long")
-    return query
+    return query, repeated
 
 
 def checked_header_value(name: str, value: str) -> str:
@@ -74,6 +80,7 @@ class S3Request:
     bucket_in_host: bool
     query: dict[str, str]
     headers: dict[str, str]  # lower-case names; repeated ones joined by commas
+    repeated: Sequence[tuple[str, str]] = ()  # parameters given again; `query` has the first
 
     def number(self, name: str, default: int) -> int:
         text = self.query.get(name)
@@ -136,7 +143,8 @@ def parse_request(
     if in_host or raw_path != "/":
         check_bucket_name(bucket)
     key = unescape(raw_key)
-    return S3Request(method, raw_path, host, bucket, key, in_host, parse_query(raw_query), headers)
+    query, repeated = parse_query(raw_query)
+    return S3Request(method, raw_path, host, bucket, key, in_host, query, headers, repeated)
 
 
 def _origin_form(target: str) -> str:

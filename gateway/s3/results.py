@@ -91,4 +91,4 @@ def deleted(outcomes: Iterable[Deleted], quiet: bool) -> bytes:
 
 
 def tag_set(tags: Tags) -> str:
-    return node("TagSet", *(node("Tag", leaves(Key=key, Value=tags[key])) for key in tags))
+    return node("TagSet", *(node("Tag", leaves(Key=key, Value=tags[key])) for key in sorted(tags)))

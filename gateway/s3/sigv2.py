@@ -12,10 +12,14 @@ def resource_with_query(path: str, query: Iterable[tuple[str, str]], signed: Con
     return f"{path}?{'&'.join(pairs)}" if pairs else path
 
 
+def text_for(method: str, headers: Mapping[str, str], date: str, prefix: str, resource: str) -> str:
+    lines = [method, headers.get("content-md5", ""), headers.get("content-type", ""), date]
+    lines += [f"{name}:{headers[name]}" for name in sorted(headers) if name.startswith(prefix)]
+    return "\n".join([*lines, resource])
+
+
 def sign(
     secret: str, method: str, headers: Mapping[str, str], date: str, prefix: str, resource: str
 ) -> str:
-    lines = [method, headers.get("content-md5", ""), headers.get("content-type", ""), date]
-    lines += [f"{name}:{headers[name]}" for name in sorted(headers) if name.startswith(prefix)]
-    text = "\n".join([*lines, resource]).encode("utf-8", "surrogateescape")
+    text = text_for(method, headers, date, prefix, resource).encode("utf-8", "surrogateescape")
     return b64encode(hmac.digest(secret.encode(), text, "sha1")).decode()

@@ -38,8 +38,15 @@ class Signer:
         return mac.hexdigest()
 
     def sign_request(self, canonical: str, algorithm: str = ALGORITHM) -> str:
-        digest = sha256(canonical.encode("utf-8", "surrogateescape")).hexdigest()
-        return self.sign(algorithm, digest)
+        return self.sign(algorithm, _digest(canonical))
+
+    def text_for(self, canonical: str) -> str:
+        """The string that `sign_request` signs."""
+        return f"{ALGORITHM}\n{self._time_and_scope}\n{_digest(canonical)}"
+
+
+def _digest(canonical: str) -> str:
+    return sha256(canonical.encode("utf-8", "surrogateescape")).hexdigest()
 
 
 def canonical_request(

@@ -9,7 +9,8 @@ from aiohttp import web
 from gateway import logs, metrics
 from gateway.config.schema import Settings
 from gateway.operations.context import Context, Service
-from gateway.operations.table import Operation, check_headers, find_operation
+from gateway.operations.routing import find_operation, sift_headers
+from gateway.operations.table import Operation
 from gateway.s3.auth import authenticate
 from gateway.s3.errors import S3Error
 from gateway.s3.request import parse_request
@@ -59,7 +60,7 @@ class Front:
                 operation, context = self._understand(http, body, trace)
                 admitted = self._admit(context)
                 if http.body_exists and not operation.takes_body:
-                    await context.read_body(limit=0)
+                    await context.skip_body()
                 reply = await operation.handler(context)
             except Exception as error:
                 reply = responder.failure(error)
@@ -107,7 +108,7 @@ class Front:
             trace.backend = context.target.backend.name
             if request.key:
                 context.target.check_key(request.key)
-        check_headers(operation, request)
+        sift_headers(operation, request)
         return operation, context
 
     def _admit(self, context: Context) -> Backend | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from gateway.config.schema import BackendSettings
@@ -24,12 +25,14 @@ from gateway.s3.model import (
     Part,
     Upload,
 )
+from gateway.store.folders import flattened
 from gateway.store.listing_watch import ListingWatch
 from gateway.store.locks.lease import Locks
 from gateway.store.paging import every_entry
 from gateway.upstream import Upstream
 
 T = TypeVar("T")
+_ListingCall = Callable[[str, ListQuery], Call[ListPage[Entry]]]
 
 
 class Backend:
@@ -40,6 +43,7 @@ class Backend:
         self.upstream = Upstream(name, settings, self.dialect, slow_seconds)
         self.slow_seconds = slow_seconds  # the longest that a merge or a vendor's copy may take
         self.requests_in_flight = 0
+        self.hierarchical: dict[str, bool] = {}  # by bucket, as far as it is known
         self.listing_watch = ListingWatch()
         self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur
         # Where records were written, for a key that may not list buckets.
@@ -95,10 +99,15 @@ class Bucket:
 
     async def versioning(self) -> str:
         """Enabled, Suspended, or empty if the bucket never had versions."""
-        return await self.run(self.dialect.get_versioning(self.name)) if self.can.versioning else ""
+        try:
+            return await self.run(self.dialect.get_versioning(self.name))
+        except S3Error as error:
+            if error.code != "NotImplemented":  # by the dialect, or by the store itself
+                raise
+            return ""
 
     async def check_exists(self) -> None:
-        await self.list_objects(ListQuery(limit=1))
+        await self._page(self.dialect.list_objects, ListQuery(limit=1))
 
     async def list_objects(self, query: ListQuery) -> ListPage[Entry]:
         return await self._list(self.dialect.list_objects, query)
@@ -109,9 +118,30 @@ class Bucket:
     async def list_uploads(self, query: ListQuery) -> ListPage[Entry]:
         return await self._list(self.dialect.list_uploads, query)
 
-    async def _list(
-        self, call_for: Callable[[str, ListQuery], Call[ListPage[Entry]]], query: ListQuery
-    ) -> ListPage[Entry]:
+    async def _list(self, call_for: _ListingCall, query: ListQuery) -> ListPage[Entry]:
+        fetch = partial(self._page, call_for)
+        page = await fetch(query)
+        if query.delimiter:
+            return page
+        # A page that starts inside a folder need not show that the rest of it was skipped.
+        starts_inside = "/" in query.after.key[len(query.prefix) :]
+        if page.prefixes or (starts_inside and await self._is_hierarchical()):
+            self.backend.hierarchical[self.name] = True
+            return await flattened(fetch, query)
+        return page
+
+    async def _is_hierarchical(self) -> bool:
+        known = self.backend.hierarchical
+        if self.can.may_be_hierarchical and self.name not in known:
+            try:
+                known[self.name] = await self.run(self.dialect.is_hierarchical(self.name))
+            except VendorError as error:
+                if error.code != "AccessDenied":
+                    raise
+                known[self.name] = True  # walking the folders is right for any bucket
+        return known.get(self.name, False)
+
+    async def _page(self, call_for: _ListingCall, query: ListQuery) -> ListPage[Entry]:
         page = await self.run(call_for(self.name, query))
         if query.escaped and page.may_be_escaped:
             # Some stores escape without saying so, and others ignore the request to escape.

@@ -12,8 +12,14 @@ from gateway.store.records.uploads import UPLOADS_FOLDER
 
 
 async def create_bucket(bucket: Bucket, acl: str) -> None:
+    call = bucket.dialect.create_bucket(bucket.name, acl)
+    # Asked first, because some vendors make their own bucket again, and reset its ACL.
+    with suppress(VendorError):
+        await bucket.check_exists()
+        if await _is_own(bucket):
+            raise S3Error("BucketAlreadyOwnedByYou")
     try:
-        await bucket.run(bucket.dialect.create_bucket(bucket.name, acl))
+        await bucket.run(call)
     except VendorError as error:
         # Tools carry on after "owned by you", which OSS may call "already exists".
         if error.code == "BucketAlreadyExists" and await _is_own(bucket):
@@ -49,6 +55,7 @@ async def delete_bucket(bucket: Bucket) -> None:
             raise
         await _remove_own_records(bucket)
         await bucket.run(call)
+    bucket.backend.hierarchical.pop(bucket.name, None)
     if records.enabled and records.is_elsewhere:
         with suppress(_MadeAgain):
             await records.purge("", lambda: _check_is_gone(bucket))

@@ -8,7 +8,7 @@ from typing import Any, Self
 from gateway import logs, metrics
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Call
-from gateway.s3.checksums import MD5, Digests, digest_of
+from gateway.s3.checksums import MD5, VENDOR_CRC64, Digests, digest_of
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB
 from gateway.s3.model import Buffer, Checksum, Written
@@ -25,6 +25,7 @@ class Content:
     digests: Digests  # fed by `chunks`
     md5: bytes | None = None
     checksum_algorithm: str = ""
+    known_checksum: Checksum | None = None  # known before the bytes are
 
 
 class Damaged(S3Error):
@@ -85,6 +86,10 @@ class Transfer:
         if algorithm and crc64 is not None:
             return crc64 == int.from_bytes(digests.digest(algorithm))
         return True if self._content.md5 and etag == self._content.md5.hex() else None
+
+    def crc64(self) -> int | None:
+        is_computed = self._bucket.can.stored_digest == VENDOR_CRC64
+        return int.from_bytes(self._content.digests.digest(VENDOR_CRC64)) if is_computed else None
 
     def checksum(self) -> Checksum | None:
         algorithm = self._content.checksum_algorithm

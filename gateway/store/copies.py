@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Window
+from gateway.s3.checksums import FULL_OBJECT, type_of
 from gateway.s3.conditions import Span
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Attributes, ObjectInfo, ObjectRef, WriteCondition, Written
+from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
 from gateway.store.backend import Bucket
 from gateway.store.commit import commit
 from gateway.store.content import Content, Damaged
@@ -36,6 +37,14 @@ class Copy:
     def is_onto_itself(self) -> bool:
         return self.source.is_at(self.bucket, self.key)
 
+    @property
+    def inherited_checksum(self) -> Checksum | None:
+        """A composite checksum describes parts, which the copy does not have."""
+        checksum = self.source.info.checksum
+        if checksum is None or type_of(checksum) != FULL_OBJECT:
+            return None
+        return checksum if self.checksum_algorithm in ("", checksum.algorithm) else None
+
 
 async def copy_object(copy: Copy) -> Written:
     source, bucket, attributes = copy.source, copy.bucket, copy.attributes
@@ -53,6 +62,7 @@ async def copy_object(copy: Copy) -> Written:
 
     async def write(content: Content) -> Written:
         content.checksum_algorithm = copy.checksum_algorithm
+        content.known_checksum = copy.inherited_checksum
         return await commit(_StreamedCopy(copy, attributes, content))
 
     async def replaces_an_object() -> bool:
@@ -83,6 +93,11 @@ class _VendorCopy(OneCallChange[Written]):
         self._call = bucket.dialect.copy_object(
             bucket.name, copy.key, at_vendor, attributes, copy.condition, copy.replaces_tags
         )
+        if checksum := copy.inherited_checksum:
+            info = copy.source.info
+            bucket.dialect.header_map.add_checksum(
+                self._call.headers, checksum, info.size, info.crc64
+            )
 
     async def carry_out(self) -> Written:
         if self.lease.is_lock:
@@ -129,6 +144,7 @@ class _VendorCopy(OneCallChange[Written]):
                 await withdraw_if_damaged(self, result, is_right)
             elif not (info := (await self.look()).info) or not is_right(info):
                 raise Damaged(self.bucket, was_stored=True)  # the only copy is never removed
+        result.checksum = self._copy.inherited_checksum
         return result
 
     def effects(self, result: Written) -> Sequence[Effect]:

@@ -40,10 +40,10 @@ class Source:
     info: ObjectInfo
 
     @classmethod
-    async def examine(cls, stored: Stored) -> Self:
+    async def examine(cls, stored: Stored, *, with_parts: bool = False) -> Self:
         stored.bucket.check_key(stored.ref.key)
         try:
-            return cls(stored, await stored.describe())
+            return cls(stored, await stored.describe(with_parts=with_parts))
         except VendorError as error:
             if error.code == "MethodNotAllowed":
                 raise S3Error("InvalidRequest", "The source version is a delete marker.") from None
@@ -67,6 +67,8 @@ class Source:
         if target.backend is not bucket.backend or not (
             bucket.can.copy and bucket.keeps_apart(ref.key)
         ):
+            return None
+        if not self.info.is_plain:
             return None
         return CopySource(bucket.name, ref, self.info.etag, self.stored.customer_key)
 

@@ -30,14 +30,14 @@ def _check_advances(position: Position, seen: set[Position]) -> None:
     seen.add(position)
 
 
-async def every_page(fetch: Fetch, query: ListQuery) -> AsyncIterator[list[Entry]]:
+async def every_page(fetch: Fetch, query: ListQuery) -> AsyncIterator[ListPage[Entry]]:
     """All that the vendor lists, records included."""
     seen = {query.after}
     while True:
         page = await fetch(query)
         entries, end = page.entries, _end_of(page)
         repeats_marker = entries and (entries[0].key, entries[0].id) == query.after
-        yield entries[1:] if repeats_marker else entries
+        yield replace(page, entries=entries[1:]) if repeats_marker else page
         if not page.truncated:
             return
         _check_advances(end, seen)
@@ -45,8 +45,8 @@ async def every_page(fetch: Fetch, query: ListQuery) -> AsyncIterator[list[Entry
 
 
 async def every_entry(fetch: Fetch, query: ListQuery) -> AsyncIterator[Entry]:
-    async for entries in every_page(fetch, query):
-        for entry in entries:
+    async for page in every_page(fetch, query):
+        for entry in page.entries:
             yield entry
 
 
@@ -114,7 +114,13 @@ class ClientPage:
         # One more than fits shows whether the page is truncated.
         folds_here = self._query.delimiter and not self._vendor_groups
         limit = PAGE_ENTRIES if folds_here else min(self._room + 2, PAGE_ENTRIES)
-        return ListQuery(self._query.prefix, "/" if self._vendor_groups else "", position, limit)
+        return ListQuery(
+            self._query.prefix,
+            "/" if self._vendor_groups else "",
+            position,
+            limit,
+            with_restore=self._query.with_restore,
+        )
 
     def _take(self, fetched: ListPage[Entry], position: Position) -> None:
         page = self._page

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Window
 from gateway.s3.checksums import MD5
-from gateway.s3.model import Attributes, ObjectInfo, ObjectRef, WriteCondition, Written
+from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
 from gateway.store.backend import Bucket
 from gateway.store.commit import commit
 from gateway.store.content import Content, Transfer
@@ -60,11 +60,16 @@ class Put(OneCallChange[Written]):
 
     @asynccontextmanager
     async def streamed(self) -> AsyncIterator[None]:
+        transfer = self._transfer
+        if not transfer.is_buffered:  # its headers leave before its bytes are known
+            self._keep_checksum(self._content.known_checksum, None)
         async with AsyncExitStack() as stack:
             try:
-                await stack.enter_async_context(self._transfer)
+                await stack.enter_async_context(transfer)
             except VendorError as error:  # a vendor's guard may refuse before it has the body
                 raise self.explained(error) from None
+            if transfer.is_buffered:
+                self._keep_checksum(self._checksum(), transfer.crc64())
             yield
 
     async def write_records(self) -> None:
@@ -72,10 +77,10 @@ class Put(OneCallChange[Written]):
         if objects.attributes_are_in_records(bucket):
             etag = self._content.digests.digest(MD5).hex()
             self._draft = await ObjectRecords(bucket).draft(
-                objects.record_of_put(self.ref.key, etag, attributes),
+                objects.record_of_put(self.ref.key, etag, attributes, self._checksum()),
                 (await self.look_before()).info,
                 self.check_is_wanted,
-                is_needed=objects.is_worth_recording(bucket, attributes),
+                is_needed=bool(self._checksum()) or objects.is_worth_recording(bucket, attributes),
             )
 
     async def send(self, window: Window | None) -> Written:
@@ -100,11 +105,19 @@ class Put(OneCallChange[Written]):
             await ObjectRecords(self.bucket).publish(self._draft)
         if not self.bucket.can.keeps_attributes:
             result.encryption = self._attributes.encryption
-        result.checksum = self._transfer.checksum()
+        result.checksum = self._checksum()
         return result
 
     def effects(self, result: Written) -> Sequence[Effect]:
         return [Effect.of_write(self.ref.key, result)]
+
+    def _checksum(self) -> Checksum | None:
+        return self._transfer.checksum() or self._content.known_checksum
+
+    def _keep_checksum(self, checksum: Checksum | None, crc64: int | None) -> None:
+        if checksum and self.bucket.can.keeps_attributes:
+            headers, size = self._transfer.call.headers, self._content.size
+            self.bucket.dialect.header_map.add_checksum(headers, checksum, size, crc64)
 
     def _is_these_bytes(self, info: ObjectInfo) -> bool:
         return bool(self._transfer.agrees(info.etag, info.crc64))

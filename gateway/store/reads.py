@@ -83,6 +83,9 @@ class Stored:
     async def restore_from_archive(self, days: int, tier: str) -> int:
         """Returns the status: 202 if it has begun, 200 if the object was restored already."""
         bucket = self.bucket
+        untiered = bucket.can.classes_without_restore_tiers
+        if tier and untiered and (await self.describe()).attributes.storage_class in untiered:
+            tier = ""
         return await bucket.run(bucket.dialect.restore(bucket.name, self.ref, days, tier))
 
     async def md5_in_two_reads(self, info: ObjectInfo, span: Span) -> bytes:

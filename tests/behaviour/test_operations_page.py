@@ -37,6 +37,7 @@ def arguments(stack, s3, bucket):
         "PutObject": key | {"Body": b"x"},
         **dict.fromkeys(("GetObject", "HeadObject", "GetObjectAcl", "CreateMultipartUpload"), key),
         **dict.fromkeys(("GetObjectTagging", "DeleteObjectTagging"), key),
+        "GetObjectAttributes": key | {"ObjectAttributes": ["ETag"]},
         "CopyObject": {"Key": "copy", **source},
         "DeleteObject": {"Key": "copy"},
         "DeleteObjects": {"Delete": {"Objects": [{"Key": "copy"}]}},

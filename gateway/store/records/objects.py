@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from gateway.s3.errors import S3Error, not_implemented
-from gateway.s3.model import Attributes, Entry, ObjectInfo, etag_part_count
+from gateway.s3.model import Attributes, Checksum, Entry, ObjectInfo, etag_part_count
 from gateway.store.backend import Bucket
 from gateway.store.records.formats import ObjectRecord, StoredAttributes
 from gateway.store.records.object_names import (
@@ -61,10 +61,17 @@ def check_attributes_can_be_kept(bucket: Bucket, attributes: Attributes) -> None
         raise not_implemented(f"Keeping {', '.join(dropped)}", reason)
 
 
-def record_of_put(key: str, etag: str, attributes: Attributes) -> ObjectRecord:
+def record_of_put(
+    key: str, etag: str, attributes: Attributes, checksum: Checksum | None
+) -> ObjectRecord:
     stored = StoredAttributes.of(attributes)
     return ObjectRecord(
-        key=key, etag=etag, written=time.time(), attributes=stored, etag_is_digest=True
+        key=key,
+        etag=etag,
+        written=time.time(),
+        attributes=stored,
+        etag_is_digest=True,
+        checksum=checksum,
     )
 
 

@@ -118,8 +118,8 @@ class RecordStore:
         query, names = ListQuery(self.prefix + folder, names_only=True, escaped=False), []
         start = len(query.prefix)
         with self._explained():
-            async for entries in every_page(self.home.list_objects, query):
-                names += [entry.key[start:] for entry in entries]
+            async for page in every_page(self.home.list_objects, query):
+                names += [entry.key[start:] for entry in page.entries]
         return names
 
     async def entries_near(self, folder: str, stems: Iterable[str]) -> AsyncIterator[Entry]:

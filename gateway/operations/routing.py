@@ -1,0 +1,86 @@
+"""From a request to its operation. What S3 ignores is dropped; what cannot be given is refused."""
+
+import re
+
+from gateway.operations import vocabulary
+from gateway.operations.table import OPERATIONS, Operation
+from gateway.s3.acl import OWNER_ID, OWNER_NAME
+from gateway.s3.errors import S3Error, invalid_argument, not_implemented
+from gateway.s3.headers import METADATA_PREFIX
+from gateway.s3.request import S3Request
+
+_ON_OBJECT_READS = vocabulary.S3_SUBRESOURCES | vocabulary.VENDOR_READ_SUBRESOURCES
+_ELSEWHERE = _ON_OBJECT_READS | vocabulary.VENDOR_OTHER_SUBRESOURCES
+_MEANINGFUL = ("x-amz-", "if-", "content-range", *vocabulary.VENDOR_PREFIXES)
+_OWNER_HEADERS = ("x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner")
+# COS's image operations carry their arguments in the parameter's name.
+_ARGUMENTS = re.compile(r"[/|].*", re.DOTALL)
+
+
+def find_operation(request: S3Request) -> Operation:
+    level = "object" if request.key else "bucket" if request.bucket else "service"
+    is_copy = request.key and request.method == "PUT" and "x-amz-copy-source" in request.headers
+    candidates = OPERATIONS.get((request.method, "copy" if is_copy else level), ())
+    query = request.query
+    operation = next((op for op in candidates if not op.selector or op.selector in query), None)
+    unserved = set(query)
+    if operation:
+        if query.keys() <= operation.parameters and not request.repeated:
+            return operation
+        unserved = {
+            name for name in query.keys() - operation.parameters if _asks(request, operation, name)
+        }
+        if not unserved:
+            _drop_other_parameters(request, operation)
+            return operation
+    named = f" with ?{'&'.join(sorted(unserved))[:200]}" if unserved else ""
+    raise not_implemented(f"{request.method} on the {level}{named}")
+
+
+def _asks(request: S3Request, operation: Operation, name: str) -> bool:
+    is_object_read = request.key and operation.access == "read"
+    if _ARGUMENTS.sub("", name) in (_ON_OBJECT_READS if is_object_read else _ELSEWHERE):
+        return True
+    # In a link these have become headers by now. Elsewhere they are not honoured.
+    header = name.lower()
+    if header.startswith("x-amz-"):
+        return _is_honoured(operation, header) or header in _refused_headers(operation)
+    return header.startswith(vocabulary.VENDOR_PREFIXES)
+
+
+def _drop_other_parameters(request: S3Request, operation: Operation) -> None:
+    query = request.query
+    for name, value in request.repeated:
+        if name in operation.parameters and value != query[name]:
+            raise invalid_argument(name, "is given more than once")
+    for name in query.keys() - operation.parameters:
+        if name in vocabulary.NARROWING_PARAMETERS and operation.access == "write":
+            raise invalid_argument(name, f"cannot be given to {operation.name}")
+        del query[name]
+
+
+def sift_headers(operation: Operation, request: S3Request) -> None:
+    """Leaves the operation only the headers that it honours, so that it cannot act on others."""
+    headers = request.headers
+    for name in [name for name in headers if name.startswith(_MEANINGFUL)]:
+        if _is_honoured(operation, name):
+            if name in _OWNER_HEADERS and headers[name] not in (OWNER_ID, OWNER_NAME):
+                raise S3Error("AccessDenied", f"The bucket's owner is not the one in {name}.")
+            continue
+        is_refused = name in _refused_headers(operation) or name.startswith(
+            vocabulary.VENDOR_PREFIXES
+        )
+        if is_refused and headers[name] not in vocabulary.HARMLESS_VALUES.get(name, ()):
+            raise not_implemented(f"The header {name[:100]} on {operation.name}")
+        if name == "x-amz-server-side-encryption" and operation.name in ("GetObject", "HeadObject"):
+            raise invalid_argument(name, "cannot be given to a read")  # as S3 documents
+        del headers[name]
+
+
+def _is_honoured(operation: Operation, header: str) -> bool:
+    return (METADATA_PREFIX if header.startswith(METADATA_PREFIX) else header) in operation.headers
+
+
+def _refused_headers(operation: Operation) -> frozenset[str]:
+    refused = vocabulary.REFUSED_HEADERS.get(operation.name, frozenset())
+    return refused | vocabulary.REFUSED_WITH_A_BODY if operation.takes_body else refused

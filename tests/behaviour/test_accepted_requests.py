@@ -1,0 +1,246 @@
+"""What S3 ignores is ignored, and what it acts on is honoured or refused."""
+
+import hashlib
+from urllib.parse import parse_qsl, urlsplit
+
+import botocore.session
+import pytest
+
+from gateway.operations import vocabulary
+from gateway.operations.table import OPERATIONS
+from gateway.s3.model import CONTENT_HEADERS
+from tests.support.clients import NO_RETRIES, RawClient, boto_client, failure, refusal
+from tests.support.uploads import Upload
+
+MODEL = botocore.session.get_session().get_service_model("s3")
+SERVED = {each.name: each for group in OPERATIONS.values() for each in group}
+# Read by every operation to which they apply, so no table lists them.
+PLAIN_HTTP = {*CONTENT_HEADERS, "content-length", "content-md5", "range"}
+REFUSED = (501, "NotImplemented")
+
+
+def inputs(name, *locations):
+    shape = MODEL.operation_model(name).input_shape
+    members = [each.serialization for each in shape.members.values()] if shape else []
+    return {each["name"] for each in members if each.get("location") in locations}
+
+
+def test_every_sub_resource_in_the_model_is_known():
+    uris = [MODEL.operation_model(name).http["requestUri"] for name in MODEL.operation_names]
+    named = {name for uri in uris for name, _ in parse_qsl(urlsplit(uri).query, True)}
+    assert len(named) > 40
+    assert named - vocabulary.S3_SUBRESOURCES == set()
+
+
+@pytest.mark.parametrize("name", SERVED)
+def test_every_input_in_the_model_is_honoured_or_refused(name):
+    operation = SERVED[name]
+    assert inputs(name, "querystring") - operation.parameters == set()
+    known = operation.headers | PLAIN_HTTP | vocabulary.MOOT_HEADERS
+    known |= vocabulary.REFUSED_HEADERS.get(name, set())
+    known |= vocabulary.REFUSED_WITH_A_BODY if operation.takes_body else set()
+    assert {each.lower() for each in inputs(name, "header", "headers")} - known == set()
+
+
+@pytest.mark.on("oss")
+def test_no_sub_resource_passes_for_a_plain_request(raw, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k", Body=b"kept")
+    names = vocabulary.S3_SUBRESOURCES | vocabulary.VENDOR_READ_SUBRESOURCES
+    names |= {"x-oss-process", "imageMogr2/thumbnail/100x"}
+    for method, more in (("GET", set()), ("PUT", {"callback"}), ("DELETE", {"worm"})):
+        served = {each.selector for each in OPERATIONS[method, "object"]}
+        for name in (names | more) - served:
+            target = f"/{bucket}/k?{name.replace('/', '%2F')}="
+            assert raw.request(method, target).outcome == REFUSED, (method, name)
+    for method, query in (
+        ("PUT", "partNumber=1"),
+        ("PUT", "versionId=v"),
+        ("DELETE", "partNumber=1"),
+    ):
+        assert raw.request(method, f"/{bucket}/k?{query}").outcome == (400, "InvalidArgument")
+    assert raw.request("DELETE", f"/{bucket}?domain=").outcome == REFUSED
+    assert raw.request("GET", f"/{bucket}/k").body == b"kept"
+
+
+@pytest.mark.parametrize(
+    "query",
+    ["x-purpose=a", "customer_id=7", "Content-Type=image%2Fpng", "status=1&t=1&t=2", "x-amz-new=1"],
+)
+def test_parameters_that_mean_nothing(stack, raw, bucket, query):
+    stack.proxy.reset()
+    if "status" not in query:
+        assert raw.request("PUT", f"/{bucket}/k?{query}", b"data").status == 200
+        assert raw.request("GET", f"/{bucket}?list-type=2&{query}").text_of("Key") == "k"
+    else:  # a vendor's sub-resource, but not on a read of an object
+        raw.request("PUT", f"/{bucket}/k", b"data")
+    got = raw.request("GET", f"/{bucket}/k?{query}")
+    assert (got.body, got.headers["Content-Type"]) == (b"data", "binary/octet-stream")
+    assert not any(query in each.target for each in stack.proxy.seen)
+
+
+@pytest.mark.on("oss")
+def test_an_ignored_parameter_is_signed_all_the_same(raw, bucket):
+    signed = raw.sign("GET", f"/{bucket}?t=1&t=2")
+    assert raw.send("GET", f"/{bucket}?t=1&t=2", b"", signed).status == 200
+    assert raw.send("GET", f"/{bucket}?t=1&t=3", b"", signed).code == "SignatureDoesNotMatch"
+    assert raw.request("GET", f"/{bucket}?prefix=a&prefix=b").code == "InvalidArgument"
+
+
+def test_headers_that_mean_nothing_to_the_operation(raw, s3, bucket):
+    odd = {
+        "x-amz-metadata-directive": "REPLACE",
+        "x-amz-not-invented-yet": "1",
+        "x-amz-object-lock-legal-hold": "OFF",
+        "x-amz-meta-a": "b",
+    }
+    assert raw.request("PUT", f"/{bucket}/k", b"data", odd).status == 200
+    assert s3.head_object(Bucket=bucket, Key="k")["Metadata"] == {"a": "b"}
+    odd |= {"x-amz-acl": "nonsense", "x-amz-storage-class": "X", "x-amz-checksum-crc32": "AAAAAQ=="}
+    assert raw.request("GET", f"/{bucket}/k", b"a body", odd).body == b"data"
+    assert raw.request("GET", f"/{bucket}", b"", odd | {"If-None-Match": "*"}).status == 200
+    upload = Upload(s3, bucket, "parts")
+    del odd["x-amz-checksum-crc32"]
+    assert raw.request("PUT", upload.target + "&partNumber=1", b"x", odd).status == 200
+    odd |= {"x-amz-bypass-governance-retention": "true"}
+    assert raw.request("DELETE", f"/{bucket}/k", b"", odd).status == 204
+
+
+@pytest.mark.on("oss")
+@pytest.mark.parametrize(
+    "header",
+    [
+        {"x-amz-object-lock-mode": "COMPLIANCE"},
+        {"x-amz-object-lock-legal-hold": "ON"},
+        {"x-amz-write-offset-bytes": "4"},
+        {"x-amz-checksum-sha512": "AAAA"},
+        {"x-amz-grant-read": "id=1"},
+        {"x-oss-forbid-overwrite": "true"},
+        {"If-Unmodified-Since": "Mon, 17 Jul 2017 12:12:39 GMT"},
+        {"Content-Range": "bytes 4-7/8"},
+    ],
+    ids=lambda header: next(iter(header)),
+)
+def test_headers_that_ask_for_what_cannot_be_given(raw, bucket, header):
+    answer = raw.request("PUT", f"/{bucket}/k", b"data", header)
+    assert answer.outcome == REFUSED
+    assert next(iter(header)).lower() in answer.text_of("Message")
+    assert raw.request("HEAD", f"/{bucket}/k").status == 404
+
+
+def test_listings_with_the_restore_state(stack, raw, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="plain")
+    if stack.dialect in ("cos", "oss"):
+        s3.put_object(Bucket=bucket, Key="cold", Body=b"x", StorageClass="GLACIER")
+        s3.restore_object(Bucket=bucket, Key="cold", RestoreRequest={"Days": 1})
+    for call in (s3.list_objects, s3.list_objects_v2, s3.list_object_versions):
+        page = call(Bucket=bucket, OptionalObjectAttributes=["RestoreStatus"])
+        states = {
+            row["Key"]: row.get("RestoreStatus") for row in page.get("Contents") or page["Versions"]
+        }
+        assert states["plain"] is None
+        if "cold" in states:
+            assert states["cold"]["IsRestoreInProgress"] is False
+            assert ("RestoreExpiryDate" in states["cold"]) == (stack.dialect == "oss")
+    assert b"RestoreStatus" not in raw.request("GET", f"/{bucket}").body
+    asked = {"x-amz-optional-object-attributes": "RestoreStatus"}
+    stack.proxy.reset()
+    raw.request("GET", f"/{bucket}", b"", asked)
+    assert (asked.items() <= stack.proxy.seen[0].headers.items()) == (stack.dialect == "s3")
+
+
+@pytest.mark.parametrize("root", ["CompletedMultipartUpload", "MultipartUpload"])
+def test_complete_with_the_root_of_an_early_sdk(raw, s3, bucket, root):
+    upload = Upload(s3, bucket, "k").put(1, b"data")
+    body = upload.xml.replace(b"CompleteMultipartUpload", root.encode())
+    assert raw.request("POST", upload.target, body).text_of("ETag")
+    assert upload.stored() == b"data"
+
+
+def test_the_tail_of_an_empty_object(raw, bucket):
+    raw.request("PUT", f"/{bucket}/k")
+    for method in ("GET", "HEAD"):
+        got = raw.request(method, f"/{bucket}/k", b"", {"Range": "bytes=-8"})
+        assert (got.status, got.body, got.headers["Content-Range"]) == (200, b"", None)
+    assert raw.request("GET", f"/{bucket}/k", b"", {"Range": "bytes=0-7"}).status == 416
+
+
+@pytest.mark.parametrize("payload_hash", [None, "UNSIGNED-PAYLOAD"])
+def test_a_plain_body_that_is_called_aws_chunked(raw, bucket, payload_hash):
+    headers = {"Content-Encoding": "aws-chunked"}
+    assert raw.request("PUT", f"/{bucket}/k", b"4\r\ndata", headers, payload_hash).status == 200
+    assert raw.request("GET", f"/{bucket}/k").body == b"4\r\ndata"
+
+
+@pytest.mark.parametrize("version", ["s3v4", "s3"])
+def test_the_header_that_cloudfront_adds(stack, raw, bucket, version):
+    raw.request("PUT", f"/{bucket}/k", b"data")
+    client = boto_client(raw.url, signature_version=version)
+    link = client.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "k"})
+    target = link.removeprefix(raw.url)
+    assert raw.send("GET", target, b"", {"x-amz-cf-id": "abc=="}).body == b"data"
+    assert raw.send("GET", target, b"", {"x-amz-acl": "public-read"}).status == 403
+
+
+def test_a_wrong_signature_shows_what_was_expected_and_no_secret(stack, raw, bucket):
+    secrets = {
+        "x-amz-security-token": "TOKEN&1",
+        "x-amz-server-side-encryption-customer-key": "KEY1",
+    }
+    signed = raw.sign("GET", f"/{bucket}/k?X-Amz-Security-Token=TOKEN2&z=1", headers=secrets)
+    answer = raw.send(
+        "GET", f"/{bucket}/k?X-Amz-Security-Token=TOKEN2&z=1", b"", signed | {"Host": "proxy.test"}
+    )
+    assert answer.outcome == (403, "SignatureDoesNotMatch")
+    assert "\nhost:proxy.test\n" in answer.text_of("CanonicalRequest")
+    assert b"TOKEN" not in answer.body and b"KEY1" not in answer.body and b"z=1" in answer.body
+
+    answer = RawClient(raw.url, secret_key="wrong").request("GET", f"/{bucket}/k")
+    digest = hashlib.sha256(answer.text_of("CanonicalRequest").encode()).hexdigest()
+    assert answer.text_of("StringToSign").splitlines()[::3] == ["AWS4-HMAC-SHA256", digest]
+
+    v2 = boto_client(raw.url, secret_key="wrong", signature_version="s3", retries=NO_RETRIES)
+    shown = failure(
+        v2.get_object,
+        Bucket=bucket,
+        Key="k",
+        SSECustomerKey="k" * 32,
+        SSECustomerAlgorithm="AES256",
+    )
+    assert "customer-key:(hidden)\n" in shown["Error"]["StringToSign"]
+
+
+def test_the_expected_owner(s3, bucket):
+    owner, where = s3.get_bucket_acl(Bucket=bucket)["Owner"]["ID"], {"Bucket": bucket, "Key": "k"}
+    assert refusal(s3.put_object, **where, ExpectedBucketOwner="111122223333") == (
+        403,
+        "AccessDenied",
+    )
+    assert "Contents" not in s3.list_objects_v2(Bucket=bucket, ExpectedBucketOwner=owner)
+    s3.put_object(**where, ExpectedBucketOwner=owner)
+    copy = {"Bucket": bucket, "Key": "copy", "CopySource": where}
+    assert refusal(s3.copy_object, **copy, ExpectedSourceBucketOwner="1") == (403, "AccessDenied")
+    s3.copy_object(**copy, ExpectedSourceBucketOwner=owner)
+
+
+def test_making_ones_own_bucket_again(stack, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k", Body=b"kept")
+    stack.proxy.reset()
+    s3.create_bucket(Bucket=bucket, ACL="private")
+    assert {each.method for each in stack.proxy.seen} == {"GET"}
+    elsewhere = stack.another_gateway(region="eu-west-1").s3
+    assert refusal(elsewhere.create_bucket, Bucket=bucket) == (409, "BucketAlreadyOwnedByYou")
+
+
+def test_tags_come_back_sorted(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k", Tagging="b=1&a=2")
+    assert [tag["Key"] for tag in s3.get_object_tagging(Bucket=bucket, Key="k")["TagSet"]] == [
+        "a",
+        "b",
+    ]
+
+
+@pytest.mark.on("oss", "jss")
+def test_a_tag_without_a_value(s3, bucket):
+    s3.put_object(Bucket=bucket, Key="k", Tagging="b=1&a")
+    tags = s3.get_object_tagging(Bucket=bucket, Key="k")["TagSet"]
+    assert tags == [{"Key": "a", "Value": ""}, {"Key": "b", "Value": "1"}]
