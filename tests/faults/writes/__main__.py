@@ -17,14 +17,20 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--cloud", action="append", choices=CLOUDS, help="default: all three")
     parser.add_argument("--locks", choices=("none", "file", "etcd"), default="none")
-    parser.add_argument("--without", choices=FIXES, help="take this fix out; the run must fail")
+    parser.add_argument(
+        "--without",
+        action="append",
+        default=[],
+        choices=FIXES,
+        help="take this fix out; the run must fail",
+    )
     given, started = parser.parse_args(), time.monotonic()
     if given.operations < 1:
         parser.error("--operations must be 1 or more")
-    if given.without == "locks" and given.locks == "none":
+    if "locks" in given.without and given.locks == "none":
         parser.error("--without locks needs --locks file or --locks etcd")
     clouds = tuple(dict.fromkeys(given.cloud or CLOUDS))
-    plan = Plan(given.operations, given.seed, clouds, given.locks, given.without)
+    plan = Plan(given.operations, given.seed, clouds, given.locks, tuple(given.without))
     with tempfile.TemporaryDirectory() as folder:
         report = asyncio.run(run_campaign(Path(folder), plan))
     failures = report.failures

@@ -43,8 +43,8 @@ class Plan:
     seed: int = 1
     clouds: tuple = CLOUDS
     locks: str = "none"
-    without: str | None = None
-    has_outages: bool = True
+    without: tuple = ()  # fixes to take out
+    only: tuple = ()  # these stories, with no fault or outage but their own
 
     @property
     def has_locks(self):
@@ -53,7 +53,7 @@ class Plan:
     @property
     def outage_kinds(self):
         kinds = [h.PAUSE, h.KILL, *[h.ETCD_RESTART] * (self.locks == "etcd")]
-        return kinds if self.has_outages else []
+        return [] if self.only else kinds
 
 
 class _Pace:
@@ -84,7 +84,7 @@ class _CloudRun:
         self.name, self._plan = name, plan
         self.history = h.History(plan.has_locks, metadata_in_records=name == "jss")
         self.vendor = Vendor(name, folder, self.history, plan.seed)
-        self._groups = []
+        self._groups, self.unread = [], 0
         self._story_numbers = itertools.count()
         self._draw, self._deck = random.Random(f"{plan.seed} {name}"), []
 
@@ -120,7 +120,8 @@ class _CloudRun:
             extra = self.client.requests - self._plan.operations
             if extra < 0 or has_more_outages():
                 return True
-            return extra < _TOP_UP_OPERATIONS and never_seen(self._seen(), self._plan.has_locks)
+            may_top_up = extra < _TOP_UP_OPERATIONS and not self._plan.only
+            return may_top_up and never_seen(self._seen(), self._plan.has_locks)
 
         async def be_a_client(groups):
             while True:
@@ -129,7 +130,7 @@ class _CloudRun:
                     return
                 await self._tell_a_story(next(groups))
 
-        self.vendor.is_calm = False
+        self.vendor.is_calm = bool(self._plan.only)
         async with asyncio.TaskGroup() as tasks:
             for groups in [self._groups_of_a_lane() for _ in range(_LANES)] * _CLIENTS_PER_LANE:
                 tasks.create_task(be_a_client(groups))
@@ -149,7 +150,7 @@ class _CloudRun:
 
     async def _tell_a_story(self, group):
         if not self._deck:
-            self._deck = stories.deck(self._plan.has_locks)
+            self._deck = [*self._plan.only] or stories.deck(self._plan.has_locks)
             self._draw.shuffle(self._deck)
         seed = f"{self._plan.seed} {self.name} {next(self._story_numbers)}"
         await self._deck.pop()(stories.Story(seed, group, self.client, self.vendor, self._gateways))
@@ -157,7 +158,6 @@ class _CloudRun:
     async def read_everything(self):
         """After the last call has landed, and the sweep has had the whole run to do harm."""
         await self.vendor.changes_end()
-        self.unread = 0
 
         async def read(groups, manner):
             for group in groups:

@@ -21,7 +21,7 @@ _SWEPT = "s3gateway_records_swept_total"
 
 class Gateways:
     def __init__(self, folder, settings_of_each, without, etcd, session):
-        command = launcher.COMMAND + ([without] if without else [])
+        command = [*launcher.COMMAND, *without]
         self.all = [GatewayProcess(folder, each, command, cwd=_ROOT) for each in settings_of_each]
         self.outages = []
         self.swept = Counter()  # by backend

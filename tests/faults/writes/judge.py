@@ -33,7 +33,6 @@ VIOLATIONS = (
 )
 
 
-
 class Violation(NamedTuple):
     kind: str
     key: h.KeyHistory
@@ -167,8 +166,10 @@ class _Case:
         for call in key.calls:
             if call.damaged_to and call.kind == h.PUT:
                 wanted.update(model.removals_after(call, key))
+        # Bytes that no client sent belong to no write. It is the reads that judge those.
+        sent = {"", *(op.content for op in key.operations if op.kind in h.WRITES)}
         for call in key.calls:
-            if call.kind in h.WRITES and call not in wanted:
+            if call.kind in h.WRITES and call.content in sent and call not in wanted:
                 yield SENT_FOR_NOBODY, call
 
     def _check_order(self):

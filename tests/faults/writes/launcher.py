@@ -1,6 +1,6 @@
 """`s3-gateway` with a fix taken out, to show that the fault test notices.
 
-python -m tests.faults.writes.launcher [FIX] serve --config FILE
+python -m tests.faults.writes.launcher [FIX ...] serve --config FILE
 """
 
 import sys
@@ -43,7 +43,7 @@ FIXES = {
 
 
 def main(arguments):
-    if arguments[0] in FIXES:
+    while arguments[0] in FIXES:
         for owner, name, stand_in in FIXES[arguments.pop(0)]:
             assert hasattr(owner, name), f"{owner} no longer has {name}"
             setattr(owner, name, stand_in)

@@ -1,6 +1,7 @@
 """What clients do. A story is a few requests on a group of keys that other stories share."""
 
 import asyncio
+import copy
 import random
 from dataclasses import replace
 from functools import partial
@@ -69,14 +70,17 @@ class Story:
         await asyncio.sleep(STALL_SECONDS + 0.3)
         await self._read()
 
-    async def copy_from_a_bad_line(self):
-        await self._put()
-        await self._copy(fault=(h.GET, faults.FLIP_IN))
-        await self._read()
-
-    async def copy_onto_a_bad_line(self):
-        await self._put(self._body(self._draw.choice([_EDGE, _EDGE + 1])))
-        await self._copy(fault=(h.PUT, faults.FLIP_OUT))
+    async def copy_over_a_bad_line(self):
+        """A multipart source has no MD5 for its ETag, which the copy could pass on."""
+        source = self._draw.choice([self._key, *self._group.keys])
+        writer = self._on(source)
+        body = self._body(self._draw.choice([_EDGE, _EDGE + 1]))
+        await self._draw.choice([writer._put, writer._multipart])(body)
+        if source is not self._key and self._chance(0.5):
+            await self._delete()
+        outwards = self._key, [h.PUT], self._draw.choice([faults.FLIP_OUT, faults.FLIP_OUT_UNSEEN])
+        fault = self._draw.choice([(source, [h.GET], faults.FLIP_IN), outwards])
+        await asyncio.gather(self._copy(source, fault), self._soon(self._read))
         await self._read()
 
     async def put_onto_a_bad_line(self):
@@ -115,6 +119,14 @@ class Story:
             if self._chance(0.3):
                 await self._delete(if_match=seen.etag)
 
+    async def swap_behind_a_slow_merge(self):
+        """The first write may still be running at the vendor when the next one asks."""
+        self._vendor.order(self._key, [h.COPY, h.COMPLETE], faults.ORPHANED_MERGE)
+        for write in (self._draw.choice([self._copy, self._multipart]), self._put, self._put):
+            seen = await self._read()
+            await write(**{"if_match": seen.etag} if seen.etag else {"create_only": True})
+        await self._read()
+
     async def _race(self, condition):
         writes = [self._put, self._put, self._put, self._copy, self._multipart]
         writes += [self._delete] * ("if_match" in condition)
@@ -130,6 +142,11 @@ class Story:
         await self._draw.choice([self._read, self._list])()
 
     # Their parts.
+
+    def _on(self, key):
+        other = copy.copy(self)
+        other._key = key
+        return other
 
     def _any_write(self):
         writes = [self._put, self._delete, self._copy, self._multipart, self._delete_many]
@@ -151,8 +168,8 @@ class Story:
     async def _delete_many(self):
         await self._insist(BATCHES, partial(self._client.delete_many, self._group.keys))
 
-    async def _copy(self, first=None, fault=None, **condition):
-        source = self._key if fault else self._draw.choice(self._group.keys)
+    async def _copy(self, source=None, fault=None, first=None, **condition):
+        source = source or self._draw.choice(self._group.keys)
         seen = await self._client.read(source, h.GET, self._calmly())
         if seen.answer != h.OK:
             return None
@@ -161,23 +178,23 @@ class Story:
         op = h.Operation(h.COPY, content=seen.content, size=seen.size, **condition)
         op.keeps_metadata, op.stamp = keeps, None if keeps else self._stamp()
         if fault:
-            self._vendor.order(source, fault[:1], fault[1])
+            self._vendor.order(*fault)
         send = partial(self._client.copy, self._key, op, source, seen.etag, with_checksum)
         return await self._insist(CHECKSUM_COPY if with_checksum else PLAIN_COPY, send, first)
 
-    async def _multipart(self, first=None, **condition):
-        if not (upload := await self._upload()):
+    async def _multipart(self, body=None, first=None, **condition):
+        if not (upload := await self._upload(body)):
             return None
         op, etags = upload
         return await self._complete(replace(op, **condition), etags, first)
 
-    async def _upload(self):
+    async def _upload(self, last_part=None):
         """The Complete to send and its parts' ETags, or None if the upload did not get so far."""
         stamp = self._stamp()
         created = await self._client.create_upload(self._key, stamp, self._calmly())
         if created.answer != h.OK:
             return None
-        bodies, smallest = [self._body(least=16)], MIN_PART[self._vendor.name]
+        bodies, smallest = [last_part or self._body(least=16)], MIN_PART[self._vendor.name]
         if self._chance(_BYTES_IN_FIRST_PARTS / smallest):
             bodies.insert(0, self._body(smallest))
         op = replace(self._sending(h.COMPLETE, b"".join(bodies)), has_md5=False)
@@ -269,12 +286,12 @@ def deck(has_locks):
         Story.write_and_read: 5,
         Story.scramble: 4,
         Story.hang_up_and_write_again: 1,
-        Story.copy_from_a_bad_line: 1,
-        Story.copy_onto_a_bad_line: 1,
+        Story.copy_over_a_bad_line: 2,
         Story.put_onto_a_bad_line: 1,
         Story.put_the_same_bytes: 1,
         Story.complete_and_abort: 2,
         Story.race_to_create: 4 * has_locks,
         Story.race_to_swap: 5 * has_locks,
+        Story.swap_behind_a_slow_merge: has_locks,
     }
     return [story for story, weight in weights.items() for _ in range(weight)]

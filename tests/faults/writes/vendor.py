@@ -38,7 +38,8 @@ LISTING_LAG_SECONDS = 0.15
 # Locks assume that a call is carried out within half a lease, or never.
 _LATEST_SECONDS = {True: LEASE_SECONDS / 2 - 0.5, False: 2 * STALL_SECONDS}
 _MERGE_SECONDS = (0.3, 1, 3, LEASE_SECONDS + 1.5)
-_CHANCES = dict.fromkeys(h.WRITES, 0.07) | {h.PART: 0.07, h.GET: 0.03, h.RECORD: 0.03}
+_CHANCES = {h.COMPLETE: 0.2, h.COPY: 0.2, h.PUT: 0.07, h.DELETE: 0.07, h.PART: 0.07}
+_CHANCES |= {h.ABORT: 0.07, h.GET: 0.03, h.RECORD: 0.03}
 _OTHER_CHANCE = 0.01
 _OBJECT_RECORD = re.compile(r"\.s3-gateway/objects/(.+)\.[^.]+")
 _UPLOAD_CALLS = {"PUT": h.PART, "POST": h.COMPLETE, "DELETE": h.ABORT, "GET": h.LIST_PARTS}
@@ -80,7 +81,9 @@ def _faults_for(call, exchange):
     if exchange.method == "PUT" and exchange.body:
         weight = 6 if len(exchange.body) > h.BUFFERED_BYTES else 1
         return (*_ANY_CALL, *[FLIP_OUT, FLIP_OUT, FLIP_OUT_UNSEEN] * weight)
-    return (*_ANY_CALL, *[FLIP_IN] * 7 * (call.kind == h.GET))
+    if exchange.method == "GET" and (call.kind == h.GET or "?" not in exchange.target):
+        return (*_ANY_CALL, *[FLIP_IN] * 7)
+    return _ANY_CALL
 
 
 class Vendor:
