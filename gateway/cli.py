@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -10,7 +11,7 @@ from pathlib import Path
 from gateway import logs
 from gateway.config.document import ConfigError
 from gateway.config.values import Address, parse_address
-from gateway.server.lifecycle import ListenError, address_of, bind, serve
+from gateway.server.lifecycle import ListenError, address_of, bind, serve_alone
 from gateway.server.process import prepare_process
 from gateway.server.settings import load_settings
 from gateway.server.workers import supervise
@@ -91,6 +92,7 @@ def _cname(text: str) -> tuple[str, str]:
 
 
 def _serve(arguments: argparse.Namespace) -> int:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     settings = load_settings(arguments.config)
     listener = bind(settings.listen)
     admin = bind(settings.admin_listen) if settings.admin_listen else None
@@ -101,7 +103,8 @@ def _serve(arguments: argparse.Namespace) -> int:
         admin=str(address_of(admin)) if admin else "",
         workers=settings.workers,
     )
-    asyncio.run((supervise if settings.workers > 1 else serve)(settings, listener, admin))
+    run = supervise if settings.workers > 1 else serve_alone
+    asyncio.run(run(arguments.config, settings, listener, admin))
     return 0
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from functools import cache
+from typing import Literal
 
 from prometheus_client import (
     REGISTRY,
@@ -24,6 +25,15 @@ disable_created_metrics()  # type: ignore[no-untyped-call]
 
 def _counter(name: str, description: str, *labels: str) -> Counter:
     return Counter(f"s3gateway_{name}_total", description, labels)
+
+
+def _gauge(
+    name: str,
+    description: str,
+    across_workers: Literal["livesum", "livemin", "livemax"],
+    *labels: str,
+) -> Gauge:
+    return Gauge(f"s3gateway_{name}", description, labels, multiprocess_mode=across_workers)
 
 
 def _latency(name: str, description: str, *labels: str) -> Histogram:
@@ -95,13 +105,45 @@ listing_waits_failed = cache(
         "listing_waits_failed", "Writes acknowledged before they were listed.", "backend", "cause"
     ).labels
 )
+backend_denials = cache(
+    _counter(
+        "backend_denials", "Requests that the vendor refused to the gateway's key.", "backend"
+    ).labels
+)
+requests_shed = cache(
+    _counter("requests_shed", "Requests answered with SlowDown at a limit.", "limit").labels
+)
+reloads = cache(_counter("reloads", "Reloads of the settings.", "outcome").labels)
+
+requests_limit = cache(
+    _gauge("requests_limit", "Requests that may be in flight.", "livesum", "backend").labels
+)
+memory_reserved = _gauge(
+    "memory_reserved_bytes", "Memory set aside for transfers and XML bodies.", "livesum"
+)
+memory_limit = _gauge("memory_limit_bytes", "The most that may be set aside.", "livesum")
+settings_stale = _gauge("settings_stale", "1 while the last reload has failed.", "livemax")
+certificate_expiry = cache(
+    _gauge(
+        "certificate_expiry_timestamp_seconds", "When a certificate expires.", "livemin", "use"
+    ).labels
+)
+build_info = cache(_gauge("build_info", "Always 1.", "livemax", "version").labels)
+
+
+def announce_process(version: str) -> None:
+    build_info(version).set(1)
+    for limit in ("backend", "client", "memory", "out_of_memory"):
+        requests_shed(limit)
+    for outcome in ("applied", "failed"):
+        reloads(outcome)
 
 
 def announce_backend(backend: str, fault_causes: Iterable[str]) -> None:
     """Starts rare series at zero, so that an alert sees their first increase."""
     for series in (in_flight, retries, keepalives, records_swept):
         series(backend)
-    for series in (lock_timeouts, leases_lapsed, lock_store_errors):
+    for series in (lock_timeouts, leases_lapsed, lock_store_errors, backend_denials):
         series(backend)
     for cause in ("timeout", "denied"):
         listing_waits_failed(backend, cause)

@@ -15,11 +15,12 @@ from gateway.config.values import (
     Access,
     Address,
     BucketName,
-    BucketPattern,
     Count,
+    GrantScope,
     HostName,
     HostPort,
     Lower,
+    Network,
     Origin,
     Region,
     Seconds,
@@ -50,7 +51,9 @@ class KeySettings(Section):
 
 
 class ClientSettings(KeySettings):
-    buckets: dict[BucketPattern, Annotated[Access, Lower]]
+    buckets: dict[GrantScope, Annotated[Access, Lower]]
+    delete: bool = True
+    max_requests: Count | None = None
 
 
 class RecordSettings(Section):
@@ -120,6 +123,7 @@ class CompleteSettings(Section):
 
 class LimitSettings(Section):
     max_requests: Count = 1024
+    memory_mb: Annotated[int, Field(ge=64)] = 600
     idle_seconds: Seconds = 75
     stall_seconds: Seconds = 60
 
@@ -146,6 +150,7 @@ class Settings(Section):
     domain: HostName | None = None
     public_url: Origin | None = None
     tls: TlsSettings | None = None
+    trusted_proxies: list[Network] = []
     workers: Count = 1
     log: LogSettings = LogSettings()
     complete: CompleteSettings = CompleteSettings()

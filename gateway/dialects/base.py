@@ -70,6 +70,7 @@ class Dialect(ABC):
     options: ClassVar[frozenset[str]]
     default_endpoint: ClassVar[str]
     zoneless_offset_hours: ClassVar[int] = 0
+    tag_rules: ClassVar[str] = ""
 
     def __init__(self, settings: BackendSettings) -> None:
         for name in DIALECT_OPTIONS:
@@ -148,6 +149,8 @@ class Dialect(ABC):
         error = faults.translate(self.errors, reply.status, code, not_found)
         if error.is_immutable and self._guard_header in call.headers:
             error = VendorError("PreconditionFailed", vendor_code=code, vendor_status=reply.status)
+        if error.code == "InvalidTag" and self.tag_rules:
+            error.message = f"This backend takes fewer tags than S3: {self.tag_rules}."
         error.request_id = request_id
         if reply.headers.get(f"{self.header_map.prefix}delete-marker") == "true":
             error = self._delete_marker_error(call, reply, error)

@@ -149,6 +149,10 @@ class Cos(XmlDialect):
     )
     default_endpoint = "https://cos.{region}.myqcloud.com"
     zoneless_offset_hours = 8
+    tag_rules = (
+        "keys of 1 to 127 and values of 1 to 255 characters, "
+        "from ASCII letters, digits, space and + - = . _ : / @"
+    )
     metadata_replace = "Replaced"
     tagging_directives = ("Copy", "Replaced")
     restore_tier_parent = "CASJobParameters"

@@ -108,6 +108,12 @@ class VendorError(S3Error):
         return self.may_have_happened and not self.vendor_code
 
     @property
+    def is_denial(self) -> bool:
+        """The vendor does not let the gateway's key, or its account, do this."""
+        is_refused = self.code in ("AccessDenied", "AccountProblem", "InvalidPayer")
+        return is_refused and self.vendor_code not in (*_IMMUTABLE_CODES, "DownloadForbidden")
+
+    @property
     def is_immutable(self) -> bool:
         return self.code == "AccessDenied" and self.vendor_code in _IMMUTABLE_CODES
 

@@ -121,6 +121,7 @@ class Oss(XmlDialect):
     errors = _ERRORS
     options = frozenset({"cnames", "signature"})
     default_endpoint = "https://oss-{region}.aliyuncs.com"
+    tag_rules = "keys and values from ASCII letters, digits, space and + - = . _ : /"
     tagging_directives = ("Copy", "Replace")
     restore_tier_parent = "JobParameters"
 

@@ -70,9 +70,10 @@ async def get_bucket_versioning(context: Context) -> Reply:
 
 
 async def put_bucket_versioning(context: Context) -> Reply:
-    await buckets.set_versioning(
-        context.bucket, await parse_body(bodies.parse_versioning, await context.read_body())
-    )
+    status = await parse_body(bodies.parse_versioning, await context.read_body())
+    if status == "Suspended":  # from then on an overwrite destroys what it replaces
+        context.client.check_may_delete()
+    await buckets.set_versioning(context.bucket, status)
     return Reply()
 
 

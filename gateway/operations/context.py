@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 
 from gateway.config.schema import Settings
+from gateway.operations.memory import Allowance
 from gateway.s3 import limits
 from gateway.s3.auth import Identity
 from gateway.s3.errors import S3Error
@@ -14,11 +15,12 @@ from gateway.store.backend import Bucket
 from gateway.store.catalog import Catalog, Client
 from gateway.store.complete.completion import Completions
 from gateway.store.content import Content
+from gateway.store.grants import Rights
 
 
 @dataclass(slots=True)
 class Service:
-    """What lasts as long as the process."""
+    """What lasts until the settings are reloaded."""
 
     settings: Settings
     catalog: Catalog
@@ -33,12 +35,17 @@ class Context:
     client: Client
     read_raw: Callable[[], Awaitable[bytes]]  # the next bytes of the body; none at its end
     is_secure: bool
+    memory: Allowance
     target: Bucket | None = None
 
     @property
     def bucket(self) -> Bucket:
         assert self.target, "only ListBuckets has no bucket"
         return self.target
+
+    @property
+    def rights(self) -> Rights:
+        return self.service.catalog.rights(self.client, self.request.bucket)
 
     @property
     def ref(self) -> ObjectRef:
@@ -55,6 +62,7 @@ class Context:
             raise S3Error("MissingContentLength")
         if verifier.size > limits.PUT_BYTES:
             raise S3Error("EntityTooLarge", "One put or one part takes at most 5 GiB.")
+        self.memory.reserve_transfer(verifier.size)
         chunks = self._verified(verifier)
         return Content(
             verifier.size,
@@ -74,11 +82,14 @@ class Context:
         too_long = S3Error("MaxMessageLengthExceeded" if limit else "UnexpectedContent")
         if (verifier.size or 0) > limit:
             raise too_long
+        self.memory.reserve_xml(verifier.size or 0)
         body = bytearray()
         async for chunk in self._verified(verifier):
             body += chunk
             if len(body) > limit:
                 raise too_long
+            if verifier.size is None:
+                self.memory.reserve_xml(len(body))
         return bytes(body)
 
     async def skip_body(self) -> None:

@@ -39,6 +39,7 @@ async def copy_object(context: Context) -> SlowReply:
     if not replace_tags:
         attributes.tags = {}
     copy = copies.Copy(source, bucket, key, attributes, condition, replace_tags, algorithm)
+    context.memory.reserve_transfer(source.info.size)
     return _reply(source, copies.copy_object(copy), whole_object=True)
 
 
@@ -49,6 +50,7 @@ async def upload_part_copy(context: Context) -> SlowReply:
     source = await _source(context)
     span = conditions.copy_span(given.get(_SOURCE + "range"), source.info.size)
     _check_size(span.size)
+    context.memory.reserve_transfer(span.size)
     return _reply(
         source, parts.copy_part(upload, number, customer_key, source, span), whole_object=False
     )
@@ -57,7 +59,9 @@ async def upload_part_copy(context: Context) -> SlowReply:
 async def _source(context: Context, *, is_whole: bool = False) -> Source:
     given = context.request.headers
     name, ref = headers.read_copy_source(given["x-amz-copy-source"])
-    bucket = context.service.catalog.bucket_for(context.client, "read", name)
+    catalog = context.service.catalog
+    catalog.rights(context.client, name).check_key("read", ref.key)
+    bucket = catalog.bucket(name)
     source = await Source.examine(
         Stored(bucket, ref, headers.read_encryption(given, _SOURCE)), with_parts=is_whole
     )

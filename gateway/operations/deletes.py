@@ -8,7 +8,7 @@ from gateway.s3 import bodies, headers, results
 from gateway.s3.checksums import CHECKSUM_HEADERS
 from gateway.s3.conditions import condition_etag
 from gateway.s3.errors import S3Error
-from gateway.s3.model import WriteCondition
+from gateway.s3.model import Deleted, WriteCondition
 from gateway.s3.parsing import parse_body
 from gateway.store import conditions, deletes
 
@@ -33,7 +33,20 @@ async def delete_objects(context: Context) -> SlowReply:
     for _, condition in targets:  # before anything is deleted
         await conditions.check_can_be_kept(context.bucket, condition)
 
+    outcomes: dict[deletes.Target, Deleted] = {}
+    for ref, condition in targets:
+        try:
+            context.rights.check_key("write", ref.key)
+        except S3Error as error:
+            outcomes[ref, condition] = Deleted(
+                ref, error_code=error.code, error_message=error.message
+            )
+    granted = [target for target in targets if target not in outcomes]
+
     async def work() -> Reply:
-        return Reply(results.deleted(await deletes.delete_objects(context.bucket, targets), quiet))
+        outcomes.update(
+            zip(granted, await deletes.delete_objects(context.bucket, granted), strict=True)
+        )
+        return Reply(results.deleted((outcomes[target] for target in targets), quiet))
 
     return SlowReply(asyncio.create_task(work()))

@@ -5,6 +5,7 @@ state their precedence.
 """
 
 from gateway.operations.context import Context
+from gateway.operations.memory import UNKNOWN_REPLY_BYTES
 from gateway.operations.replies import Reply, StreamReply
 from gateway.s3 import checksums, conditions, headers
 from gateway.s3.conditions import ByteRange, Span
@@ -28,6 +29,7 @@ async def head_object(context: Context) -> Reply:
 
 async def get_object(context: Context) -> Reply | StreamReply:
     read, stored = _Read(context.request), stored_object(context)
+    context.memory.reserve(UNKNOWN_REPLY_BYTES)
     body = await _open_at_once(read, stored)
     described = None
     if body is None:
@@ -41,6 +43,7 @@ async def get_object(context: Context) -> Reply | StreamReply:
             _carry_parts_over(described, body.info)
         reply, span = read.answer(body.info)
         if reply.status != 304:
+            context.memory.reserve_transfer(span.size)
             body.narrow(span)
             return StreamReply(body, reply.headers, reply.status)
     except BaseException:

@@ -6,6 +6,7 @@ from aiohttp import HttpVersion11, web
 from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.web_protocol import RequestPayloadError
 
+from gateway import metrics
 from gateway.logs import Trace
 from gateway.s3.chunked import ChunkPortions
 from gateway.s3.errors import S3Error
@@ -68,6 +69,7 @@ class BodyReader:
         finally:
             self._deadline = None
         self._trace.bytes_in += len(data)
+        metrics.payload_bytes(self._trace.backend, "in").inc(len(data))
         return data
 
     def close(self) -> None:

@@ -135,12 +135,12 @@ class Connection(web.RequestHandler):
 
 
 class S3Server(web.Server):
-    def __init__(self, handler: Handler, settings: LimitSettings) -> None:
+    def __init__(self, handler: Handler, settings: Callable[[], LimitSettings]) -> None:
         super().__init__(handler)
         self._limits = settings
 
     def __call__(self) -> Connection:
-        return Connection(self, self._limits)
+        return Connection(self, self._limits())
 
     def _make_request(self, message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
         # Only the raw target is used, and aiohttp fails on some hosts of an absolute one.

@@ -3,19 +3,20 @@
 import asyncio
 import signal
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 from weakref import WeakSet
 
 from gateway import logs, metrics, tls
 from gateway.config.schema import Settings
 from gateway.config.values import Address
-from gateway.dialects.faults import Fault
 from gateway.server.admin import serving_admin
 from gateway.server.connection import S3Server
 from gateway.server.front import Front
-from gateway.store.catalog import Catalog
-from gateway.store.sweep import sweep_forever
+from gateway.server.reloading import LiveSettings, reload_on_hangup
 
 _BACKLOG = 4096
 # A request may already be on the wire when the listener closes.
@@ -111,25 +112,19 @@ class _Acceptor:
 @asynccontextmanager
 async def serving_s3(
     settings: Settings, listener: socket.socket, *, sweeps: bool = True
-) -> AsyncIterator[Front]:
+) -> AsyncIterator[LiveSettings]:
     """Leaving the block drains: work in flight ends first, up to the deadline."""
-    catalog = Catalog(settings)
-    front = Front(settings, catalog)
-    server = S3Server(front.handle, settings.limits)
+    metrics.announce_process(version("s3-dialect-gateway"))
+    live = LiveSettings(settings, is_first_worker=sweeps)
+    front = live.front
+    server = S3Server(front.handle, lambda: front.service.settings.limits)
     acceptor = _Acceptor(listener, server, settings)
-    sweepers = []
-    for backend in catalog.backends.values():
-        metrics.announce_backend(backend.name, [fault.value for fault in Fault])
-        if sweeps and backend.settings.records.enabled:
-            sweep = sweep_forever(catalog, backend, settings.complete.timeout_seconds)
-            sweepers.append(asyncio.create_task(sweep))
     try:
-        yield front
+        yield live
     finally:
         front.draining = True
         acceptor.close()
-        for sweeper in sweepers:
-            sweeper.cancel()
+        live.stop_sweeping()
         try:
             async with asyncio.timeout(settings.shutdown.drain_seconds):
                 await _wait_until_quiet(front, server, acceptor)
@@ -140,7 +135,7 @@ async def serving_s3(
             handshake.cancel()
         server.pre_shutdown()
         await server.shutdown(timeout=0.1)
-        await catalog.close()
+        await live.close()
 
 
 async def _wait_until_quiet(front: Front, server: S3Server, acceptor: _Acceptor) -> None:
@@ -162,18 +157,28 @@ async def serve(
     settings: Settings,
     listener: socket.socket,
     admin: socket.socket | None,
+    follow_settings: Callable[[LiveSettings], Coroutine[Any, Any, None]],
     *,
     sweeps: bool = True,
-    on_ready: Callable[[], object] = lambda: None,
 ) -> None:
+    """`follow_settings` runs for as long as the process serves."""
     stop = stop_signal()
     async with (
         serving_admin(admin, lambda: not stop.is_set()),
-        serving_s3(settings, listener, sweeps=sweeps) as front,
+        serving_s3(settings, listener, sweeps=sweeps) as live,
     ):
-        on_ready()
+        following = asyncio.create_task(follow_settings(live))
         await stop.wait()
         logs.info("stopping")
         # Load balancers keep sending until they have seen the process turn unready.
-        front.draining = True
+        live.front.draining = True
         await asyncio.sleep(settings.shutdown.delay_seconds)
+        following.cancel()
+
+
+async def serve_alone(
+    path: Path, settings: Settings, listener: socket.socket, admin: socket.socket | None
+) -> None:
+    await serve(
+        settings, listener, admin, lambda live: reload_on_hangup(path, settings, live.apply)
+    )

@@ -8,22 +8,31 @@ from aiohttp.http import StreamWriter
 
 from gateway import logs, metrics
 from gateway.config.schema import CompleteSettings
+from gateway.dialects.faults import VendorError
+from gateway.operations.memory import Allowance
 from gateway.operations.replies import AnyReply, Reply, SlowReply, StreamReply
 from gateway.s3 import results
 from gateway.s3.errors import S3Error
 from gateway.s3.xml import DECLARATION
 from gateway.server.connection import SERVER_NAME
 from gateway.upstream.caller import CallerGone
+from gateway.upstream.shortage import out_of_memory
 
 CLIENT_GONE = "ClientDisconnected"
+_UNWATCHED_BYTES = 64 * 1024
 
 
 class Responder:
-    __slots__ = ("_request", "_settings", "_trace", "closes_connection")
+    __slots__ = ("_memory", "_request", "_settings", "_trace", "closes_connection")
 
     def __init__(
-        self, request: web.BaseRequest, trace: logs.Trace, settings: CompleteSettings
+        self,
+        request: web.BaseRequest,
+        trace: logs.Trace,
+        settings: CompleteSettings,
+        memory: Allowance,
     ) -> None:
+        self._memory = memory
         self._request = request
         self._trace = trace
         self._settings = settings
@@ -42,15 +51,27 @@ class Responder:
                 reply.work.cancel()  # it is unfinished only when a shutdown breaks this off
         if reply.body:
             reply.headers["content-type"] = "application/xml"
-        return self._whole(reply.status, reply.headers, reply.body)
+        return await self._whole(reply.status, reply.headers, reply.body)
 
     def failure(self, raised: BaseException) -> Reply:
         if isinstance(raised, S3Error):
             error = raised
+        elif isinstance(raised, MemoryError):
+            error = out_of_memory()
         else:
             logs.unexpected(raised)
             error = S3Error("InternalError")
         trace = self._trace
+        if isinstance(error, VendorError) and error.is_denial:
+            metrics.backend_denials(trace.backend).inc()
+            logs.warning(
+                "backend_denied",
+                backend=trace.backend,
+                operation=trace.operation,
+                bucket=trace.bucket,
+                vendor_code=error.vendor_code,
+                vendor_request_id=error.request_id,
+            )
         trace.code = CLIENT_GONE if isinstance(error, CallerGone) else error.code
         resource = "/" + "/".join(filter(None, (trace.bucket, trace.key[:1024])))
         return Reply(results.error(error, resource, trace.request_id), error.headers, error.status)
@@ -59,14 +80,25 @@ class Responder:
         self._trace.status = status
         return {"Server": SERVER_NAME, "x-amz-request-id": self._trace.request_id, **headers}
 
-    def _whole(self, status: int, headers: dict[str, str], body: bytes) -> web.Response:
+    async def _whole(self, status: int, headers: dict[str, str], body: bytes) -> web.Response:
         response = web.Response(status=status, headers=self._headers(status, headers), body=body)
         if self._request.method != "HEAD":
-            self._trace.bytes_out = len(body)
+            self._count(body)
         # The rest of an unread body must not be taken for the next request.
         if self.closes_connection or not self._request.content.is_eof():
             response.force_close()
+        if len(body) > _UNWATCHED_BYTES:
+            # Sent from here, so that a client that does not read keeps its place in the limits.
+            self._memory.hold(2 * len(body))
+            with suppress(ConnectionError):
+                await response.prepare(self._request)
+                await response.write_eof()
         return response
+
+    def _count(self, sent: bytes) -> None:
+        if sent:
+            self._trace.bytes_out += len(sent)
+            metrics.payload_bytes(self._trace.backend, "out").inc(len(sent))
 
     def _unfinished(self, status: int, headers: dict[str, str]) -> web.StreamResponse:
         response = web.StreamResponse(status=status, headers=self._headers(status, headers))
@@ -81,14 +113,14 @@ class Responder:
         except S3Error as error:
             return await self.send(self.failure(error))
         if len(data) == download.span.size:
-            return self._whole(reply.status, reply.headers, data)
+            return await self._whole(reply.status, reply.headers, data)
 
         response = self._unfinished(reply.status, reply.headers)
         try:
             writer = await response.prepare(self._request)
             assert isinstance(writer, StreamWriter)
             while data:
-                trace.bytes_out += len(data)
+                self._count(data)
                 await writer.write(memoryview(data), drain=False)  # a view: no copy if cut short
                 del data  # the transport has its own copy of what a slow client has yet to take
                 await writer.drain()
@@ -121,7 +153,7 @@ class Responder:
             self._outcome(work)
             return response
         document = self._outcome(work).body.removeprefix(DECLARATION)
-        trace.bytes_out = len(document)
+        self._count(document)
         with suppress(ConnectionError):
             await response.write(document)
         return response

@@ -3,14 +3,15 @@
 import asyncio
 import multiprocessing
 import os
+import pickle
 import signal
 import socket
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from multiprocessing import resource_tracker
+from pathlib import Path
 
 from prometheus_client import multiprocess
 
@@ -21,33 +22,30 @@ from gateway.metrics import SHARED_FOLDER_VARIABLE
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import serve, stop_signal
 from gateway.server.process import prepare_process
+from gateway.server.reloading import LiveSettings, reload_on_hangup
 
 _CHECK_SECONDS = 0.2
 _SHORTEST_LIFE_SECONDS = 2
 # What a worker gets for exiting, past its own deadline.
 _EXIT_SECONDS = 3
+_SIZE_BYTES = 4
 
 
 def _work(settings: Settings, listener: socket.socket, sweeps: bool, parent: socket.socket) -> None:
-    """`parent` carries one byte to say that the worker serves, and closes if the parent dies."""
+    """`parent` carries a byte to say that the worker serves, and new settings the other way."""
 
-    async def serve_while_parent_lives() -> None:
-        loop = asyncio.get_running_loop()
-
-        def orphaned() -> None:
-            loop.remove_reader(parent)
-            signal.raise_signal(signal.SIGTERM)
-
-        def report_ready() -> None:
-            loop.add_reader(parent, orphaned)
-            with suppress(ConnectionError):
-                parent.send(b"+")
-
-        await serve(settings, listener, None, sweeps=sweeps, on_ready=report_ready)
+    async def follow_parent(live: LiveSettings) -> None:
+        with suppress(ConnectionError, asyncio.IncompleteReadError):
+            reader, writer = await asyncio.open_connection(sock=parent)
+            writer.write(b"+")
+            while True:
+                size = int.from_bytes(await reader.readexactly(_SIZE_BYTES))
+                await live.apply(pickle.loads(await reader.readexactly(size)))
+        signal.raise_signal(signal.SIGTERM)  # the parent has died
 
     prepare_process(settings)
     try:
-        asyncio.run(serve_while_parent_lives())
+        asyncio.run(serve(settings, listener, None, follow_parent, sweeps=sweeps))
     except SettingError as error:  # a key or certificate file has gone since the parent read it
         logs.error("worker_cannot_start", cause=str(error))
         raise SystemExit(2) from None
@@ -55,9 +53,9 @@ def _work(settings: Settings, listener: socket.socket, sweeps: bool, parent: soc
 
 @contextmanager
 def _interrupts_blocked() -> Iterator[None]:
-    """Workers inherit the block, so Ctrl-C reaches them only as the parent's SIGTERM."""
+    """Workers inherit the block, so Ctrl-C and SIGHUP reach them only through the parent."""
     resource_tracker.ensure_running()  # its own start would lift the block
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGHUP])
     try:
         yield
     finally:
@@ -73,11 +71,23 @@ class _Worker:
         with theirs, _interrupts_blocked():
             self.process.start()
         self.started = time.monotonic()
+        self._unsent = b""
+
+    def tell(self, settings: Settings | None) -> None:
+        message = pickle.dumps(settings)
+        self._unsent += len(message).to_bytes(_SIZE_BYTES) + message
+        self.flush()
+
+    def flush(self) -> None:
+        """Never waits, since a worker that hangs must not hold up the others."""
+        with suppress(OSError):
+            if self._unsent:
+                self._unsent = self._unsent[self._link.send(self._unsent) :]
 
     def is_serving(self) -> bool:
         try:
             return self.process.is_alive() and bool(self._link.recv(1, socket.MSG_PEEK))
-        except BlockingIOError:
+        except OSError:
             return False
 
     def bury(self, metrics_folder: str) -> None:
@@ -87,10 +97,19 @@ class _Worker:
 
 
 async def supervise(
-    settings: Settings, listener: socket.socket, admin: socket.socket | None
+    path: Path, settings: Settings, listener: socket.socket, admin: socket.socket | None
 ) -> None:
     stop = stop_signal()
-    start = partial(_Worker, settings, listener)
+
+    def start(*, sweeps: bool) -> _Worker:
+        return _Worker(settings, listener, sweeps=sweeps)
+
+    async def apply(new: Settings | None) -> bool:
+        nonlocal settings
+        settings = new or settings
+        for worker in workers:
+            worker.tell(new)
+        return new is not None
 
     def is_ready() -> bool:
         return not stop.is_set() and any(worker.is_serving() for worker in workers)
@@ -99,9 +118,11 @@ async def supervise(
     with tempfile.TemporaryDirectory(prefix="s3-gateway-") as folder:
         os.environ[SHARED_FOLDER_VARIABLE] = folder
         workers = [start(sweeps=index == 0) for index in range(settings.workers)]
+        reloading = asyncio.create_task(reload_on_hangup(path, settings, apply))
         async with serving_admin(admin, is_ready):
             while not stop.is_set():
                 for index, worker in enumerate(workers):
+                    worker.flush()
                     # One that cannot start must not be tried again in a tight loop.
                     is_due = time.monotonic() - worker.started >= _SHORTEST_LIFE_SECONDS
                     if is_due and not worker.process.is_alive():
@@ -109,6 +130,7 @@ async def supervise(
                         workers[index] = start(sweeps=index == 0)
                 with suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), _CHECK_SECONDS)
+            reloading.cancel()
             listener.close()
             shutdown = settings.shutdown
             await _stop(workers, shutdown.delay_seconds + shutdown.drain_seconds + _EXIT_SECONDS)

@@ -42,7 +42,6 @@ class Backend:
         self.dialect = make_dialect(settings)
         self.upstream = Upstream(name, settings, self.dialect, slow_seconds)
         self.slow_seconds = slow_seconds  # the longest that a merge or a vendor's copy may take
-        self.requests_in_flight = 0
         self.hierarchical: dict[str, bool] = {}  # by bucket, as far as it is known
         self.listing_watch = ListingWatch()
         self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur

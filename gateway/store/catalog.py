@@ -1,12 +1,10 @@
 """Who may reach which bucket, and on which backend it lives."""
 
 import asyncio
-from collections.abc import Callable
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
-from gateway import metrics
 from gateway.config.keys import RotatingKeys
 from gateway.config.schema import ClientSettings, Settings
 from gateway.config.values import Access
@@ -14,6 +12,7 @@ from gateway.names import BUCKET_NAME
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry
 from gateway.store.backend import Backend, Bucket
+from gateway.store.grants import Rights, denied
 from gateway.store.locks.lease import Locks
 from gateway.store.locks.stores import open_lock_store
 
@@ -23,37 +22,38 @@ _OPTIONAL_LIST_SECONDS = 5
 
 class Client:
     def __init__(self, settings: ClientSettings) -> None:
+        self.settings = settings
         self.keys = RotatingKeys(settings)
-        self._grants = settings.buckets
 
-    def may(self, access: Access, name: str, plain: Callable[[str], str] = str) -> bool:
-        """`plain` drops an account suffix, with or without which a name means the same bucket.
-
-        So a grant holds under both spellings, and `logs-*` does not match `logs-<APPID>`.
-        """
-        grants = [(plain(mask), granted) for mask, granted in self._grants.items()]
-        # An exact name wins, then the pattern with most fixed characters, then the weaker grant.
-        matching = [
-            ("*" in mask or "?" in mask, -len(mask.replace("*", "")), granted)
-            for mask, granted in grants
-            if fnmatchcase(plain(name), mask)
-        ]
-        return bool(matching) and min(matching)[2] in (access, "write")
+    def check_may_delete(self) -> None:
+        if not self.settings.delete:
+            raise denied("This key may not delete, nor suspend versioning.")
 
 
 class Catalog:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, earlier: "Catalog | None" = None) -> None:
+        """From `earlier` it takes over the locks, and each backend that has not changed."""
         self._settings = settings
-        self.backends = {
-            name: Backend(name, each, settings.complete.timeout_seconds)
-            for name, each in settings.backends.items()
-        }
-        self._default = self.backends.get(settings.default_backend or "")
         self._clients = [Client(each) for each in settings.clients]
-        self.locks = (
-            Locks(settings.locks, open_lock_store(settings.locks)) if settings.locks else None
-        )
-        self.bucket_for = lru_cache(maxsize=1024)(self._granted_bucket)
+        self.backends: dict[str, Backend] = {}
+        for name, wanted in settings.backends.items():
+            old, seconds = (
+                earlier.backends.get(name) if earlier else None,
+                settings.complete.timeout_seconds,
+            )
+            # A CA file may have new content under its old name.
+            is_same = (
+                old and (old.settings, old.slow_seconds) == (wanted, seconds) and not wanted.ca_file
+            )
+            self.backends[name] = old if old and is_same else Backend(name, wanted, seconds)
+            if old:
+                self.backends[name].buckets_with_records = old.buckets_with_records
+        self._default = self.backends.get(settings.default_backend or "")
+        self.locks: Locks | None = earlier.locks if earlier else None
+        if settings.locks and not earlier:
+            self.locks = Locks(settings.locks, open_lock_store(settings.locks))
+        self.rights = lru_cache(maxsize=1024)(self._rights)
+        self.bucket = lru_cache(maxsize=1024)(self._bucket)
 
     async def close(self) -> None:
         for backend in self.backends.values():
@@ -67,18 +67,17 @@ class Catalog:
                 return client
         return None
 
-    def _granted_bucket(self, client: Client, access: Access, name: str) -> Bucket:
-        if not self.is_granted(client, access, name):
-            metrics.auth_failures("AccessDenied").inc()
-            raise S3Error("AccessDenied", f"This key may not {access} the bucket {name}.")
-        return self.bucket(name)
+    def _rights(self, client: Client, name: str) -> Rights:
+        default = None if name in self._settings.buckets else self._default
+        return Rights(
+            client.settings.buckets, name, default.dialect.client_bucket if default else str
+        )
 
     def is_granted(self, client: Client, access: Access, name: str) -> bool:
-        if self._default is None or name in self._settings.buckets:
-            return client.may(access, name)
-        return client.may(access, name, self._default.dialect.client_bucket)
+        """In the whole bucket or under some prefix."""
+        return self._rights(client, name).reach_something(access)
 
-    def bucket(self, name: str) -> Bucket:
+    def _bucket(self, name: str) -> Bucket:
         bucket = self._routed(name)
         if self.locks and self._is_locked(bucket, self.locks.settings.buckets):
             bucket.locks = self.locks

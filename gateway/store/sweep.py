@@ -8,7 +8,7 @@ import asyncio
 import random
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from gateway import logs, metrics
@@ -28,12 +28,13 @@ from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER, upload_fo
 from gateway.store.uploads.open_upload import is_open
 
 
-async def sweep_forever(catalog: Catalog, backend: Backend, merge_seconds: float) -> None:
+async def sweep_forever(catalog: Callable[[], Catalog], backend: Backend) -> None:
+    """`catalog` gives the current one, which a reload replaces."""
     interval = backend.settings.records.sweep_seconds
     while True:
         await asyncio.sleep(interval * random.uniform(0.5, 1.5))  # keeps replicas apart
         try:
-            await sweep_backend(catalog, backend, merge_seconds)
+            await sweep_backend(catalog(), backend, backend.slow_seconds)
         except S3Error as error:
             logs.warning("sweep_failed", backend=backend.name, code=error.code)
         except Exception as error:

@@ -182,11 +182,10 @@ class RecordStore:
             yield
         except VendorError as error:
             if error.code == "AccessDenied" and not error.is_immutable:
-                message = (
+                error.message = (
                     f"The gateway's vendor key may not use its records under {RESERVED_PREFIX}. "
                     "Allow that, or set records.bucket or records.enabled."
                 )
-                raise S3Error("AccessDenied", message) from None
             if error.code == "NoSuchBucket" and self.is_elsewhere:
                 raise S3Error("InternalError", "The gateway's records.bucket is missing.") from None
             raise

@@ -1,0 +1,60 @@
+"""A bound on the memory that all transfers and XML bodies of one process hold together."""
+
+from gateway import metrics
+from gateway.s3.errors import S3Error
+from gateway.s3.limits import KIB, MIB
+
+# What the buffers on both sides hold for a transfer whose receiver has stalled.
+TRANSFER_BYTES = 2 * MIB
+_TLS_BYTES = 1 * MIB
+# What a vendor's reply can bring in before its size is known.
+UNKNOWN_REPLY_BYTES = 512 * KIB
+# Up to this a request is bounded by `max_requests` alone, so that small ones are always served.
+_FREE_BYTES = 128 * KIB
+# A body, its copy, and the values and the vendor's request that are made of it.
+_XML_FACTOR = 4
+# Large transfers leave the rest to requests that may turn out small.
+_LARGE_SHARE = 0.9
+
+
+class MemoryBudget:
+    def __init__(self) -> None:
+        self.limit = 0
+        self.reserved = 0
+
+
+class Allowance:
+    """One request's share of the budget. Each reservation replaces the last."""
+
+    __slots__ = ("_budget", "_is_tls", "_reserved")
+
+    def __init__(self, budget: MemoryBudget, *, is_tls: bool) -> None:
+        self._budget = budget
+        self._is_tls = is_tls
+        self._reserved = 0
+
+    def reserve_transfer(self, size: int) -> None:
+        self.reserve(min(2 * size, TRANSFER_BYTES + self._is_tls * _TLS_BYTES))
+
+    def reserve_xml(self, size: int) -> None:
+        self.reserve(size * _XML_FACTOR)
+
+    def reserve(self, size: int) -> None:
+        """Raises SlowDown if that much is not free."""
+        budget = self._budget
+        limit = budget.limit * (_LARGE_SHARE if size > UNKNOWN_REPLY_BYTES else 1)
+        if (
+            size > max(self._reserved, _FREE_BYTES)
+            and budget.reserved + size - self._reserved > limit
+        ):
+            metrics.requests_shed("memory").inc()
+            raise S3Error("SlowDown")
+        self.hold(size)
+
+    def hold(self, size: int) -> None:
+        """For memory that is in use already."""
+        size = size if size > _FREE_BYTES else 0
+        if change := size - self._reserved:
+            self._reserved = size
+            self._budget.reserved += change
+            metrics.memory_reserved.inc(change)

@@ -1,0 +1,106 @@
+"""Taking up new settings while requests run."""
+
+import asyncio
+import signal
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from gateway import logs, metrics
+from gateway.config.document import ConfigError
+from gateway.config.schema import Settings
+from gateway.config.values import SettingError
+from gateway.dialects.faults import Fault
+from gateway.server.front import Front
+from gateway.server.settings import load_settings
+from gateway.store.backend import Backend
+from gateway.store.catalog import Catalog
+from gateway.store.sweep import sweep_forever
+
+# Sockets and processes are set up by these, and a lock store cannot be swapped under its holders.
+FIXED_AT_START = ("listen", "admin_listen", "tls", "workers", "locks", "shutdown")
+_RETIRE_CHECK_SECONDS = 1
+
+
+async def reload_on_hangup(
+    path: Path, running: Settings, apply: Callable[[Settings | None], Awaitable[bool]]
+) -> None:
+    """Runs for ever. `apply` is given None for a file that is not usable."""
+    asked = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, asked.set)
+    while True:
+        await asked.wait()
+        asked.clear()
+        try:
+            settings = await asyncio.to_thread(load_settings, path)
+        except Exception as error:
+            cause = str(error) if isinstance(error, ConfigError) else type(error).__name__
+            logs.error("reload_failed", cause=cause, action="keeping the old settings")
+            await apply(None)
+            continue
+        fixed = {name: getattr(running, name) for name in FIXED_AT_START}
+        if changed := [name for name in fixed if getattr(settings, name) != fixed[name]]:
+            logs.warning("reload_needs_restart", settings=", ".join(changed))
+        logs.configure(settings.log.format, settings.log.level)
+        if await apply(settings.model_copy(update=fixed)):
+            logs.info("reloaded")
+
+
+class LiveSettings:
+    """One process's front, with the backends and sweeps that its current settings call for."""
+
+    def __init__(self, settings: Settings, *, is_first_worker: bool) -> None:
+        self.front = Front(settings, Catalog(settings))
+        self._is_first_worker = is_first_worker
+        self._sweepers: dict[Backend, asyncio.Task[None]] = {}
+        self._retiring: dict[Backend, asyncio.Task[None]] = {}
+        self._follow(settings, self.front.service.catalog)
+
+    async def apply(self, settings: Settings | None) -> bool:
+        is_applied = settings is not None and self._switch_to(settings)
+        metrics.settings_stale.set(not is_applied)
+        if self._is_first_worker:
+            metrics.reloads("applied" if is_applied else "failed").inc()
+        return is_applied
+
+    def stop_sweeping(self) -> None:
+        self._is_first_worker = False
+        for sweeper in self._sweepers.values():
+            sweeper.cancel()
+
+    async def close(self) -> None:
+        for backend, task in list(self._retiring.items()):
+            task.cancel()
+            await backend.upstream.close()
+        await self.front.service.catalog.close()
+
+    def _switch_to(self, settings: Settings) -> bool:
+        old = self.front.service.catalog
+        try:
+            catalog = Catalog(settings, old)
+        except SettingError as error:  # a key file has gone since the settings were checked
+            logs.error("reload_failed", cause=str(error), action="keeping the old settings")
+            return False
+        logs.configure(settings.log.format, settings.log.level)
+        self.front.use(settings, catalog)
+        for backend in set(old.backends.values()) - set(catalog.backends.values()):
+            metrics.requests_limit(backend.name).set(0)
+            self._retiring[backend] = asyncio.create_task(self._retire(backend))
+            if sweeper := self._sweepers.pop(backend, None):
+                sweeper.cancel()
+        self._follow(settings, catalog)
+        return True
+
+    def _follow(self, settings: Settings, catalog: Catalog) -> None:
+        for backend in catalog.backends.values():
+            metrics.announce_backend(backend.name, [fault.value for fault in Fault])
+            metrics.requests_limit(backend.name).set(settings.limits.max_requests)
+            sweeps = self._is_first_worker and backend.settings.records.enabled
+            if sweeps and backend not in self._sweepers:
+                sweep = sweep_forever(lambda: self.front.service.catalog, backend)
+                self._sweepers[backend] = asyncio.create_task(sweep)
+
+    async def _retire(self, backend: Backend) -> None:
+        while any(backend in each.backends.values() for each in self.front.catalogs_in_use()):
+            await asyncio.sleep(_RETIRE_CHECK_SECONDS)
+        await backend.upstream.close()
+        del self._retiring[backend]
