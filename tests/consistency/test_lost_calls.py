@@ -1,0 +1,121 @@
+"""A call without an answer is settled under the lock, and the lock outlasts it."""
+
+import pytest
+
+from tests.consistency.tools import (
+    CONFLICT,
+    CREATE,
+    DELETED,
+    FAILED,
+    OK,
+    SEALED,
+    SHORT_LEASE,
+    WRITES,
+    changes,
+    etag_of,
+    matching,
+)
+from tests.support.proxy import drop_request, lose_reply, vendor_error
+
+
+@pytest.mark.parametrize("kind", WRITES)
+def test_a_write_whose_reply_was_lost_succeeds_and_frees_the_key(stack, site, kind):
+    replica, condition = site.replica(wait=2), CREATE
+    for text in (b"created", b"swapped"):
+        write = replica.prepare(kind, "k", text)
+        site.proxy.on(changes("k"), lose_reply, times=1)
+        answer = write.send(condition)
+        assert (answer.outcome, replica.read("k")) == (OK, write.data)
+        condition = matching(answer)
+    site.proxy.on(changes("k"), lose_reply, times=1)
+    assert replica.delete("k", condition).outcome == DELETED
+    assert replica.put("k", b"again", CREATE).outcome == OK
+
+
+@pytest.mark.on("cos", "oss")
+def test_a_lost_reply_leaves_one_version(stack, site, one):
+    one.set_versioning("Enabled")
+    site.proxy.on(changes("k"), lose_reply, times=1)
+    answer = one.put("k", b"1", CREATE)
+    assert one.listed_versions() == {answer.headers["x-amz-version-id"]}
+
+
+def test_a_streamed_put_that_lands_late_succeeds(stack, site, one):
+    write, gate = one.prepare("streamed put", "k"), site.gate(changes("k"), cut=True)
+    writer = site.meanwhile(write.send, CREATE)
+    gate.await_call()
+    assert site.replica(wait=0.2).put("k", b"rival", CREATE).outcome == CONFLICT
+    gate.let_through()
+    assert (writer.result().outcome, one.read("k")) == (OK, write.data)
+
+
+@pytest.mark.on("cos", "oss", "s3")
+@pytest.mark.parametrize("kind", ["put", "copy", "complete"])
+def test_a_resend_that_meets_its_own_first_try_is_not_told_412(stack, site, one, kind):
+    write = one.prepare(kind, "k")
+    first, second = site.gate(changes("k"), cut=True), site.gate(changes("k"))
+    writer = site.meanwhile(write.send, CREATE)
+    second.await_call()
+    first.let_through()
+    second.let_through()
+    assert writer.result().outcome == OK
+    assert etag_of(writer.result()) == one.listed()["k"]
+
+
+@pytest.mark.on("jss")
+def test_the_lock_outlasts_a_first_try_that_a_resend_overtook(stack, site, one):
+    late = site.gate(changes("k"), cut=True)
+    created = site.replica(lease=SHORT_LEASE).put("k", b"first", CREATE)
+    assert created.outcome == OK
+    assert site.replica(wait=0.05).put("k", b"next", matching(created)).outcome == CONFLICT
+    late.let_through()
+    assert one.put("k", b"next", matching(created)).outcome == OK
+    assert one.read("k") == b"next"
+
+
+@pytest.mark.on("jss")
+def test_a_swallowed_put_is_503_and_frees_the_key_later(stack, site, one):
+    replica = site.replica(lease=SHORT_LEASE)
+    site.proxy.on(changes("k"), drop_request, times=1)
+    assert replica.prepare("streamed put", "k").send(CREATE).status == 503
+    assert one.put("k", b"next", CREATE).outcome == OK
+
+
+@pytest.mark.on("oss")
+def test_an_older_twin_is_not_taken_for_the_writes_own_object(stack, site, one):
+    assert one.put("k", b"same", CREATE).outcome == OK
+    site.proxy.on(changes("k"), lose_reply)
+    assert one.put("k", b"same", CREATE).outcome == FAILED
+
+
+@pytest.mark.on("cos")
+@pytest.mark.parametrize("kind", WRITES)
+def test_a_refusal_frees_the_key_at_once(stack, site, one, kind):
+    write = one.prepare(kind, "k")
+    site.proxy.on(changes("k"), vendor_error("cos", 403, "AccessDenied"))
+    assert write.send(CREATE).outcome == (403, "AccessDenied")
+    site.proxy.rules.clear()
+    assert site.replica(wait=0.05).put("k", b"next", CREATE).outcome == OK
+
+
+@pytest.mark.on("cos")
+@pytest.mark.parametrize("kind", WRITES)
+def test_lost_replies_under_a_customer_key(stack, site, kind):
+    replica, condition = site.replica(wait=2), CREATE
+    for text in (b"1", b"2"):
+        write = replica.prepare(kind, "k", text, SEALED)
+        site.proxy.on(changes("k"), lose_reply, times=1)
+        answer = write.send(condition)
+        assert answer.outcome == OK
+        condition = matching(answer)
+    assert replica.put("k", b"3", SEALED | condition).outcome == OK
+
+
+@pytest.mark.parametrize("kind", ["put", "complete"])
+@pytest.mark.on("jss")
+def test_a_lost_reply_to_a_twin(stack, site, kind):
+    replica = site.replica(wait=2)
+    a, b = replica.prepare(kind, "k"), replica.prepare(kind, "k")
+    first = a.send()
+    site.proxy.on(changes("k"), lose_reply, times=1)
+    assert b.send(matching(first)).outcome == OK
