@@ -30,24 +30,26 @@ def read_keys(settings: KeySettings) -> Keys:
 
 
 def _read(settings: KeySettings, name: str) -> str:
-    path: Path | None = getattr(settings, f"{name}_file", None)
-    if path:
-        place = f"{name}_file"
-        try:
-            value = decode_text(path.read_bytes())
-        except OSError as error:
-            raise SettingError(f"cannot read {path}: {error.strerror}", place) from None
-        except UnicodeError:
-            raise SettingError(f"{path} is not UTF-8 or UTF-16 text", place) from None
-    elif (given := getattr(settings, name, None)) is not None:
-        place, value = name, given.get_secret_value()
-    else:
-        return ""
-    value = value.strip()
-    if not value or not value.isprintable():
-        subject = f"{path} " if path else ""
-        raise SettingError(f"{subject}must be one line of text, and not empty", place)
-    return value
+    if path := getattr(settings, f"{name}_file", None):
+        return read_secret_file(path, f"{name}_file")
+    given = getattr(settings, name, None)
+    return "" if given is None else _one_line(given.get_secret_value(), "", name)
+
+
+def read_secret_file(path: Path, setting: str) -> str:
+    try:
+        return _one_line(decode_text(path.read_bytes()), f"{path} ", setting)
+    except OSError as error:
+        raise SettingError(f"cannot read {path}: {error.strerror}", setting) from None
+    except UnicodeError:
+        raise SettingError(f"{path} is not UTF-8 or UTF-16 text", setting) from None
+
+
+def _one_line(text: str, subject: str, setting: str) -> str:
+    text = text.strip()
+    if not text or not text.isprintable():
+        raise SettingError(f"{subject}must be one line of text, and not empty", setting)
+    return text
 
 
 class RotatingKeys:

@@ -1,5 +1,6 @@
 """Loading a settings file, with everything checked that a start would stumble on."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,9 @@ from gateway.config.loader import read_settings
 from gateway.config.schema import Settings
 from gateway.config.values import SettingError
 from gateway.dialects import make_dialect
+from gateway.dialects.key_sources import make_key_sources
 from gateway.store.locks.stores import check_lock_settings
+from gateway.upstream.proxies import ProxyChoice
 
 
 def load_settings(path: Path) -> Settings:
@@ -40,10 +43,19 @@ def _check_usable(document: Document, settings: Settings) -> None:
             access_keys.add(access_key)
     for name, backend in settings.backends.items():
         with under("backends", name):
-            make_dialect(backend)
+            ProxyChoice(backend, make_dialect(backend).scheme)
             read_keys(backend)
             if backend.ca_file:
                 tls.upstream_context(backend.ca_file)
+            sources = make_key_sources(backend, os.environ)
+        for source in sources:
+            with under("backends", name):
+                if not source.is_local:
+                    ProxyChoice(backend, source.url.scheme)
+            via = () if source.settings is backend.credentials else ("via",)
+            with under("backends", name, "credentials", *via):
+                if source.settings.ca_file:
+                    tls.upstream_context(source.settings.ca_file)
     if settings.locks:
         with under("locks"):
             check_lock_settings(settings.locks)

@@ -1,7 +1,6 @@
 """Calls to one backend: signed, sent, judged, and tried again where that is safe."""
 
 import asyncio
-import random
 import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -10,7 +9,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from gateway import clock, logs, metrics
-from gateway.config.keys import RotatingKeys
+from gateway.config.keys import Keys
 from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
 from gateway.dialects.faults import ErrorInside, Fault, VendorError, bad_reply
@@ -22,19 +21,16 @@ from gateway.s3.limits import KIB
 from gateway.s3.model import Buffer, ObjectInfo
 from gateway.upstream import caller
 from gateway.upstream.body import LastLook, StreamedBody
+from gateway.upstream.delays import backoff
 from gateway.upstream.download import Download
 from gateway.upstream.pool import Pool, Response
+from gateway.upstream.vendor_keys import vendor_keys
 
 T = TypeVar("T")
 
 # A body up to this size fits the socket's buffers, so sending it cannot stall.
 _UNWATCHED_BYTES = 64 * KIB
 _DIGEST = re.compile(r"[0-9A-Fa-f]{32}")
-
-
-def backoff(attempt: int, first: float = 0.1, longest: float = 5.0) -> float:
-    """Seconds to wait after the given failed attempt, counted from 0, with jitter."""
-    return min(first * 2.0 ** min(attempt, 16), longest) * random.uniform(0.5, 1.0)
 
 
 def _is_web_page(reply: Reply) -> bool:
@@ -80,9 +76,9 @@ class Upstream:
         self._name = name
         self._settings = settings
         self._dialect = dialect
-        self._keys = RotatingKeys(settings)
         self._slow_seconds = slow_seconds
         self._pool = Pool(settings, dialect.scheme)
+        self._keys = vendor_keys(name, settings)
         self.vendor_date = ""
         self._dated = 0.0
 
@@ -92,6 +88,7 @@ class Upstream:
         return time.time() if date is None else date + clock.now() - self._dated
 
     async def close(self) -> None:
+        await self._keys.close()
         await self._pool.close()
 
     async def run(self, call: Call[T]) -> T:
@@ -114,11 +111,12 @@ class Upstream:
 
     async def open(self, call: Call[ObjectInfo]) -> Download:
         async def attempt() -> Download:
-            response = await self._request(call, b"")
+            keys = await self._keys.current()
+            response = await self._request(call, b"", keys)
             try:
                 has_object = response.status in (200, 206)
                 body = b"" if has_object else await response.read_all()
-                return Download(response, self._judge(call, response, body), self._report)
+                return Download(response, self._judge(call, response, body, keys), self._report)
             except BaseException:
                 response.release()
                 raise
@@ -174,38 +172,41 @@ class Upstream:
         return result
 
     async def _exchange(self, call: Call[T], body: bytes | StreamedBody) -> T:
-        response = await self._request(call, body)
+        keys = await self._keys.current()
+        response = await self._request(call, body, keys)
         try:
             reply_body = await response.read_all()
         finally:
             response.release()
         if call.method == "HEAD" and response.status in (400, 403):
-            await self._raise_setup_fault(call)
-        return self._judge(call, response, reply_body)
+            await self._raise_setup_fault(call, keys)
+        return self._judge(call, response, reply_body, keys)
 
-    async def _raise_setup_fault(self, call: Call[Any]) -> None:
+    async def _raise_setup_fault(self, call: Call[Any], keys: Keys) -> None:
         """A refused HEAD has no body to tell a bad key or clock from a denial; a GET has."""
         probe = replace(call, method="GET", read=lambda reply: None)
-        response = await self._request(probe, b"")
+        response = await self._request(probe, b"", keys)
         try:
             if response.status in (400, 403):
-                self._judge(probe, response, await response.read_all())
+                self._judge(probe, response, await response.read_all(), keys)
         except VendorError as error:
             if error.fault:
                 raise
         finally:
             response.release()
 
-    def _request(self, call: Call[Any], body: bytes | StreamedBody) -> Awaitable[Response]:
+    def _request(
+        self, call: Call[Any], body: bytes | StreamedBody, keys: Keys
+    ) -> Awaitable[Response]:
         if call.window:
             call.expires = int(self.vendor_time() + call.window.ends - clock.now())
-        request = self._dialect.sign(call, self._keys.current(), int(time.time()))
+        request = self._dialect.sign(call, keys, int(time.time()))
         request.headers["user-agent"] = "s3-dialect-gateway"
         silence_seconds = self._slow_seconds if call.slow else self._settings.stall_seconds
         last_look = _last_look(call) if isinstance(body, bytes) else None
         return self._pool.exchange(request, body, silence_seconds, last_look)
 
-    def _judge(self, call: Call[T], response: Response, body: bytes) -> T:
+    def _judge(self, call: Call[T], response: Response, body: bytes, keys: Keys) -> T:
         reply = Reply(response.status, response.headers, body)
         request_id = self._dialect.request_id(reply)
         if (date := reply.headers.get("date", "")) != self.vendor_date:
@@ -222,6 +223,8 @@ class Upstream:
             raise self._dialect.error(call, reply)
         except VendorError as error:
             error.request_id = error.request_id or request_id
+            if error.fault in (Fault.TOKEN, Fault.ACCESS_KEY):
+                self._keys.note_refusal(keys)
             if trace:
                 trace.vendor_request_id, trace.vendor_code = error.request_id, error.vendor_code
             raise

@@ -5,7 +5,7 @@ headers after signing, repeat a PUT by itself, and cost a fifth of a small reque
 """
 
 import asyncio
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, cast
 
 import aiohttp
@@ -22,6 +22,8 @@ from gateway.s3.limits import KIB, MIB
 from gateway.transports import enlarge_reads
 from gateway.upstream.body import LastLook, StreamedBody
 from gateway.upstream.network import NETWORK_ERRORS, network_error
+from gateway.upstream.proxies import ProxyChoice
+from gateway.upstream.tunnel import TunnelConnector
 
 MAX_REPLY_BYTES = 32 * MIB
 POOL_IDLE_SECONDS = 15
@@ -81,9 +83,11 @@ class Pool:
         self._connect_timeout = aiohttp.ClientTimeout(connect=settings.connect_timeout_seconds)
         self._loop = asyncio.get_running_loop()
         self._destination = lru_cache(maxsize=256)(self._describe_destination)
+        proxy = ProxyChoice(settings, scheme)
+        connector = partial(TunnelConnector, proxy) if proxy.url else aiohttp.TCPConnector
         # No limit of its own: requests are bounded at the door, and a second limit could
         # leave a write waiting for a connection that only it can free.
-        self._connector = aiohttp.TCPConnector(
+        self._connector = connector(
             limit=0,
             keepalive_timeout=POOL_IDLE_SECONDS,
             ssl=tls.upstream_context(settings.ca_file) if settings.ca_file else True,
