@@ -154,6 +154,7 @@ access_log none
 cache_log /dev/null
 netdb_filename none
 pinger_enable off
+shutdown_lifetime 0 seconds
 auth_param basic program /usr/lib/squid/basic_ncsa_auth {passwords}
 auth_param basic children 1
 acl login proxy_auth REQUIRED
@@ -198,7 +199,7 @@ def real_proxy(request, tmp_path, passwords):
 
     yield start
     for process in started:
-        process.kill()
+        process.terminate()  # if killed, squid leaves its shared memory behind
         process.wait()
 
 
