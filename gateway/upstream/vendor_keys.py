@@ -59,6 +59,7 @@ class RenewedKeys:
 
     def __init__(self, backend: str, settings: BackendSettings) -> None:
         self._backend = backend
+        self._identity = settings.dialect, settings.credentials
         self._fetcher = KeyFetcher(settings)
         self._wait_seconds = settings.connect_timeout_seconds
         self._keys: Keys | None = None
@@ -68,7 +69,7 @@ class RenewedKeys:
         self._heeds_refusals_from = 0.0
         self._wanted_early = asyncio.Event()
         self._settled = asyncio.Event()  # clear while a renewal is worth waiting for
-        self._publish(0)
+        self._publish(self._inherit_key())
         metrics.key_renewal_failures(backend)
         self._task = asyncio.create_task(self._renew_forever(), context=contextvars.Context())
 
@@ -97,6 +98,15 @@ class RenewedKeys:
         self._failure = "the backend is closed"
         self._settled.set()
         self._publish(None)
+
+    def _inherit_key(self) -> float:
+        """So that a reload while the source is down loses no key. Returns the expiry, or 0."""
+        for earlier, expiry in reversed(_expiries[self._backend].items()):
+            if earlier._identity == self._identity and earlier._seconds_left() > 0:
+                self._keys, self._ends = earlier._keys, earlier._ends
+                self._settled.set()
+                return expiry
+        return 0
 
     def _seconds_left(self) -> float:
         return self._ends - clock.now()

@@ -262,7 +262,9 @@ def test_closing_ends_a_renewal_and_leaves_a_successors_gauge_alone(lab):
         await old.list_buckets()
         service.life = 7200
         new = Backend("reloaded", settings, 60)
-        await new.list_buckets()
+        await old.upstream.close()
+        while metric(EXPIRY, "reloaded") < time.time() + 7000:
+            await asyncio.sleep(0.01)
         await old.upstream.close()
         assert metric(EXPIRY, "reloaded") == pytest.approx(time.time() + 7200, abs=100)
         service.open.clear()
@@ -275,6 +277,29 @@ def test_closing_ends_a_renewal_and_leaves_a_successors_gauge_alone(lab):
         assert (renewals(), metric(EXPIRY, "reloaded")) == (0, math.inf)
 
     lab.loop.run(reload())
+
+
+def test_a_reload_during_an_outage_keeps_the_key_unless_the_credentials_changed(lab):
+    service = KeyService(lab, lab.vendor("oss"))
+    same = service.backend("oidc")
+
+    def after_reload(settings):
+        backend = BackendSettings.model_validate(settings | {"attempts": 1})
+
+        async def reload(old):
+            await old.list_buckets()
+            service.is_down = True
+            new = Backend(old.name, backend, 60)
+            await old.upstream.close()
+            (outcome,) = await asyncio.gather(new.list_buckets(), return_exceptions=True)
+            await new.upstream.close()
+            service.is_down = False
+            return outcome
+
+        return with_backend(lab, same, reload)
+
+    assert after_reload(same) == []
+    assert isinstance(after_reload(service.backend("oidc", role_arn="another")), NoKeyError)
 
 
 def test_pauses_keep_half_the_life_in_hand_and_back_off_with_jitter():
