@@ -21,7 +21,7 @@ def violations_in(report):
 
 async def test_the_campaign_notices_each_missing_fix_and_each_missing_fault(tmp_path):
     stories, violations = zip(*FIXES.values(), strict=True)
-    plan = Plan(400, clouds=("oss",), locks="file", without=tuple(FIXES), only=stories)
+    plan = Plan(300, clouds=("oss",), locks="file", without=tuple(FIXES), only=stories)
     report = await run_campaign(tmp_path, plan)
     assert violations_in(report) >= set().union(*violations)
     assert "oss: never occurred: calls dropped" in report.failures

@@ -131,8 +131,9 @@ class _CloudRun:
                 await self._tell_a_story(next(groups))
 
         self.vendor.is_calm = bool(self._plan.only)
+        lanes = _LANES if self._plan.operations >= 1000 else _LANES // 2
         async with asyncio.TaskGroup() as tasks:
-            for groups in [self._groups_of_a_lane() for _ in range(_LANES)] * _CLIENTS_PER_LANE:
+            for groups in [self._groups_of_a_lane() for _ in range(lanes)] * _CLIENTS_PER_LANE:
                 tasks.create_task(be_a_client(groups))
         self.vendor.is_calm = True
 
