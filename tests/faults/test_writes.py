@@ -10,7 +10,7 @@ LONG = pytest.mark.slow, pytest.mark.timeout(1800)
 # For each fix: the story that needs it, and what goes wrong without it.
 FIXES = {
     "client-check": (Story.hang_up_and_write_again, {judge.LOST, judge.SENT_FOR_NOBODY}),
-    "read-check": (Story.copy_over_a_bad_line, {judge.NEVER_SENT}),
+    "read-check": (Story.read_over_a_bad_line, {judge.NEVER_SENT}),
     "locks": (Story.race_to_create, {judge.TWO_CREATORS}),
 }
 
@@ -21,8 +21,10 @@ def violations_in(report):
 
 async def test_the_campaign_notices_each_missing_fix_and_each_missing_fault(tmp_path):
     stories, violations = zip(*FIXES.values(), strict=True)
-    plan = Plan(300, clouds=("oss",), locks="file", without=tuple(FIXES), only=stories)
+    stories += (Story.race_to_create,)  # of these races, only some are close enough
+    plan = Plan(400, clouds=("oss",), locks="file", without=tuple(FIXES), only=stories)
     report = await run_campaign(tmp_path, plan)
+    print(report.table())
     assert violations_in(report) >= set().union(*violations)
     assert "oss: never occurred: calls dropped" in report.failures
 

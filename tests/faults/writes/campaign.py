@@ -44,7 +44,7 @@ class Plan:
     clouds: tuple = CLOUDS
     locks: str = "none"
     without: tuple = ()  # fixes to take out
-    only: tuple = ()  # these stories, with no fault or outage but their own
+    only: tuple = ()  # just these stories, each on keys of its own, and no other faults
 
     @property
     def has_locks(self):
@@ -131,9 +131,8 @@ class _CloudRun:
                 await self._tell_a_story(next(groups))
 
         self.vendor.is_calm = bool(self._plan.only)
-        lanes = _LANES if self._plan.operations >= 1000 else _LANES // 2
         async with asyncio.TaskGroup() as tasks:
-            for groups in [self._groups_of_a_lane() for _ in range(lanes)] * _CLIENTS_PER_LANE:
+            for groups in [self._groups_of_a_lane() for _ in range(_LANES)] * _CLIENTS_PER_LANE:
                 tasks.create_task(be_a_client(groups))
         self.vendor.is_calm = True
 
@@ -147,7 +146,7 @@ class _CloudRun:
             ]
             self.history.keys |= {key.name: key for key in keys}
             self._groups.append(stories.Group(keys))
-            yield from [self._groups[-1]] * _STORIES_PER_GROUP
+            yield from [self._groups[-1]] * (1 if self._plan.only else _STORIES_PER_GROUP)
 
     async def _tell_a_story(self, group):
         if not self._deck:

@@ -100,7 +100,7 @@ class _Case:
             elif op.kind == h.GET_VERSION and op.answer in (h.OK, h.MISSING, "NoSuchVersion"):
                 yield from self._check_version(op)
         yield from self._check_calls()
-        yield from list(self._check_aborts()) or self._check_order()
+        yield from [*self._check_aborts(), *self._check_bytes()] or self._check_order()
 
     def _shows(self, read, value, *, any_metadata=False):
         if value is None or read.answer != h.OK:
@@ -152,6 +152,14 @@ class _Case:
         for op in self._key.operations:
             if op.kind == h.ABORT and op.answer == h.OK and op.upload in completed:
                 yield ABORTED_AND_COMPLETED, op
+
+    def _check_bytes(self):
+        """Apart from the search, which stops at a key's first violation."""
+        sent = {op.content for op in self._key.operations if op.kind in h.WRITES}
+        sent |= {value.content for effect in self._effects for value in effect.values if value}
+        for op in self._key.operations:
+            if op.kind == h.GET and op.answer == h.OK and op.content not in sent:
+                yield NEVER_SENT, op
 
     def _check_calls(self):
         key, wanted = self._key, set()

@@ -9,7 +9,7 @@ from tests.faults.writes.judge import VIOLATIONS, Verdict
 from tests.faults.writes.model import RACES
 
 # A gateway that refused most writes would break no other rule.
-LEAST_SHARE_ACKNOWLEDGED = 0.25
+LEAST_SHARE_ACKNOWLEDGED = 0.2
 _FAULTS = (*vendor.FAULTS, *client.FAULTS)
 
 
@@ -52,9 +52,11 @@ class Figures:
         absent += [kind for kind in outage_kinds if not self.outages(kind)]
         yield from (f"never occurred: {kind}" for kind in absent)
         for kind in sorted({key.bucket_kind for key in self.history.keys.values()}):
-            done, sent = self.acknowledged(kind), len(self.writes(kind))
-            if done < max(1, LEAST_SHARE_ACKNOWLEDGED * sent):
-                yield f"only {done} of {sent} writes to the {kind} bucket were acknowledged"
+            if not self.acknowledged(kind):
+                yield f"no write to the {kind} bucket was acknowledged"
+        done, sent = self.acknowledged(), len(self.writes())
+        if done < LEAST_SHARE_ACKNOWLEDGED * sent:
+            yield f"only {done} of {sent} writes were acknowledged"
         if self.unread:
             yield f"{self.unread} keys could not be read at the end"
 

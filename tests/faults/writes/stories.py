@@ -70,6 +70,11 @@ class Story:
         await asyncio.sleep(STALL_SECONDS + 0.3)
         await self._read()
 
+    async def read_over_a_bad_line(self):
+        await self._put()
+        self._vendor.order(self._key, [h.GET], faults.FLIP_IN)
+        await self._client.read(self._key, h.GET, self._calmly())
+
     async def copy_over_a_bad_line(self):
         """A multipart source has no MD5 for its ETag, which the copy could pass on."""
         source = self._draw.choice([self._key, *self._group.keys])
@@ -286,6 +291,7 @@ def deck(has_locks):
         Story.write_and_read: 5,
         Story.scramble: 4,
         Story.hang_up_and_write_again: 1,
+        Story.read_over_a_bad_line: 1,
         Story.copy_over_a_bad_line: 2,
         Story.put_onto_a_bad_line: 1,
         Story.put_the_same_bytes: 1,
