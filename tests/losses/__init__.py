@@ -1,0 +1,1 @@
+"""Sequences that could lose or corrupt data, on buckets without locks."""
