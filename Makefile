@@ -22,7 +22,7 @@ lint: $(VENV)/.test
 	$(BIN)/lint-imports
 
 test-slow: $(VENV)/.test
-	scripts/install-debian restic nginx prometheus
+	scripts/install-debian restic nginx prometheus chromium
 	$(BIN)/pytest -m slow
 
 test-tools: $(VENV)/.test $(TOOLS_VENV)/.installed

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["gateway", "fuzz", "email"]):
+with atheris.instrument_imports(include=["gateway", "fuzz", "email", "multipart"]):
     from fuzz.targets import TARGETS
 
 

@@ -42,6 +42,38 @@ BODIES = [
     b"<RestoreRequest><Days>1</Days><Job><Tier>Bulk</Tier></Job></RestoreRequest>",
     b"<AccessControlPolicy><Grant><Grantee><URI>a/AllUsers</URI></Grantee>"
     b"<Permission>READ</Permission></Grant></AccessControlPolicy>",
+    b"<CORSConfiguration><CORSRule><ID>a</ID><AllowedOrigin>https://*.test</AllowedOrigin>"
+    b"<AllowedMethod>GET</AllowedMethod><ExposeHeader>ETag</ExposeHeader>"
+    b"<MaxAgeSeconds>1</MaxAgeSeconds></CORSRule></CORSConfiguration>",
+]
+
+FORM_TYPE = "multipart/form-data; boundary=b"
+# Each follows a first boundary line.
+FORMS = [
+    b'Content-Disposition: form-data; name="Key"\r\n\r\nin/${filename}\r\n--b\r\n'
+    b"content-disposition: form-data; name=x-amz-meta-a\r\n\r\n\xc3\xa9\r\n--b\r\n"
+    b'Content-Disposition: form-data; name="redirect"\r\n\r\nhttps://a.test/?q#f\r\n--b\r\n'
+    b'Content-Disposition: form-data; name="file"; filename="C:\\a%22.txt"\r\n'
+    b"Content-Type: text/plain\r\n\r\ndata\r\n-\r\n--b\r\n"
+    b'Content-Disposition: form-data; name="submit"\r\n\r\nGo\r\n--b--\r\n',
+    b"".join(
+        b'Content-Disposition: form-data; name="%s"\r\n\r\n%s\r\n--b\r\n' % pair
+        for pair in {
+            b"key": b"k",
+            b"tagging": b"<Tagging><TagSet><Tag><Key>k</Key><Value/></Tag></TagSet></Tagging>",
+            b"policy": b"e30=",
+            b"x-amz-algorithm": b"AWS4-HMAC-SHA256",
+            b"x-amz-credential": _SCOPE,
+            b"x-amz-date": b"20130524T000000Z",
+            b"x-amz-signature": b"00",
+        }.items()
+    )
+    + b"Content-Disposition: form-data; name=file\r\nContent-Length: 1\r\n\r\nx\r\n--b--",
+]
+
+POLICIES = [
+    b'{"expiration": "2013-05-24T00:10:00.000Z", "conditions": [{"bucket": "bb"}, '
+    b'["starts-with", "$Key", "\\$\\u00e9"], ["content-length-range", 1, "10"],]}',
 ]
 
 XML_REPLIES = [

@@ -1,5 +1,6 @@
 """Each check takes any bytes, returns whether they were accepted, and raises only on a bug."""
 
+from base64 import b64encode
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -12,11 +13,13 @@ from gateway.dialects.base import Dialect
 from gateway.dialects.faults import ErrorInside
 from gateway.dialects.keys import collapsed
 from gateway.dialects.wire import Reply
-from gateway.s3 import acl, bodies, conditions, headers, results, xml
-from gateway.s3.auth import Identity, authenticate
+from gateway.s3 import acl, bodies, conditions, cors, forms, headers, results, xml
+from gateway.s3.auth import Identity, authenticate, authenticate_form
 from gateway.s3.chunked import ChunkedDecoder
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error
+from gateway.s3.form_data import FormDecoder
+from gateway.s3.form_policy import parse_policy
 from gateway.s3.model import (
     UNCONDITIONAL,
     Attributes,
@@ -114,10 +117,50 @@ def chunked(data: bytes) -> bool:
 def client_xml(data: bytes) -> bool:
     parsers = [
         *(bodies.parse_part_list, bodies.parse_delete, bodies.parse_tagging),
-        *(bodies.parse_versioning, bodies.parse_restore, acl.parse_policy),
+        *(bodies.parse_versioning, bodies.parse_restore, acl.parse_policy, cors.parse_rules),
     ]
     _refusal(partial(bodies.check_bucket_configuration, data))
     return not all(_refusals(partial(parse, data) for parse in parsers))
+
+
+def form(data: bytes) -> bool:
+    """However the bytes are split, the fields and the file are the same."""
+    body = b"--b\r\n" + data
+
+    def decoded(size: int) -> tuple[dict[str, str], bytes] | None:
+        decoder, file = FormDecoder(seeds.FORM_TYPE), bytearray()
+
+        def read() -> None:
+            for at in range(0, len(body), size):
+                file.extend(b"".join(decoder.feed(body[at : at + size])))
+            decoder.finish()
+
+        return None if _refusal(read) else (decoder.fields, bytes(file))
+
+    whole, *split = (decoded(size) for size in (len(body), 1, 7))
+    # The parser refuses a bare LF in a field's headers only if a read ends within that line.
+    may_be_refused = body.count(b"\n") > body.count(b"\r\n")
+    assert all(each == whole or (each is None and may_be_refused) for each in split)
+    if whole is None:
+        return False
+    fields, request = whole[0], parse_request("POST", "/bb", [("host", "a")], None)
+    assert _refusal(lambda: authenticate_form(fields, {"key": "secret"}.get)), "no secret was used"
+
+    def answer() -> None:
+        put = forms.as_put(request, fields)
+        stored = headers.object_headers(ObjectInfo(0, "", 0, headers.read_attributes(put.headers)))
+        sent = "".join([*stored, *stored.values(), forms.redirect(fields, "bb", put.key, "") or ""])
+        assert "\r" not in sent and "\n" not in sent
+        xml.parse(forms.posted("", "bb", put.key, ""), "PostResponse")
+
+    return not _refusal(answer)
+
+
+def form_policy(data: bytes) -> bool:
+    def check() -> None:
+        parse_policy(b64encode(data).decode()).check_fields({"key": "$é"}, "bb", seeds.NOW)
+
+    return not _refusal(check)
 
 
 def _dialect(name: str) -> Dialect:
@@ -174,6 +217,8 @@ TARGETS = {
     "object-headers": Target(object_headers, seeds.OBJECT_HEADERS),
     "chunked": Target(chunked, seeds.CHUNKED),
     "client-xml": Target(client_xml, seeds.BODIES),
+    "form": Target(form, seeds.FORMS),
+    "form-policy": Target(form_policy, seeds.POLICIES),
     "xml-replies": Target(xml_replies, seeds.XML_REPLIES),
     "json-replies": Target(json_replies, seeds.JSON_REPLIES),
 }

@@ -9,12 +9,14 @@ from pydantic import (
     model_validator,
 )
 
+from gateway.config.cors import CorsRuleSettings
 from gateway.config.credentials import CredentialsSettings, ProxySetting
 from gateway.config.locks import LockSettings
 from gateway.config.values import (
     Access,
     Address,
     BucketName,
+    BucketPattern,
     Count,
     GrantScope,
     HostName,
@@ -124,6 +126,7 @@ class CompleteSettings(Section):
 class LimitSettings(Section):
     max_requests: Count = 1024
     memory_mb: Annotated[int, Field(ge=64)] = 600
+    spool_mb: Annotated[int, Field(ge=0)] = 10_000
     idle_seconds: Seconds = 75
     stall_seconds: Seconds = 60
 
@@ -157,6 +160,7 @@ class Settings(Section):
     limits: LimitSettings = LimitSettings()
     shutdown: ShutdownSettings = ShutdownSettings()
     locks: LockSettings | None = None
+    cors: dict[BucketPattern, list[CorsRuleSettings]] = {}
     clients: list[ClientSettings] = []
     backends: dict[str, BackendSettings] = {}
     buckets: dict[BucketName, Route] = {}

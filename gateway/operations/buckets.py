@@ -55,6 +55,7 @@ async def head_bucket(context: Context) -> Reply:
 
 async def delete_bucket(context: Context) -> Reply:
     await buckets.delete_bucket(context.bucket)
+    context.service.cors.forget(context.bucket)
     return Reply(status=204)
 
 

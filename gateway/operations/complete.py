@@ -10,7 +10,6 @@ from gateway.s3 import bodies, checksums, headers, results
 from gateway.s3.conditions import write_condition
 from gateway.s3.errors import S3Error, invalid_argument
 from gateway.s3.parsing import parse_body
-from gateway.s3.request import escape_path
 from gateway.store.complete.request import ALL_PARTS, CompleteRequest, part_list_digest
 from gateway.text import whole_number
 
@@ -27,24 +26,13 @@ async def complete_multipart_upload(context: Context) -> SlowReply:
         written = await asyncio.shield(completion.task)
         if trace := logs.current_trace.get():
             trace.recovered = completion.is_recovered
-        location = _location(context)
+        location = context.location
         document = results.completed(location, request.bucket, request.key, written, url_encoded)
         return Reply(document, headers.written_headers(written))
 
     return SlowReply(
         asyncio.create_task(answer()), lambda: headers.encryption_headers(completion.encryption)
     )
-
-
-def _location(context: Context) -> str:
-    request = context.request
-    key = escape_path(request.key)
-    if public_url := context.service.settings.public_url:
-        return f"{public_url}/{request.bucket}/{key}"
-    forwarded = request.headers.get("x-forwarded-proto", "").partition(",")[0].strip().lower()
-    scheme = "https" if context.is_secure or forwarded == "https" else "http"
-    path = key if request.bucket_in_host else f"{request.bucket}/{key}"
-    return f"{scheme}://{request.host}/{path}"
 
 
 async def _read_request(context: Context) -> CompleteRequest:

@@ -8,14 +8,17 @@ from gateway.operations.memory import Allowance
 from gateway.s3 import limits
 from gateway.s3.auth import Identity
 from gateway.s3.errors import S3Error
+from gateway.s3.forms import Form
 from gateway.s3.model import Buffer, ObjectRef, Upload
 from gateway.s3.payload import PayloadVerifier
-from gateway.s3.request import S3Request
+from gateway.s3.request import S3Request, escape_path
 from gateway.store.backend import Bucket
 from gateway.store.catalog import Catalog, Client
 from gateway.store.complete.completion import Completions
 from gateway.store.content import Content
+from gateway.store.cors import CorsRecords
 from gateway.store.grants import Rights
+from gateway.store.spool import SpoolSpace
 
 
 @dataclass(slots=True)
@@ -25,6 +28,8 @@ class Service:
     settings: Settings
     catalog: Catalog
     completions: Completions
+    spool_space: SpoolSpace
+    cors: CorsRecords
 
 
 @dataclass(slots=True)
@@ -36,6 +41,7 @@ class Context:
     read_raw: Callable[[], Awaitable[bytes]]  # the next bytes of the body; none at its end
     is_secure: bool
     memory: Allowance
+    form: Form | None = None
     target: Bucket | None = None
 
     @property
@@ -54,6 +60,18 @@ class Context:
     @property
     def upload(self) -> Upload:
         return Upload(self.bucket.name, self.request.key, self.request.upload_id())
+
+    @property
+    def location(self) -> str:
+        """The object's address, as the client reaches it."""
+        request = self.request
+        key = escape_path(request.key)
+        if public_url := self.service.settings.public_url:
+            return f"{public_url}/{request.bucket}/{key}"
+        forwarded = request.headers.get("x-forwarded-proto", "").partition(",")[0].strip().lower()
+        scheme = "https" if self.is_secure or forwarded == "https" else "http"
+        path = key if request.bucket_in_host else f"{request.bucket}/{key}"
+        return f"{scheme}://{request.host}/{path}"
 
     def content(self) -> Content:
         """The body as an object's or a part's bytes."""

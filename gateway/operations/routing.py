@@ -3,7 +3,7 @@
 import re
 
 from gateway.operations import vocabulary
-from gateway.operations.table import OPERATIONS, Operation
+from gateway.operations.table import OPERATIONS, POST_OBJECT, Operation
 from gateway.s3.acl import OWNER_ID, OWNER_NAME
 from gateway.s3.errors import S3Error, invalid_argument, not_implemented
 from gateway.s3.headers import METADATA_PREFIX
@@ -17,10 +17,12 @@ _OWNER_HEADERS = ("x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-o
 _ARGUMENTS = re.compile(r"[/|].*", re.DOTALL)
 
 
-def find_operation(request: S3Request) -> Operation:
+def find_operation(request: S3Request, *, is_form: bool = False) -> Operation:
     level = "object" if request.key else "bucket" if request.bucket else "service"
     is_copy = request.key and request.method == "PUT" and "x-amz-copy-source" in request.headers
     candidates = OPERATIONS.get((request.method, "copy" if is_copy else level), ())
+    if is_form:
+        candidates = [POST_OBJECT]
     query = request.query
     operation = next((op for op in candidates if not op.selector or op.selector in query), None)
     unserved = set(query)

@@ -8,8 +8,10 @@ from gateway.operations import (
     acls,
     buckets,
     copy,
+    cors,
     deletes,
     downloads,
+    forms,
     listing,
     multipart,
     object_attributes,
@@ -103,14 +105,16 @@ _add("GetBucketVersioning", "GET bucket?versioning", buckets.get_bucket_versioni
 _add("GetBucketAcl", "GET bucket?acl", acls.get_acl)
 _add("GetBucketRequestPayment", "GET bucket?requestPayment", buckets.get_bucket_request_payment)
 _add("GetBucketPolicy", "GET bucket?policy", buckets.never_configured("NoSuchBucketPolicy"))
-_add("GetBucketCors", "GET bucket?cors", buckets.never_configured("NoSuchCORSConfiguration"))
+_add("GetBucketCors", "GET bucket?cors", cors.get_bucket_cors)
 _add("ListObjects", "GET bucket", listing.list_objects, f"{_PAGING} max-keys marker", _LISTING)
 _add("HeadBucket", "HEAD bucket", buckets.head_bucket)
 _add("PutBucketVersioning", "PUT bucket?versioning", buckets.put_bucket_versioning, body=True)
 _add("PutBucketAcl", "PUT bucket?acl", acls.put_acl, "", ["x-amz-acl"], body=True)
+_add("PutBucketCors", "PUT bucket?cors", cors.put_bucket_cors, body=True)
 _add("CreateBucket", "PUT bucket", buckets.create_bucket,
      "", _amz(["acl", "bucket-object-lock-enabled"]), body=True)
 _add("DeleteObjects", "POST bucket?delete", deletes.delete_objects, body=True)
+_add("DeleteBucketCors", "DELETE bucket?cors", cors.delete_bucket_cors)
 _add("DeleteBucket", "DELETE bucket", buckets.delete_bucket)
 
 _add("ListParts", "GET object?uploadId", multipart.list_parts,
@@ -138,3 +142,14 @@ _add("AbortMultipartUpload", "DELETE object?uploadId", multipart.abort_multipart
 _add("DeleteObjectTagging", "DELETE object?tagging", objects.delete_object_tagging, "versionId")
 _add("DeleteObject", "DELETE object", deletes.delete_object, "versionId", ["if-match"])
 # fmt: on
+
+# Apart from the rest, because only a form leads to it. Its headers are the form's fields.
+POST_OBJECT = Operation(
+    "PostObject",
+    forms.post_object,
+    "write",
+    "",
+    frozenset(),
+    frozenset({*_ATTRIBUTES, *_GUARDS, *_BODY}),
+    True,
+)

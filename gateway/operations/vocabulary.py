@@ -57,6 +57,7 @@ _WRITE_LIMITS = frozenset({*READ_CONDITIONS, "content-range"})
 # By operation, unless the operation honours the header itself.
 REFUSED_HEADERS: dict[str, frozenset[str]] = {
     "PutObject": _OBJECT_FEATURES | _WRITE_LIMITS | amz("write-offset-bytes rename-source"),
+    "PostObject": _OBJECT_FEATURES | _WRITE_LIMITS | amz("write-offset-bytes rename-source"),
     "CopyObject": _OBJECT_FEATURES | _WRITE_LIMITS | amz("copy-source-range"),
     "CreateMultipartUpload": _OBJECT_FEATURES,
     "UploadPart": frozenset({"content-range"}),

@@ -1,7 +1,7 @@
-"""Authentication of clients: Signature V4 and V2, in the header and presigned."""
+"""Authentication of clients: Signature V4 and V2, in the header, presigned and in a form."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,6 +16,8 @@ SecretLookup = Callable[[str], str | None]
 
 _V4_PARAMETERS = ("Algorithm", "Credential", "Date", "Expires", "SignedHeaders", "Signature")
 _V2_PARAMETERS = ("AWSAccessKeyId", "Expires", "Signature")
+_V4_FIELDS = ("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature")
+_V2_FIELDS = ("awsaccesskeyid", "signature")
 _CREDENTIAL = re.compile(r"(.+)/([0-9]{8}/[!-.0-~]{0,64}/s3/aws4_request)")
 _TIMESTAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
 _V2_SUBRESOURCES = frozenset(
@@ -75,6 +77,39 @@ def authenticate(request: S3Request, secret_of: SecretLookup, now: float) -> Ide
     if request.headers.get("x-amz-security-token"):
         raise S3Error("InvalidToken")
     return identity
+
+
+def is_signed(request: S3Request) -> bool:
+    """Whether it claims a signature in its headers or its query."""
+    in_query = ("X-Amz-Algorithm", "X-Amz-Signature", "AWSAccessKeyId")
+    return "authorization" in request.headers or any(name in request.query for name in in_query)
+
+
+def authenticate_form(fields: Mapping[str, str], secret_of: SecretLookup) -> Identity:
+    """Checks that the policy is a client's. The policy itself says until when it holds."""
+    is_v4 = "x-amz-signature" in fields or "x-amz-credential" in fields
+    if not is_v4 and fields.keys().isdisjoint(("policy", *_V2_FIELDS)):
+        raise S3Error("AccessDenied", "The form is not signed.")
+    for name in ("policy", *(_V4_FIELDS if is_v4 else _V2_FIELDS)):
+        if name not in fields:
+            raise invalid_argument(name, "must be a field before the file")
+    if is_v4:
+        algorithm, credential, date, signature = (fields[name] for name in _V4_FIELDS)
+        if algorithm != sigv4.ALGORITHM:
+            raise invalid_argument("x-amz-algorithm", f"must be {sigv4.ALGORITHM}")
+        if not _TIMESTAMP.fullmatch(date):
+            raise invalid_argument("x-amz-date", "must be like 20300131T120000Z")
+        access_key, scope, _ = _read_claim(credential, "", date[:8], "InvalidArgument")
+        signer = sigv4.Signer("AWS4" + _secret(secret_of, access_key), date, scope)
+        expected = signer.sign_policy(fields["policy"])
+    else:
+        access_key, signature = (fields[name] for name in _V2_FIELDS)
+        expected = sigv2.sign_text(_secret(secret_of, access_key), fields["policy"])
+    if not sigv4.same_signature(expected, signature):
+        raise S3Error("SignatureDoesNotMatch")
+    if fields.get("x-amz-security-token"):
+        raise S3Error("InvalidToken")
+    return Identity(access_key)
 
 
 def _v4_header(request: S3Request, header: str, secret_of: SecretLookup, now: float) -> Identity:

@@ -21,5 +21,9 @@ def text_for(method: str, headers: Mapping[str, str], date: str, prefix: str, re
 def sign(
     secret: str, method: str, headers: Mapping[str, str], date: str, prefix: str, resource: str
 ) -> str:
-    text = text_for(method, headers, date, prefix, resource).encode("utf-8", "surrogateescape")
-    return b64encode(hmac.digest(secret.encode(), text, "sha1")).decode()
+    return sign_text(secret, text_for(method, headers, date, prefix, resource))
+
+
+def sign_text(secret: str, text: str) -> str:
+    data = text.encode("utf-8", "surrogateescape")
+    return b64encode(hmac.digest(secret.encode(), data, "sha1")).decode()

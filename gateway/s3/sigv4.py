@@ -40,6 +40,12 @@ class Signer:
     def sign_request(self, canonical: str, algorithm: str = ALGORITHM) -> str:
         return self.sign(algorithm, _digest(canonical))
 
+    def sign_policy(self, policy: str) -> str:
+        """A form's policy is signed as it stands."""
+        mac = self._mac.copy()
+        mac.update(policy.encode())
+        return mac.hexdigest()
+
     def text_for(self, canonical: str) -> str:
         """The string that `sign_request` signs."""
         return f"{ALGORITHM}\n{self._time_and_scope}\n{_digest(canonical)}"

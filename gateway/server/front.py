@@ -8,14 +8,18 @@ from aiohttp import web
 
 from gateway import logs, metrics
 from gateway.config.schema import Settings
+from gateway.operations import cors
 from gateway.operations.context import Context, Service
+from gateway.operations.forms import read_fields
 from gateway.operations.memory import Allowance, MemoryBudget
 from gateway.operations.permissions import check_permission
+from gateway.operations.replies import AnyReply
 from gateway.operations.routing import find_operation, sift_headers
 from gateway.operations.table import Operation
 from gateway.s3.auth import authenticate
 from gateway.s3.errors import S3Error
-from gateway.s3.request import parse_request
+from gateway.s3.forms import as_put, is_form
+from gateway.s3.request import S3Request, parse_request
 from gateway.server.accounting import account
 from gateway.server.admission import Admission, Ticket
 from gateway.server.body_reader import BodyReader
@@ -24,6 +28,8 @@ from gateway.server.presence import Presence
 from gateway.server.responder import Responder
 from gateway.store.catalog import Catalog, Client
 from gateway.store.complete.completion import Completions
+from gateway.store.cors import CorsRecords
+from gateway.store.spool import SpoolSpace
 from gateway.upstream.caller import current_caller
 
 
@@ -32,13 +38,15 @@ class Front:
         self._completions = Completions()
         self._admission = Admission()
         self._memory = MemoryBudget()
+        self._spool_space = SpoolSpace()
+        self._cors = CorsRecords()
         self._handlers: dict[asyncio.Task[Any], Service] = {}
         self.draining = False
         self.use(settings, catalog)
 
     def use(self, settings: Settings, catalog: Catalog) -> None:
         """For requests from now on. Those in flight end under the settings that they began with."""
-        self.service = Service(settings, catalog, self._completions)
+        self.service = Service(settings, catalog, self._completions, self._spool_space, self._cors)
         self._memory.limit = settings.limits.memory_mb * 10**6
         metrics.memory_limit.set(self._memory.limit)
 
@@ -51,7 +59,7 @@ class Front:
 
     async def break_off(self) -> None:
         """Ends the work that has outlasted the drain."""
-        tasks = [*self._handlers, *self._completions.tasks()]
+        tasks = [*self._handlers, *self._completions.tasks(), *self._cors.tasks]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -67,16 +75,32 @@ class Front:
         responder = Responder(http, trace, settings.complete, memory)
         body = BodyReader(http, settings.limits.stall_seconds, trace)
         ticket: Ticket | None = None
+        request: S3Request | None = None
+        reply: AnyReply
         self._handlers[task] = service
         try:
             try:
-                operation, context = self._understand(http, body, memory, trace)
-                ticket = self._admission.admit(context)
-                if http.body_exists and not operation.takes_body:
-                    await context.skip_body()
-                reply = await operation.handler(context)
+                request = parse_request(
+                    http.method, http.raw_path, http.headers.items(), settings.domain
+                )
+                trace.bucket = request.bucket
+                if request.method == "OPTIONS":
+                    trace.operation, responder.cors = "Preflight", {}
+                    reply = await cors.preflight(service, request)
+                else:
+                    operation, context = await _understand(
+                        service, request, http, body, memory, trace
+                    )
+                    ticket = self._admission.admit(context)
+                    if "origin" in request.headers and context.target:
+                        responder.cors = await cors.headers_for(service, request, is_signed=True)
+                    if http.body_exists and not operation.takes_body:
+                        await context.skip_body()
+                    reply = await operation.handler(context)
             except Exception as error:
                 reply = responder.failure(error)
+                if request and "origin" in request.headers and responder.cors is None:
+                    responder.cors = await cors.headers_for(service, request, is_signed=False)
             responder.closes_connection = self.draining
             return await responder.send(reply)
         except asyncio.CancelledError:
@@ -90,37 +114,50 @@ class Front:
             account(trace, http, time.perf_counter() - started, settings.trusted_proxies)
             del self._handlers[task]
 
-    def _understand(
-        self, http: web.BaseRequest, body: BodyReader, memory: Allowance, trace: logs.Trace
-    ) -> tuple[Operation, Context]:
-        settings, catalog = self.service.settings, self.service.catalog
-        request = parse_request(http.method, http.raw_path, http.headers.items(), settings.domain)
-        trace.bucket = request.bucket
-        client: Client | None = None
 
-        def secret_of(access_key: str) -> str | None:
-            nonlocal client
-            if client := catalog.client(access_key):
-                # Only a known id is logged: an unknown one may be a secret in the wrong field.
-                trace.client = access_key
-                return client.keys.current().secret_key
-            return None
+async def _understand(
+    service: Service,
+    request: S3Request,
+    http: web.BaseRequest,
+    body: BodyReader,
+    memory: Allowance,
+    trace: logs.Trace,
+) -> tuple[Operation, Context]:
+    catalog = service.catalog
+    client: Client | None = None
 
-        try:
+    def secret_of(access_key: str) -> str | None:
+        nonlocal client
+        if client := catalog.client(access_key):
+            # Only a known id is logged: an unknown one may be a secret in the wrong field.
+            trace.client = access_key
+            return client.keys.current().secret_key
+        return None
+
+    form = None
+    if is_form(request):
+        form = await read_fields(request, body.read, service.settings.limits.stall_seconds)
+    try:
+        if form:
+            identity = form.authenticate(request.bucket, secret_of, time.time())
+        else:
             identity = authenticate(request, secret_of, time.time())
-        except S3Error as error:
-            metrics.auth_failures(error.code).inc()
-            raise
-        assert client
-        trace.key = request.key  # not before: a mangled link has its signature in the key
-        operation = find_operation(request)
-        trace.operation = operation.name
-        context = Context(self.service, request, identity, client, body.read, http.secure, memory)
-        if request.bucket:
-            check_permission(operation, context)
-            context.target = catalog.bucket(request.bucket)
-            trace.backend = context.target.backend.name
-            if request.key:
-                context.target.check_key(request.key)
-        sift_headers(operation, request)
-        return operation, context
+    except S3Error as error:
+        metrics.auth_failures(error.code).inc()
+        raise
+    assert client
+    trace.key = request.key  # not before: a mangled link has its signature in the key
+    operation = find_operation(request, is_form=form is not None)
+    trace.operation = operation.name
+    if form:
+        request = as_put(request, form.decoder.fields)
+        trace.key = request.key
+    context = Context(service, request, identity, client, body.read, http.secure, memory, form)
+    if request.bucket:
+        check_permission(operation, context)
+        context.target = catalog.bucket(request.bucket)
+        trace.backend = context.target.backend.name
+        if request.key:
+            context.target.check_key(request.key)
+    sift_headers(operation, request)
+    return operation, context

@@ -23,7 +23,7 @@ _UNWATCHED_BYTES = 64 * 1024
 
 
 class Responder:
-    __slots__ = ("_memory", "_request", "_settings", "_trace", "closes_connection")
+    __slots__ = ("_memory", "_request", "_settings", "_trace", "closes_connection", "cors")
 
     def __init__(
         self,
@@ -37,6 +37,7 @@ class Responder:
         self._trace = trace
         self._settings = settings
         self.closes_connection = False
+        self.cors: dict[str, str] | None = None  # headers for whatever answer is sent
 
     async def send(self, reply: AnyReply) -> web.StreamResponse:
         if isinstance(reply, StreamReply):
@@ -78,6 +79,8 @@ class Responder:
 
     def _headers(self, status: int, headers: dict[str, str]) -> dict[str, str]:
         self._trace.status = status
+        if self.cors:
+            headers = headers | self.cors
         return {"Server": SERVER_NAME, "x-amz-request-id": self._trace.request_id, **headers}
 
     async def _whole(self, status: int, headers: dict[str, str], body: bytes) -> web.Response:

@@ -7,6 +7,7 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import ListQuery
 from gateway.store.backend import Bucket
 from gateway.store.paging import ClientPage
+from gateway.store.records import cors
 from gateway.store.records.store import OTHER_BUCKETS_FOLDER, RecordStore
 from gateway.store.records.uploads import UPLOADS_FOLDER
 
@@ -58,6 +59,8 @@ async def delete_bucket(bucket: Bucket) -> None:
     bucket.backend.hierarchical.pop(bucket.name, None)
     if records.enabled and records.is_elsewhere:
         with suppress(_MadeAgain):
+            # By name: if a listing missed it, the next bucket of this name would inherit it.
+            await cors.remove_record(records, lambda: _check_is_gone(bucket))
             await records.purge("", lambda: _check_is_gone(bucket))
 
 

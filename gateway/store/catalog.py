@@ -77,6 +77,13 @@ class Catalog:
         """In the whole bucket or under some prefix."""
         return self._rights(client, name).reach_something(access)
 
+    def bucket_if_granted(self, name: str) -> Bucket | None:
+        """For a name that nobody has signed: None unless some client may use the bucket."""
+        with suppress(S3Error):
+            if name and any(self.is_granted(each, "read", name) for each in self._clients):
+                return self._routed(name)
+        return None
+
     def _bucket(self, name: str) -> Bucket:
         bucket = self._routed(name)
         if self.locks and self._is_locked(bucket, self.locks.settings.buckets):

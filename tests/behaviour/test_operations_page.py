@@ -1,12 +1,14 @@
 """docs/operations.md says what really happens."""
 
+from functools import partial
 from pathlib import Path
 
+import requests
 from botocore import xform_name
 from botocore.exceptions import ClientError
 
 from gateway import metrics
-from gateway.operations.table import OPERATIONS
+from gateway.operations.table import OPERATIONS, POST_OBJECT
 from tests.support.uploads import Upload
 
 PAGE = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
@@ -15,12 +17,12 @@ HEAD, _, *ROWS = (
     for line in PAGE.partition("\n## ")[0].splitlines()
     if line.startswith("|")
 )
-NOT_SET = ("NoSuchBucketPolicy", "NoSuchCORSConfiguration")
+CORS_RULE = {"AllowedOrigins": ["*"], "AllowedMethods": ["GET"]}
 
 
 def test_the_table_lists_every_operation():
     served = [operation.name for group in OPERATIONS.values() for operation in group]
-    assert sorted(row[0] for row in ROWS) == sorted(served)
+    assert sorted(row[0] for row in ROWS) == sorted([*served, POST_OBJECT.name])
 
 
 def arguments(stack, s3, bucket):
@@ -34,6 +36,8 @@ def arguments(stack, s3, bucket):
         "DeleteBucket": {"Bucket": f"{bucket}x"},
         "PutBucketVersioning": {"VersioningConfiguration": {"Status": "Enabled"}},
         "PutBucketAcl": {"ACL": "private"},
+        "PutBucketCors": {"CORSConfiguration": {"CORSRules": [CORS_RULE]}},
+        "PostObject": key,
         "PutObject": key | {"Body": b"x"},
         **dict.fromkeys(("GetObject", "HeadObject", "GetObjectAcl", "CreateMultipartUpload"), key),
         **dict.fromkeys(("GetObjectTagging", "DeleteObjectTagging"), key),
@@ -52,6 +56,12 @@ def arguments(stack, s3, bucket):
     }
 
 
+def post_object(s3, **where):
+    """boto3 signs a form, but does not send it."""
+    form = s3.generate_presigned_post(**where)
+    assert requests.post(form["url"], form["fields"], files={"file": b"x"}).status_code == 204
+
+
 def vendor_calls(operation, backend):
     [family] = metrics.upstream_duration(operation, backend).collect()
     return next(each.value for each in family.samples if each.name.endswith("_count"))
@@ -62,12 +72,13 @@ def test_each_cell(stack, s3, bucket):
     for name, *_ in ROWS:
         before = vendor_calls(name, stack.dialect)
         where = {} if name == "ListBuckets" else {"Bucket": bucket}
+        call = partial(post_object, s3) if name == "PostObject" else getattr(s3, xform_name(name))
         try:
-            getattr(s3, xform_name(name))(**where | given.get(name, {}))
+            call(**where | given.get(name, {}))
         except ClientError as error:
             if error.response["Error"]["Code"] == "NotImplemented":
                 seen[name] = "refused"
                 continue
-            assert error.response["Error"]["Code"] in NOT_SET
+            assert error.response["Error"]["Code"] == "NoSuchBucketPolicy"
         seen[name] = "native" if vendor_calls(name, stack.dialect) > before else "gateway"
     assert seen == {row[0]: row[HEAD.index(stack.dialect)] for row in ROWS}

@@ -1,0 +1,69 @@
+"""CORS: a bucket's rules, the preflight, and the headers that other answers carry."""
+
+from contextlib import suppress
+
+from gateway.operations.context import Context, Service
+from gateway.operations.replies import Reply
+from gateway.s3 import cors, limits
+from gateway.s3.errors import S3Error
+from gateway.s3.parsing import parse_body
+from gateway.s3.request import S3Request
+from gateway.store.cors import rules_in_settings
+
+
+async def get_bucket_cors(context: Context) -> Reply:
+    rules = rules_in_settings(context.service.settings, context.request.bucket, context.bucket)
+    if rules is None:
+        rules = await context.service.cors.stored(context.bucket)
+    else:
+        await context.bucket.check_exists()
+    if not rules:
+        raise S3Error("NoSuchCORSConfiguration")
+    return Reply(cors.render_rules(rules))
+
+
+async def put_bucket_cors(context: Context) -> Reply:
+    _check_is_not_in_settings(context)
+    rules = await parse_body(cors.parse_rules, await context.read_body(limits.CORS_BYTES))
+    await context.service.cors.replace(context.bucket, rules)
+    return Reply()
+
+
+async def delete_bucket_cors(context: Context) -> Reply:
+    _check_is_not_in_settings(context)
+    await context.service.cors.replace(context.bucket, ())
+    return Reply(status=204)
+
+
+def _check_is_not_in_settings(context: Context) -> None:
+    name = context.request.bucket
+    if rules_in_settings(context.service.settings, name, context.bucket) is not None:
+        raise S3Error("AccessDenied", "The gateway's settings fix this bucket's CORS rules.")
+
+
+async def preflight(service: Service, request: S3Request) -> Reply:
+    """Unsigned. The answer depends on the bucket's rules and never on the key."""
+    cors.check_preflight(request.headers)
+    rules = await _rules(service, request.bucket, is_signed=False)
+    if granted := cors.reply_headers(rules, request.method, request.headers):
+        return Reply(headers=granted)
+    raise cors.refusal(request.headers, is_for_object=bool(request.key))
+
+
+async def headers_for(service: Service, request: S3Request, *, is_signed: bool) -> dict[str, str]:
+    """For a request with `Origin`. It is served even if the rules cannot be learnt."""
+    with suppress(S3Error):
+        rules = await _rules(service, request.bucket, is_signed=is_signed)
+        return cors.reply_headers(rules, request.method, request.headers)
+    return {}
+
+
+async def _rules(service: Service, name: str, *, is_signed: bool) -> cors.Rules:
+    catalog = service.catalog
+    bucket = catalog.bucket(name) if is_signed else catalog.bucket_if_granted(name)
+    if bucket is None:
+        return ()
+    if (rules := rules_in_settings(service.settings, name, bucket)) is not None:
+        return rules
+    is_vouched_for = is_signed or name in service.settings.buckets
+    return await service.cors.cached(bucket, is_vouched_for=is_vouched_for)

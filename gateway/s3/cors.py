@@ -1,0 +1,141 @@
+"""CORS rules as S3 has them: their XML, which one applies, and the headers that it gives."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from gateway.s3 import limits, xml
+from gateway.s3.errors import S3Error
+from gateway.text import whole_number
+
+_METHODS = ("GET", "PUT", "POST", "DELETE", "HEAD")
+_VARY = "Origin, Access-Control-Request-Headers, Access-Control-Request-Method"
+_HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
+_ORIGIN = re.compile(r"[!-~]+")
+_ELEMENTS = (
+    *("ID", "AllowedOrigin", "AllowedMethod"),
+    *("AllowedHeader", "ExposeHeader", "MaxAgeSeconds"),
+)
+_ID_CHARS = 255
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    origins: Sequence[str]
+    methods: Sequence[str]
+    headers: Sequence[str] = ()
+    expose: Sequence[str] = ()
+    max_age_seconds: int | None = None
+    id: str | None = None
+
+
+Rules = Sequence[Rule]
+
+
+def reply_headers(rules: Rules, method: str, headers: Mapping[str, str]) -> dict[str, str]:
+    """What the first rule that allows the request adds to its answer. Empty if none does."""
+    origin = headers.get("origin", "")
+    method = headers.get("access-control-request-method", method)
+    listed = headers.get("access-control-request-headers", "").lower().split(",")
+    asked = [name for each in listed if (name := each.strip())]
+    # Both are echoed, so they must be fit for a header.
+    is_sound = len(asked) <= limits.HEADER_COUNT and all(map(_HEADER_NAME.fullmatch, asked))
+    if not (is_sound and _ORIGIN.fullmatch(origin)):
+        return {}
+    for rule in rules:
+        if method in rule.methods and _any_matches(rule.origins, origin):
+            allowed = [pattern.lower() for pattern in rule.headers]
+            if all(_any_matches(allowed, name) for name in asked):
+                return _granted(rule, origin, asked)
+    return {}
+
+
+def check_preflight(headers: Mapping[str, str]) -> None:
+    if not headers.get("origin"):
+        raise S3Error("BadRequest", "Insufficient information. Origin request header needed.")
+    if headers.get("access-control-request-method", "GET") not in _METHODS:
+        raise S3Error("BadRequest", f"Access-Control-Request-Method must be {_one_of(_METHODS)}.")
+
+
+def refusal(headers: Mapping[str, str], is_for_object: bool) -> S3Error:
+    """The same whether the bucket is missing, has no rules or has none that fits."""
+    details = {
+        "Method": headers.get("access-control-request-method", "OPTIONS"),
+        "ResourceType": "OBJECT" if is_for_object else "BUCKET",
+    }
+    return S3Error("AccessForbidden", details=details)
+
+
+def _any_matches(patterns: Sequence[str], text: str) -> bool:
+    for pattern in patterns:
+        start, star, end = pattern.partition("*")
+        if text.startswith(start) and (text[len(start) :].endswith(end) if star else text == start):
+            return True
+    return False
+
+
+def _granted(rule: Rule, origin: str, asked: Sequence[str]) -> dict[str, str]:
+    is_for_all = "*" in rule.origins
+    values = {
+        "Allow-Origin": "*" if is_for_all else origin,
+        "Allow-Methods": ", ".join(rule.methods),
+        "Allow-Headers": ", ".join(asked),
+        "Expose-Headers": ", ".join(rule.expose),
+        "Max-Age": "" if rule.max_age_seconds is None else str(rule.max_age_seconds),
+        "Allow-Credentials": "" if is_for_all else "true",
+    }
+    granted = {f"Access-Control-{name}": value for name, value in values.items() if value}
+    return granted | {"Vary": _VARY}
+
+
+def parse_rules(body: bytes) -> Rules:
+    elements = list(xml.parse(body, "CORSConfiguration"))
+    if not 1 <= len(elements) <= limits.CORS_RULES:
+        raise xml.malformed(f"it must have 1 to {limits.CORS_RULES} rules")
+    return [_checked(_rule(element)) for element in elements]
+
+
+def _rule(element: xml.Element) -> Rule:
+    found: dict[str, list[str]] = {name: [] for name in _ELEMENTS}
+    for child in element:
+        if xml.name_of(child) not in found or len(child):
+            raise xml.malformed(f"a CORSRule holds only {_one_of(_ELEMENTS)}, as plain text")
+        found[xml.name_of(child)].append((child.text or "").strip())
+    ids, origins, methods, headers, expose, ages = found.values()
+    if xml.name_of(element) != "CORSRule" or not origins or not methods:
+        raise xml.malformed("each CORSRule needs an AllowedOrigin and an AllowedMethod")
+    if len(ids) > 1 or any(len(each) > _ID_CHARS for each in ids):
+        raise xml.malformed(f"a CORSRule takes one ID of at most {_ID_CHARS} characters")
+    age = whole_number(ages[0]) if ages else None
+    if len(ages) > 1 or (ages and (age is None or age >= 2**31)):
+        raise xml.malformed("a CORSRule takes one MaxAgeSeconds, a whole number")
+    return Rule(origins, methods, headers, expose, age, ids[0] if ids else None)
+
+
+def _checked(rule: Rule) -> Rule:
+    if not set(rule.methods).issubset(_METHODS):
+        raise S3Error("InvalidRequest", f"An AllowedMethod must be {_one_of(_METHODS)}.")
+    if any(pattern.count("*") > 1 for pattern in (*rule.origins, *rule.headers)):
+        raise S3Error("InvalidRequest", "An AllowedOrigin or AllowedHeader takes one * at most.")
+    if any("*" in name or not _HEADER_NAME.fullmatch(name) for name in rule.expose):
+        raise S3Error("InvalidRequest", "An ExposeHeader must be a header's name, without *.")
+    return rule
+
+
+def _one_of(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} or {names[-1]}"
+
+
+def render_rules(rules: Rules) -> bytes:
+    def rendered(rule: Rule) -> str:
+        return xml.node(
+            "CORSRule",
+            xml.leaves(ID=rule.id),
+            *(xml.leaves(AllowedOrigin=each) for each in rule.origins),
+            *(xml.leaves(AllowedMethod=each) for each in rule.methods),
+            xml.leaves(MaxAgeSeconds=rule.max_age_seconds),
+            *(xml.leaves(ExposeHeader=each) for each in rule.expose),
+            *(xml.leaves(AllowedHeader=each) for each in rule.headers),
+        )
+
+    return xml.document("CORSConfiguration", *map(rendered, rules))
