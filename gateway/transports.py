@@ -6,12 +6,26 @@ import termios
 
 _CHECKS = 4
 # Twice asyncio's own. More is cheaper still, but a held-up transfer keeps several reads.
-_READ_BYTES = 512 * 1024
+_LARGE_READ_BYTES = 512 * 1024
+_LARGE_TLS_READ_BYTES = 256 * 1024  # asyncio's own
+# For connections that move no large body, whose number nothing limits.
+SMALL_READ_BYTES = 32 * 1024
 
 
 def enlarge_reads(transport: asyncio.BaseTransport) -> None:
+    _set_read_size(transport, _LARGE_READ_BYTES, _LARGE_TLS_READ_BYTES)
+
+
+def shrink_reads(transport: asyncio.BaseTransport) -> None:
+    _set_read_size(transport, SMALL_READ_BYTES, SMALL_READ_BYTES)
+
+
+def _set_read_size(transport: asyncio.BaseTransport, plain: int, under_tls: int) -> None:
+    """asyncio has no public call for this. Where these names change, only the tuning is lost."""
     if hasattr(transport, "max_size"):
-        transport.max_size = _READ_BYTES
+        transport.max_size = plain
+    elif tls := getattr(transport, "_ssl_protocol", None):
+        tls.max_size = under_tls
 
 
 class StallGuard:

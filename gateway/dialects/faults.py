@@ -108,6 +108,11 @@ class VendorError(S3Error):
         return self.may_have_happened and not self.vendor_code
 
     @property
+    def may_go_on(self) -> bool:
+        """For a merge or a copy, where a 503 can be the vendor's front end giving up waiting."""
+        return self.may_still_happen or (self.may_have_happened and self.vendor_status == 503)
+
+    @property
     def is_denial(self) -> bool:
         """The vendor does not let the gateway's key, or its account, do this."""
         is_refused = self.code in ("AccessDenied", "AccountProblem", "InvalidPayer")

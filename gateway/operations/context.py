@@ -80,7 +80,7 @@ class Context:
             raise S3Error("MissingContentLength")
         if verifier.size > limits.PUT_BYTES:
             raise S3Error("EntityTooLarge", "One put or one part takes at most 5 GiB.")
-        self.memory.reserve_transfer(verifier.size)
+        self.memory.reserve_upload(verifier.size)
         chunks = self._verified(verifier)
         return Content(
             verifier.size,

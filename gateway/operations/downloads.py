@@ -43,7 +43,7 @@ async def get_object(context: Context) -> Reply | StreamReply:
             _carry_parts_over(described, body.info)
         reply, span = read.answer(body.info)
         if reply.status != 304:
-            context.memory.reserve_transfer(span.size)
+            context.memory.reserve_download(span.size)
             body.narrow(span)
             return StreamReply(body, reply.headers, reply.status)
     except BaseException:

@@ -4,9 +4,9 @@ from gateway import metrics
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB, MIB
 
-# What the buffers on both sides hold for a transfer whose receiver has stalled.
-TRANSFER_BYTES = 2 * MIB
-_TLS_BYTES = 1 * MIB
+# What the buffers on both sides were measured to hold, once the receiver has stalled.
+_DOWNLOAD_BYTES = 2 * MIB
+_UPLOAD_BYTES = 4 * MIB
 # What a vendor's reply can bring in before its size is known.
 UNKNOWN_REPLY_BYTES = 512 * KIB
 # Up to this a request is bounded by `max_requests` alone, so that small ones are always served.
@@ -26,15 +26,17 @@ class MemoryBudget:
 class Allowance:
     """One request's share of the budget. Each reservation replaces the last."""
 
-    __slots__ = ("_budget", "_is_tls", "_reserved")
+    __slots__ = ("_budget", "_reserved")
 
-    def __init__(self, budget: MemoryBudget, *, is_tls: bool) -> None:
+    def __init__(self, budget: MemoryBudget) -> None:
         self._budget = budget
-        self._is_tls = is_tls
         self._reserved = 0
 
-    def reserve_transfer(self, size: int) -> None:
-        self.reserve(min(2 * size, TRANSFER_BYTES + self._is_tls * _TLS_BYTES))
+    def reserve_download(self, size: int) -> None:
+        self.reserve(min(2 * size, _DOWNLOAD_BYTES))
+
+    def reserve_upload(self, size: int) -> None:
+        self.reserve(min(2 * size, _UPLOAD_BYTES))
 
     def reserve_xml(self, size: int) -> None:
         self.reserve(size * _XML_FACTOR)

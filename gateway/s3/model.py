@@ -210,3 +210,4 @@ class Deleted:
     marker_version_id: str = ""
     error_code: str = ""
     error_message: str = ""
+    found_nothing: bool = False  # by the vendor's word; most do not say

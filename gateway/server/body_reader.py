@@ -10,6 +10,7 @@ from gateway import metrics
 from gateway.logs import Trace
 from gateway.s3.chunked import ChunkPortions
 from gateway.s3.errors import S3Error
+from gateway.transports import enlarge_reads, shrink_reads
 
 # RuntimeError is how aiohttp reports a read from a connection that has just closed.
 BODY_ERRORS = (OSError, HttpProcessingError, RequestPayloadError, RuntimeError)
@@ -75,9 +76,13 @@ class BodyReader:
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
+        if self._has_begun and (transport := self._request.transport):
+            shrink_reads(transport)
 
     def _begin(self) -> None:
         self._has_begun, request = True, self._request
+        if request.transport and not request.content.is_eof():
+            enlarge_reads(request.transport)
         expects = request.headers.get("Expect", "").lower() == "100-continue"
         if expects and request.version >= HttpVersion11 and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")

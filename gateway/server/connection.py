@@ -17,7 +17,7 @@ from gateway.config.schema import LimitSettings
 from gateway.s3 import limits, results
 from gateway.s3.errors import S3Error
 from gateway.server.body_reader import BODY_ERRORS
-from gateway.transports import StallGuard, enlarge_reads
+from gateway.transports import StallGuard, shrink_reads
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
@@ -52,7 +52,7 @@ class Connection(web.RequestHandler):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         writable = cast(asyncio.Transport, transport)
-        enlarge_reads(writable)
+        shrink_reads(writable)
         self._guard = StallGuard(writable, self._stall_seconds)
         # With any unsent byte pausing the writer, the guard sees every reader that has stalled.
         writable.set_write_buffer_limits(high=1)

@@ -71,7 +71,7 @@ class Front:
         current_caller.set(Presence(http))
         service, task = self.service, http.task  # cancelling that task cancels this handler
         settings = service.settings
-        memory = Allowance(self._memory, is_tls=http.secure)
+        memory = Allowance(self._memory)
         responder = Responder(http, trace, settings.complete, memory)
         body = BodyReader(http, settings.limits.stall_seconds, trace)
         ticket: Ticket | None = None

@@ -3,11 +3,13 @@
 import ctypes
 import gc
 import resource
+from asyncio import sslproto
 from contextlib import suppress
 
 from gateway import logs
 from gateway.config.schema import Settings
 from gateway.s3.limits import MIB
+from gateway.transports import SMALL_READ_BYTES
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 # Above what requests in flight hold. Far more would let failed ones' buffers pile up.
@@ -18,6 +20,8 @@ def prepare_process(settings: Settings) -> None:
     logs.configure(settings.log.format, settings.log.level)
     allow_many_files()
     _keep_freed_buffers()
+    # Each TLS connection starts with a buffer of this size, and a transfer enlarges it.
+    sslproto.SSLProtocol.max_size = SMALL_READ_BYTES
     gc.freeze()  # start-up's objects live for ever, so collections need not visit them
     gc.set_threshold(_YOUNG_OBJECTS)
 

@@ -170,7 +170,7 @@ class Bucket:
             is_vendors_word = error.vendor_code or error.request_id
             if not (is_nothing and is_vendors_word) or "if-match" in call.headers:
                 raise
-            return Deleted(ref)
+            return Deleted(ref, found_nothing=True)
 
     async def remove(self, ref: ObjectRef) -> None:
         """For the gateway's own objects, whose names are never used again."""

@@ -15,10 +15,13 @@ from gateway.store.records.uploads import UPLOADS_FOLDER
 async def create_bucket(bucket: Bucket, acl: str) -> None:
     call = bucket.dialect.create_bucket(bucket.name, acl)
     # Asked first, because some vendors make their own bucket again, and reset its ACL.
-    with suppress(VendorError):
+    try:
         await bucket.check_exists()
         if await _is_own(bucket):
             raise S3Error("BucketAlreadyOwnedByYou")
+    except VendorError as error:
+        if error.never_sent:
+            raise
     try:
         await bucket.run(call)
     except VendorError as error:

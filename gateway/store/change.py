@@ -1,7 +1,7 @@
 """A change to one key, as the steps that `commit` takes in order."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Generic, TypeVar
 
@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 
 class Change(ABC, Generic[T]):
-    upload_id = ""  # if it completes an upload
+    # Names a merge or a copy, so that a repeat of it need not wait for its own earlier try.
+    work = ""
 
     def __init__(
         self,
@@ -54,6 +55,13 @@ class Change(ABC, Generic[T]):
 
     async def tidy(self) -> None:
         return
+
+    def keys_to_watch(self) -> Mapping[str, KeyState | None]:
+        """Keys whose rows in a listing are worth a look before the change, with their states.
+
+        A conditional write often brings back what the key held a moment ago, as a lock file does.
+        """
+        return {self.ref.key: self.before} if self.condition else {}
 
     def effects(self, result: T) -> Sequence[Effect]:
         return ()

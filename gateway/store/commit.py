@@ -5,7 +5,7 @@ from typing import TypeVar
 from gateway.store import conditions
 from gateway.store.change import Change
 from gateway.store.key_lock import key_lock
-from gateway.store.listing_wait import await_listings
+from gateway.store.listing_wait import ListingWait
 
 T = TypeVar("T")
 
@@ -21,12 +21,13 @@ async def commit(change: Change[T]) -> T:
         # 4. Write the records that must come first.
         await change.write_records()
         # 5. Commit at the vendor, and settle the outcome if it is in doubt.
-        sent_at = bucket.backend.upstream.vendor_time()
+        listing_wait = ListingWait(bucket)
+        await listing_wait.look_before(change.keys_to_watch())
         result = await change.carry_out()
         # 6. Compare the vendor's digest, and write the records that must come last.
         result = await change.confirm(result)
     # 7. The lock is released.
     await change.tidy()
     # 8. Wait until listings show the change, if the vendor's listings lag.
-    await await_listings(bucket, change.effects(result), sent_at)
+    await listing_wait.until_shown(change.effects(result))
     return result

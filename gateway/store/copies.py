@@ -1,7 +1,9 @@
 """CopyObject: on the vendor's side where possible, else through the gateway."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from hashlib import sha256
 
 from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
@@ -98,14 +100,16 @@ class _VendorCopy(OneCallChange[Written]):
             bucket.dialect.header_map.add_checksum(
                 self._call.headers, checksum, info.size, info.crc64
             )
+        what = at_vendor[:3], copy.attributes, copy.replaces_tags
+        self.work = sha256(repr(what).encode()).hexdigest()
+        self._is_answered = False
 
     async def carry_out(self) -> Written:
-        if self.lease.is_lock:
-            await self.lease.write_note(await Pending.note_for(self))
+        follows_open_copy = bool(self.lease.note)
         try:
             written = await super().carry_out()
         except S3Error as error:
-            if not self.open_calls:
+            if not (self.open_calls or follows_open_copy):
                 await self.lease.clear_note()
             # The vendor gives one answer for the source's guard and for the client's condition.
             if error.code == "PreconditionFailed" and (
@@ -113,15 +117,30 @@ class _VendorCopy(OneCallChange[Written]):
             ):
                 raise source_changed() from None
             raise
-        # An earlier try that is still open began before this one, so the lease outlasts it.
-        if self.open_calls:
-            self.lease.expect_late_call()
-        await self.lease.clear_note()
+        await self._note_success(others_are_open=bool(self.open_calls or follows_open_copy))
         return written
 
+    async def _note_success(self, *, others_are_open: bool) -> None:
+        pending = Pending.from_note(self.lease.note)
+        if others_are_open and self._is_answered:
+            self.lease.expect_late_call()  # they were sent before this one, so they are nearly over
+        elif others_are_open and pending and (remainder := pending.after_landing(self.lease)):
+            with suppress(S3Error):  # then the next writer works it out
+                await remainder.write_to(self.lease)
+            return
+        await self.lease.clear_note()
+
     async def send(self, window: Window | None) -> Written:
+        if self.lease.is_lock:
+            await (await Pending.of(self)).write_to(self.lease)
+            window = await self.lease.window()
         self._call.window = window
-        return await self.bucket.run(self._call)
+        written = await self.bucket.run(self._call)
+        self._is_answered = True
+        return written
+
+    def is_left_open(self, failure: VendorError) -> bool:
+        return failure.may_go_on
 
     def result_in(self, state: KeyState) -> Written | None:
         info, copy = state.info, self._copy

@@ -1,7 +1,7 @@
 """DeleteObject and DeleteObjects."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from gateway.concurrency import map_bounded
@@ -11,7 +11,7 @@ from gateway.s3.model import UNCONDITIONAL, Deleted, ObjectRef, WriteCondition
 from gateway.store.backend import Bucket
 from gateway.store.commit import commit
 from gateway.store.key_state import KeyState
-from gateway.store.listing_wait import Effect, await_listings
+from gateway.store.listing_wait import Effect, ListingWait
 from gateway.store.one_call import OneCallChange
 from gateway.store.records.object_names import Listed
 from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords, attributes_are_in_records
@@ -32,18 +32,32 @@ async def delete_objects(bucket: Bucket, targets: Sequence[Target]) -> list[Dele
         for outcome in await commit(_DeleteBatch(bucket, batch)):
             outcomes[outcome.target, UNCONDITIONAL] = outcome
     else:
-        await bucket.check_exists()
+        await _check_bucket_exists(bucket)
     rest = [target for target in distinct if target not in outcomes]
-    sent_at = bucket.backend.upstream.vendor_time()
+    listing_wait = ListingWait(bucket)
+    await listing_wait.look_before(
+        {ref.key: None for ref, _ in rest if _is_usable(bucket, ref.key)}
+    )
     alone = await map_bounded(partial(_delete_alone, bucket), rest)
-    await await_listings(bucket, _effects(alone), sent_at)
+    await listing_wait.until_shown(_effects(alone))
     outcomes.update(zip(rest, alone, strict=True))
     return [outcomes[target] for target in targets]
 
 
+async def _check_bucket_exists(bucket: Bucket) -> None:
+    """A missing bucket fails the request, not each of its keys."""
+    try:
+        await bucket.check_exists()
+    except S3Error as error:
+        if error.code != "AccessDenied":  # the vendor key may delete without being let to list
+            raise
+
+
 def _may_share(bucket: Bucket, key: str) -> bool:
-    if bucket.locks or not bucket.fits_a_batch(key):
-        return False
+    return not bucket.locks and bucket.fits_a_batch(key) and _is_usable(bucket, key)
+
+
+def _is_usable(bucket: Bucket, key: str) -> bool:
     try:
         bucket.check_key(key)
     except S3Error:
@@ -86,20 +100,30 @@ class _Delete(OneCallChange[Deleted]):
         return await self.bucket.send_delete(call, self.ref)
 
     def result_in(self, state: KeyState) -> Deleted | None:
-        return None if state.exists or not self.before else Deleted(self.ref)
+        if state.exists or not self.before:
+            return None
+        return Deleted(self.ref, bool(state.delete_marker_id), state.delete_marker_id)
 
     async def tidy(self) -> None:
         if self._its_records:
             await asyncio.sleep(GRACE_SECONDS)
             await ObjectRecords(self.bucket).forget(self._its_records)
 
+    def keys_to_watch(self) -> Mapping[str, KeyState | None]:
+        return {} if self.ref.version_id else {self.ref.key: self.before}
+
     def effects(self, result: Deleted) -> Sequence[Effect]:
         return _effects([result])
 
 
 class _DeleteAmongMany(_Delete):
+    """The keys of a batch wait for listings together."""
+
+    def keys_to_watch(self) -> Mapping[str, KeyState | None]:
+        return {}
+
     def effects(self, result: Deleted) -> Sequence[Effect]:
-        return ()  # the keys of a batch wait for listings together
+        return ()
 
 
 class _DeleteBatch(OneCallChange[list[Deleted]]):
@@ -114,6 +138,9 @@ class _DeleteBatch(OneCallChange[list[Deleted]]):
 
     def result_in(self, state: KeyState) -> None:
         return None
+
+    def keys_to_watch(self) -> Mapping[str, KeyState | None]:
+        return {ref.key: None for ref in self._refs if not ref.version_id}
 
     def effects(self, result: list[Deleted]) -> Sequence[Effect]:
         return _effects(result)

@@ -20,9 +20,7 @@ class KeyBusy(S3Error):
     def __init__(self, change: Change[Any], pending: Pending | None) -> None:
         code = "ConditionalRequestConflict" if change.condition else "SlowDown"
         super().__init__(code, "Another write to this key has not ended yet. Try again.")
-        self.is_own_merge = bool(
-            pending and change.upload_id and pending.upload_id == change.upload_id
-        )
+        self.is_own_work = pending is not None and pending.work == change.work
 
 
 def key_lock(change: Change[Any]) -> AbstractAsyncContextManager[None]:
@@ -37,7 +35,7 @@ async def _holding(locks: Locks, change: Change[Any]) -> AsyncIterator[None]:
         lease = change.lease = await _take(locks, change, started + locks.settings.wait_seconds)
     except LockBusy as busy:
         refusal = KeyBusy(change, Pending.from_note(busy.note))
-        if not refusal.is_own_merge:
+        if not refusal.is_own_work:
             metrics.lock_timeouts(backend).inc()
         raise refusal from None
     finally:
@@ -65,7 +63,7 @@ async def _take(locks: Locks, change: Change[Any], deadline: float) -> Lease:
         except BaseException:
             await lease.release()
             raise
-        # Not held while waiting, so that the upload's own client can come and finish it.
+        # Not held while waiting, so that the work's own client can come and finish it.
         await lease.release()
         if clock.now() >= deadline:
             raise LockBusy(lease.note)
@@ -77,8 +75,10 @@ async def _is_clear(lease: Lease, change: Change[Any]) -> bool:
     pending = Pending.from_note(lease.note)
     if pending is None:
         return True
-    if await pending.is_over(change.bucket, change.ref.key):
+    remainder = await pending.remainder(change.bucket, change.ref.key, lease)
+    if remainder is None:
         await lease.write_note("")
         return True
-    # The vendor merges an upload at most once, so its own repeats need not wait.
-    return bool(change.upload_id) and pending.upload_id == change.upload_id
+    if remainder != pending:
+        await remainder.write_to(lease)
+    return remainder.work == change.work

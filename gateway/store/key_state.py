@@ -13,6 +13,7 @@ from gateway.store.backend import Bucket
 class KeyState:
     info: ObjectInfo | None  # as the vendor shows it, without the object's record
     is_sealed: bool = False  # there is an object, under a customer key that is not known here
+    delete_marker_id: str = ""
 
     @classmethod
     async def read(
@@ -25,7 +26,7 @@ class KeyState:
                 )
             except VendorError as error:
                 if error.code in ("NoSuchKey", "NoSuchVersion", "MethodNotAllowed"):
-                    return cls(None)
+                    return cls(None, delete_marker_id=error.headers.get("x-amz-version-id", ""))
                 if error.status != 400 or not bucket.dialect.header_map.takes_customer_keys:
                     raise
         return cls(None, is_sealed=True)

@@ -19,6 +19,7 @@ T = TypeVar("T")
 class OneCallChange(Change[T]):
     can_resend = True
     open_calls = 0  # sent, and neither answered nor seen to have landed
+    _has_answered_doubt = False  # a try is over, and may have been carried out
 
     @abstractmethod
     async def send(self, window: Window | None) -> T:
@@ -39,15 +40,20 @@ class OneCallChange(Change[T]):
                 failure, tries = error, tries + 1
             if failure.may_have_happened:
                 doubt = failure
-            if failure.may_still_happen:
+            if self.is_left_open(failure):
                 self.open_calls += 1
                 self.lease.expect_late_call()
+            elif failure.may_have_happened:
+                self._has_answered_doubt = True
             if doubt and self._knows_what_it_replaces() and (result := await self._find()):
                 return result
             if tries >= backend.settings.attempts or not self._may_resend(failure, doubt):
                 return await self._settle(failure, doubt)
             metrics.retries(backend.name).inc()
             await asyncio.sleep(backoff(tries - 1))
+
+    def is_left_open(self, failure: VendorError) -> bool:
+        return failure.may_still_happen
 
     def _may_resend(self, failure: VendorError, doubt: VendorError | None) -> bool:
         # Without a lock, a repeat would be refused for its own first success.
@@ -91,7 +97,8 @@ class OneCallChange(Change[T]):
         if self.before and self.before.fingerprint == state.fingerprint:
             return None
         result = self.result_in(state)
-        if result and self.open_calls and self._knows_what_it_replaces():
+        is_an_open_call = self.open_calls and not self._has_answered_doubt
+        if result and is_an_open_call and self._knows_what_it_replaces():
             self.open_calls -= 1
             self.lease.late_call_landed()
         return result

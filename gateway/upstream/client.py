@@ -131,12 +131,15 @@ class Upstream:
     ) -> T:
         failures = 0
         while True:
-            started = time.perf_counter()
+            started, knew_the_time = time.perf_counter(), bool(self.vendor_date)
             try:
                 return await attempt()
             except VendorError as error:
-                if call.window and error.fault is Fault.CLOCK and clock.now() > call.window.send_by:
-                    raise too_late() from None  # the signature did what it was shortened for
+                if call.window and error.fault is Fault.CLOCK:
+                    if clock.now() > call.window.send_by:
+                        raise too_late() from None  # the signature did what it was shortened for
+                    if not knew_the_time and self.vendor_date and call.expires:
+                        continue  # shortened by the wrong clock; this reply had the right one
                 self._report(call.name, error)
                 failures += 1
                 may_repeat = call.repeat_rule is not Repeat.NEVER or was_not_sent(error)

@@ -4,18 +4,22 @@ import aiohttp
 from aiohttp.http import HttpProcessingError
 
 from gateway.dialects.faults import Fault, VendorError, fault_error
+from gateway.upstream.shortage import is_out_of_memory, out_of_memory
 
 # RuntimeError is how aiohttp reports a read from a connection that has just closed.
 NETWORK_ERRORS = (
     aiohttp.ClientError,
     aiohttp.EofStream,
     HttpProcessingError,
+    MemoryError,
     OSError,
     RuntimeError,
 )
 
 
 def network_error(error: BaseException) -> VendorError:
+    if is_out_of_memory(error):
+        return out_of_memory()
     cause = type(error).__name__  # aiohttp's messages quote URLs and headers
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         return fault_error(Fault.TLS, getattr(error.certificate_error, "verify_message", cause))

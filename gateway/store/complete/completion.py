@@ -14,7 +14,7 @@ from gateway.store.complete.merge import MAX_FAILED_MERGES, Merge, State, merge_
 from gateway.store.complete.request import CompleteRequest
 from gateway.store.complete.waiting import await_proof, look_for_proof
 from gateway.store.key_lock import KeyBusy
-from gateway.store.listing_wait import Effect, await_listings
+from gateway.store.listing_wait import Effect, ListingWait
 from gateway.store.uploads.open_upload import OpenUpload
 from gateway.upstream import caller
 
@@ -60,11 +60,7 @@ class Completion:
                     written = await commit(merge)
                 except KeyBusy as busy:
                     # Another replica is merging this very upload, which is worth waiting for.
-                    if (
-                        not busy.is_own_merge
-                        or time.time() > deadline
-                        or not await upload.is_open()
-                    ):
+                    if not busy.is_own_work or time.time() > deadline or not await upload.is_open():
                         raise
                     await caller.check_caller_waits()
                 else:
@@ -85,7 +81,8 @@ class Completion:
         if written:
             self.is_recovered = True
             # Whoever merged it may not have lived to see it listed.
-            await await_listings(self._bucket, [Effect.of_write(request.upload.key, written)], 0)
+            effect = Effect.of_write(request.upload.key, written)
+            await ListingWait(self._bucket, is_repeat=True).until_shown([effect])
         return written
 
     async def _finish_empty(self, upload: OpenUpload) -> Written | None:

@@ -52,7 +52,7 @@ class EmptyMerge(Put):
         assert upload.record
         attributes, content = upload.record.object_attributes(), Content(0, _nothing(), Digests())
         super().__init__(upload.bucket, upload.upload.key, attributes, request.condition, content)
-        self.upload_id = upload.upload.id
+        self.work = upload.upload.id
         self._upload = upload
         self._name = request.name
         self._attempt = attempt

@@ -58,7 +58,7 @@ class Merge(Change[Written]):
         super().__init__(
             upload.bucket, ObjectRef(upload.upload.key), request.condition, request.customer_key
         )
-        self.upload_id = upload.upload.id
+        self.work = upload.upload.id
         self.state: State | None = None  # None until the merge is about to be sent
         self._upload = upload
         self._request = request
@@ -90,13 +90,13 @@ class Merge(Change[Written]):
         }
         follows_open_merge = bool(self.lease.note)
         if self.lease.is_lock:
-            await self.lease.write_note(await Pending.note_for(self, self._request.name))
+            await (await Pending.of(self, attempt=self._request.name)).write_to(self.lease)
         self.state = State.SENDING
         try:
             while self.state in steps:
                 self.state = await steps[self.state]()
         except S3Error:
-            if not follows_open_merge and not any(map(self._leaves_a_merge_open, self._failures)):
+            if not follows_open_merge and not any(each.may_go_on for each in self._failures):
                 await self.lease.clear_note()
             raise
         return self._written
@@ -153,12 +153,6 @@ class Merge(Change[Written]):
             raise self._explained(failure)
         self._written = written
         return State.PROVEN
-
-    @staticmethod
-    def _leaves_a_merge_open(failure: VendorError) -> bool:
-        # A vendor's own 503 can be its front end giving up on a merge that goes on.
-        gave_up = failure.may_have_happened and failure.vendor_status == 503
-        return failure.may_still_happen or gave_up or _means_busy(failure)
 
     def _explained(self, error: S3Error) -> S3Error:
         if error.code == "PreconditionFailed":

@@ -32,7 +32,7 @@ from gateway.upstream import backoff
 R = TypeVar("R", bound=Record)
 
 OTHER_BUCKETS_FOLDER = "buckets/"
-_FENCE_CHECKS = 16  # about a minute
+_FENCE_CHECKS = 160  # about a minute
 
 
 def listings_too_far_behind() -> S3Error:
@@ -139,7 +139,7 @@ class RecordStore:
         for check in range(_FENCE_CHECKS):
             if await self.names(name):
                 return
-            await asyncio.sleep(backoff(check))
+            await asyncio.sleep(backoff(check, first=0.04, longest=0.5))
         raise listings_too_far_behind()
 
     async def remove(self, entries: Sequence[Entry]) -> None:

@@ -1,0 +1,132 @@
+"""Stalled clients end in SlowDown, not in a process that outgrows its limit."""
+
+import asyncio
+import ssl
+from collections import Counter
+from contextlib import ExitStack
+
+import psutil
+import pytest
+
+from gateway.server.process import allow_many_files
+from tests.deploy.tools import listener_tls
+from tests.faults.wire import never
+from tests.front.wire import connect, head, read_answer
+from tests.support.clients import RawClient
+from tests.support.process import wait_until
+from tests.support.stack import backend_settings, listen
+from tests.support.uploads import MIB
+
+SIZE = 1024 * MIB
+HEAD = 'HTTP/1.1 200 OK\r\nContent-Length: {}\r\nETag: "1-1"\r\nLast-Modified: {}\r\n\r\n'
+PIECE = bytes(256 * 1024)
+
+
+async def endless_vendor(reader, writer):
+    """Sends a huge object as fast as it is taken, and never reads a body."""
+    try:
+        while request := await reader.readuntil(b"\r\n\r\n"):
+            if not request.startswith(b"GET"):
+                writer.transport.pause_reading()
+                await never()
+            size = 5 if b"/small " in request else SIZE
+            writer.write(HEAD.format(size, "Mon, 17 Jul 2017 12:12:39 GMT").encode())
+            for sent in range(0, size, len(PIECE)):
+                writer.write(PIECE[: size - sent])
+                await writer.drain()
+    except (OSError, asyncio.IncompleteReadError, asyncio.CancelledError):
+        writer.transport.abort()
+
+
+def start(launch, lab, authority=None, backend=None, **settings):
+    listener, context = listen(), None
+    if authority:
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        authority.issue_cert("*.oss.test").configure_cert(context)
+    server = asyncio.start_server(endless_vendor, sock=listener, ssl=context, backlog=4096)
+    lab.loop.enter(lab.loop.run(server))
+    address = f"127.0.0.1:{listener.getsockname()[1]}"
+    return launch(backends={"main": backend_settings("oss", address) | (backend or {})}, **settings)
+
+
+def request_head(raw, method, target="/bucket/large", size=SIZE):
+    signed = raw.sign(method, target, payload_hash="UNSIGNED-PAYLOAD")
+    return head(method, target, signed | ({} if method == "GET" else {"Content-Length": str(size)}))
+
+
+def test_the_bound_holds_for_every_kind_of_body_and_is_given_back(launch, lab):
+    gateway = start(launch, lab, limits={"memory_mb": 64})
+    raw = gateway.raw
+    with ExitStack() as stalled:
+        statuses = Counter()
+        for _ in range(40):
+            connection = stalled.enter_context(connect(raw))
+            connection.sendall(request_head(raw, "GET"))
+            statuses[connection.recv(12)[9:]] += 1
+        assert statuses == {b"200": 27, b"503": 13}
+        for request in (
+            request_head(raw, "PUT"),
+            request_head(raw, "POST", "/bucket/k?uploadId=u", 4 * MIB),
+        ):
+            with connect(raw) as connection:
+                connection.sendall(request)
+                assert read_answer(connection).outcome == (503, "SlowDown")
+        assert raw.request("GET", "/bucket/small").status == 200
+    assert gateway.metric("s3gateway_requests_shed_total", limit="memory") == 15
+    wait_until(lambda: gateway.metric("s3gateway_memory_reserved_bytes") == 0)
+
+
+async def stall(raw, method, context, held):
+    reader, writer = await asyncio.open_connection(*raw.address, ssl=context, limit=1024)
+    held.append(writer)
+    writer.write(request_head(raw, method))
+    if method == "GET":
+        await reader.read(1)
+        return writer.transport.pause_reading()
+    try:
+        while not writer.is_closing():  # until the gateway stops taking bytes, or refuses them
+            writer.write(PIECE)
+            sending, answer = map(asyncio.ensure_future, (writer.drain(), reader.read(1)))
+            done, _ = await asyncio.wait(
+                [sending, answer], timeout=2, return_when="FIRST_COMPLETED"
+            )
+            sending.cancel(), answer.cancel()
+            await asyncio.gather(sending, answer, return_exceptions=True)
+            if done != {sending}:
+                return None
+    except OSError:
+        return None
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("method", ["GET", "PUT"])
+@pytest.mark.parametrize("tls", ["to the vendor", "on both sides"])
+def test_2000_stalled_transfers_fit_the_charts_limit(
+    launch, lab, authority, ca_file, tmp_path, method, tls
+):
+    allow_many_files()
+    backend = {"endpoint": "https://oss.test", "ca_file": ca_file, "stall_seconds": 600}
+    both = {"tls": listener_tls(tmp_path / "tls", authority)} if tls == "on both sides" else {}
+    gateway = start(launch, lab, authority, backend, limits={"stall_seconds": 600}, **both)
+    context = ssl.create_default_context(cafile=ca_file) if both else None
+    raw, held = RawClient(gateway.url), []
+
+    async def run():
+        for _ in range(4):
+            await asyncio.gather(*(stall(raw, method, context, held) for _ in range(500)))
+        await asyncio.sleep(3)
+        reader, writer = await asyncio.open_connection(*raw.address, ssl=context)
+        writer.write(request_head(raw, "GET", "/bucket/small"))
+        status = (await reader.readline()).split()[1]
+        for each in (writer, *held):
+            each.transport.abort()
+        return status
+
+    assert asyncio.run(run()) in (b"200", b"503")
+    with open(f"/proc/{gateway.process.pid}/status") as status:
+        peak = next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
+    shed = gateway.metric("s3gateway_requests_shed_total")
+    print(f"{method}, TLS {tls}: peak {peak / 1e6:.0f} MB, {2000 - shed:.0f} admitted")
+    assert 0 < shed < 2000 and psutil.pid_exists(gateway.process.pid)
+    assert peak < 800e6
