@@ -39,6 +39,7 @@ class FormDecoder:
             boundary[1] or boundary[2], max_segment_count=limits.FORM_FIELDS
         )
         self._room = limits.FORM_FIELD_BYTES
+        self._header_chars = 0
         self._parts: list[tuple[str, bytearray]] = []
         self._is_in_file = False
 
@@ -67,6 +68,7 @@ class FormDecoder:
         try:
             for event in self._parser.parse(data) if data else ():
                 if isinstance(event, MultipartSegment):
+                    self._count_headers(event)
                     self._begin((event.name or "").lower(), event.filename or "")
                 elif event is None:
                     self._is_in_file = False
@@ -82,6 +84,12 @@ class FormDecoder:
         except MultipartError:
             raise _malformed("a boundary or a field's headers cannot be read") from None
         return pieces
+
+    def _count_headers(self, segment: MultipartSegment) -> None:
+        """Headers are the costly part to parse, also in fields that are then ignored."""
+        self._header_chars += sum(len(value) for _, value in segment.headerlist)
+        if self._header_chars > limits.FORM_FIELD_BYTES:
+            raise _malformed("its fields' headers are too large")
 
     def _begin(self, name: str, filename: str) -> None:
         if name == "file":

@@ -1,10 +1,12 @@
 """CORS. Expected answers are those of AWS's pages on CORS, OPTIONS and PutBucketCors."""
 
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
+import yaml
 from pydantic import ValidationError
 
 from gateway.config.cors import CorsRuleSettings
@@ -15,6 +17,7 @@ from gateway.store.sweep import sweep_backend
 from tests.browser.forms import allowing, post
 from tests.complete.helpers import QUICK
 from tests.support.clients import ACCESS_KEY, SECRET_KEY, refusal
+from tests.support.process import GatewayProcess, wait_until
 from tests.support.proxy import lose_reply, vendor_error
 from tests.support.stack import CLOUDS, gateway_settings
 from tests.support.uploads import MIB, Upload
@@ -363,3 +366,14 @@ def test_with_records_off(stack, bucket):
     assert refusal(gateway.s3.get_bucket_cors, Bucket=bucket) == NOT_SET
     stack.proxy.reset()
     assert (preflight(gateway.raw, bucket).outcome, stack.proxy.seen) == (FORBIDDEN, [])
+
+
+def test_rules_in_the_settings_are_reloaded(lab, tmp_path):
+    with GatewayProcess(
+        tmp_path, gateway_settings({"oss": lab.vendor("oss").backend()})
+    ) as gateway:
+        assert preflight(gateway.raw, "site").outcome == FORBIDDEN
+        added = {"cors": {"site": [{"origins": [APP], "methods": ["PUT"]}]}}
+        gateway.config.write_text(gateway.config.read_text() + yaml.safe_dump(added))
+        gateway.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: preflight(gateway.raw, "site").status == 200)

@@ -9,6 +9,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 import pytest
 
+from gateway.operations import memory
 from gateway.store import spool
 from tests.browser.forms import (
     END,
@@ -257,6 +258,7 @@ def test_forms_that_are_refused(stack, raw, bucket):
     assert outcome(encode(fields, after=[("file", "a second one")])) == INVALID
     assert outcome(encode([*fields.items(), ("key", "j")])) == INVALID
     assert outcome(encode(fields, after=[("a", "")] * 256)) == malformed
+    assert outcome(encode(fields, after=[("a" * 4000, "")] * 6)) == malformed
     too_much = fields | {"x-ignore-a": "x" * 20_480}
     assert outcome(encode(too_much)) == (400, "MaxPostPreDataLengthExceededError")
     assert with_fields({}) == with_fields({"key": ""}) == INVALID
@@ -366,3 +368,11 @@ def test_bytes_that_change_on_disk_are_never_stored(s3, raw, bucket, spooled):
         connection.sendall(body[-9:])
         assert read_answer(connection).outcome == (500, "InternalError")
     assert keys(s3, bucket) == []
+
+
+@once
+def test_a_large_form_draws_on_the_memory_budget(stack, bucket, monkeypatch):
+    monkeypatch.setattr(memory, "_LARGE_SHARE", 0)  # as if other transfers had taken it all
+    raw, fields = stack.gateway.raw, allowing(bucket, KEY)
+    assert post(raw, bucket, fields, LARGE).outcome == (503, "SlowDown")
+    assert post(raw, bucket, fields, b"small").status == 204
