@@ -7,10 +7,11 @@ import platform
 import statistics
 import tempfile
 from collections import defaultdict
+from contextlib import ExitStack
 from operator import truediv
 from pathlib import Path
 
-from bench import servers
+from bench import consistency, servers
 from bench.scenarios import SCENARIOS, Figures, Rig
 from gateway.server.process import allow_many_files
 
@@ -34,12 +35,8 @@ def measure(names: list[str], rounds: int, seconds: float) -> dict[str, list[flo
     os.sched_setaffinity(0, {servers.LOAD_CORE})
     allow_many_files()
     samples: dict[str, list[float]] = defaultdict(list)
-    with (
-        tempfile.TemporaryDirectory(prefix="s3-gateway-bench-") as folder,
-        servers.static_upstream(Path(folder)) as static,
-        servers.scripted_upstream(Path(folder)) as scripted,
-    ):
-        rig = Rig(Path(folder), static, scripted, seconds)
+    with tempfile.TemporaryDirectory(prefix="s3-gateway-bench-") as folder, ExitStack() as exits:
+        rig = Rig(Path(folder), seconds, exits)
         for number in range(1, rounds + 1):
             for name in names:
                 print(f"round {number} of {rounds}: {name}", flush=True)
@@ -72,7 +69,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=3, help="for each rate")
     arguments = parser.parse_args()
 
-    samples = measure(arguments.only or list(SCENARIOS), arguments.rounds, arguments.seconds)
+    names = arguments.only or list(SCENARIOS)
+    samples = measure(names, arguments.rounds, arguments.seconds)
     medians = {name: statistics.median(samples[name]) for name in sorted(samples)}
     for name, median in medians.items():
         spread = f"{min(samples[name]):.2f} to {max(samples[name]):.2f}"
@@ -84,6 +82,8 @@ def main() -> None:
         "python": platform.python_version(),
         "machine": platform.machine(),
     }
+    if "consistency" in names:
+        print(f"\n{consistency.as_markdown(medians)}")
     Path(__file__).with_name("results.json").write_text(json.dumps(results, indent=2) + "\n")
 
 

@@ -6,7 +6,7 @@ import socket
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from botocore.auth import S3SigV4Auth
@@ -17,6 +17,8 @@ from bench import payloads
 from bench.servers import ACCESS_KEY, OBJECTS, SECRET_KEY, Server
 
 SLICES = 5
+_SMALL_BODY = payloads.BLOCK[:4096]
+SMALL_ETAG = hashlib.md5(_SMALL_BODY).hexdigest()
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 
 
@@ -24,6 +26,10 @@ _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 class Request:
     pieces: list[bytes]
     reply_length: int | None  # None for an XML result, whose length is not known beforehand
+    status: int = 200
+
+    def refused_with(self, status: int) -> "Request":
+        return replace(self, reply_length=None, status=status)
 
 
 class _Signer(S3SigV4Auth):
@@ -50,7 +56,14 @@ def _signed(
 
 def get(name: str) -> Request:
     empty = hashlib.sha256().hexdigest()
-    return Request(_signed("GET", f"/bench/{name}", [], empty, {}), OBJECTS[name])
+    return Request(_signed("GET", f"/bench/{name}", [], empty, {}), OBJECTS.get(name))
+
+
+def small_put(key: str, if_match: str = "") -> Request:
+    headers = {"If-Match": f'"{if_match}"'} if if_match else {}
+    digest = hashlib.sha256(_SMALL_BODY).hexdigest()
+    head, body = _signed("PUT", f"/bench/{key}", [_SMALL_BODY], digest, headers)
+    return Request([head + body], 0)
 
 
 def upload_part(size: int, *, signed_sha256: bool = False) -> Request:
@@ -92,7 +105,7 @@ class Client:
             received += self._buffer[: self._receive(16384)]
         head, _, start = received.partition(b"\r\n\r\n")
         length = _LENGTH.search(head)
-        if not head.startswith(b"HTTP/1.1 200") or not length:
+        if not head.startswith(b"HTTP/1.1 %d" % request.status) or not length:
             raise SystemExit(f"unexpected answer: {received[:600]!r}")
         missing = int(length[1]) - len(start)
         while missing > 0:
@@ -108,6 +121,31 @@ class Client:
         raise SystemExit("the server hung up")
 
 
+def _repeat(server: Server, deadline: float, request: Request) -> int:
+    count = 0
+    with Client(server) as client:
+        while not count or time.monotonic() < deadline:
+            client.exchange(request)
+            count += 1
+    return count
+
+
+def per_second(
+    jobs: Mapping[str, tuple[Server, Sequence[Request]]], seconds: float
+) -> dict[str, float]:
+    """By the clock, for work that waits. Each of a job's requests has a connection of its own."""
+    counts, taken = dict.fromkeys(jobs, 0), dict.fromkeys(jobs, 0.0)
+    with ThreadPoolExecutor(max(len(requests) for _, requests in jobs.values())) as pool:
+        for is_warm in [False] + [True] * SLICES:
+            for name, (server, requests) in jobs.items():
+                started = time.monotonic()
+                done = sum(pool.map(partial(_repeat, server, started + seconds / SLICES), requests))
+                if is_warm:
+                    counts[name] += done
+                    taken[name] += time.monotonic() - started
+    return {name: counts[name] / taken[name] for name in jobs}
+
+
 def per_cpu_second(
     jobs: Mapping[str, tuple[Server, Request]], connections: int, seconds: float
 ) -> dict[str, float]:
@@ -115,21 +153,12 @@ def per_cpu_second(
 
     The jobs take turns in short slices, so that a drift in the machine's speed hits all alike.
     """
-
-    def repeat(server: Server, request: Request, deadline: float) -> int:
-        count = 0
-        with Client(server) as client:
-            while not count or time.monotonic() < deadline:
-                client.exchange(request)
-                count += 1
-        return count
-
     counts, used = dict.fromkeys(jobs, 0), dict.fromkeys(jobs, 0.0)
     with ThreadPoolExecutor(connections) as pool:
         for is_warm in [False] + [True] * SLICES:
             for name, (server, request) in jobs.items():
                 before, deadline = server.cpu_seconds(), time.monotonic() + seconds / SLICES
-                done = sum(pool.map(partial(repeat, server, request), [deadline] * connections))
+                done = sum(pool.map(partial(_repeat, server, deadline), [request] * connections))
                 if is_warm:
                     counts[name] += done
                     used[name] += server.cpu_seconds() - before

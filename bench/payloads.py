@@ -4,7 +4,7 @@ import hashlib
 import random
 import zlib
 from base64 import b64encode
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 
 import fastcrc
@@ -25,12 +25,19 @@ def hex_digest(algorithm: str, size: int) -> str:
     return digest.hexdigest()
 
 
+def digest_headers(content: Iterable[bytes]) -> dict[str, str]:
+    """As the vendors send them with an object. JSS's dialect reads only the ETag."""
+    md5, crc64 = hashlib.md5(), 0
+    for block in content:
+        md5.update(block)
+        crc64 = fastcrc.crc64.xz(block, crc64)
+    checks = {f"x-{vendor}-hash-crc64ecma": str(crc64) for vendor in ("cos", "oss")}
+    return {"ETag": f'"{md5.hexdigest()}"', **checks}
+
+
 @cache
-def crc64(size: int) -> int:
-    value = 0
-    for block in blocks(size):
-        value = fastcrc.crc64.xz(block, value)
-    return value
+def headers_of_blocks(size: int) -> dict[str, str]:
+    return digest_headers(blocks(size))
 
 
 def with_crc32_trailer(size: int) -> list[bytes]:

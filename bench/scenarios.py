@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 
 from lxml import etree
 
 from bench import load, payloads, servers
+from bench.consistency import measure as measure_consistency
 from bench.servers import OBJECTS, REGIONS, Server
 
 Figures = dict[str, float]
@@ -28,9 +29,16 @@ SLOW_READERS = 64
 @dataclass
 class Rig:
     folder: Path
-    static: Server
-    scripted: Server
     seconds: float
+    exits: ExitStack
+
+    @cached_property
+    def static(self) -> Server:
+        return self.exits.enter_context(servers.static_upstream(self.folder))
+
+    @cached_property
+    def scripted(self) -> Server:
+        return self.exits.enter_context(servers.scripted_upstream(self.folder))
 
     @contextmanager
     def proxies(self, upstream: Server, *names: str) -> Iterator[dict[str, Server]]:
@@ -50,6 +58,8 @@ class Rig:
         jobs = {f"{label}.{name}": (proxy, request) for name, proxy in proxies.items()}
         unit = LARGE / 1e9 if label.endswith("_gb") else 1
         rates = load.per_cpu_second(jobs, connections, self.seconds)
+        for proxy in proxies.values():
+            proxy.check_log()
         return {name: rate * unit for name, rate in rates.items()}
 
 
@@ -67,6 +77,8 @@ def reads(rig: Rig) -> Figures:
                 added = cuts[name][percent - 1] - cuts["direct"][percent - 1]
                 figures[f"added_latency_p{percent}_ms.{name}"] = added
             figures[f"peak_mb.{name}"] = proxy.peak_megabytes()
+        for name in REGIONS:  # the figures hold only if downloads were being checked
+            load.latencies_ms(proxies[name], load.get(servers.DAMAGED).refused_with(500), 1)
     return figures
 
 
@@ -87,6 +99,8 @@ def completes(rig: Rig) -> Figures:
         }
         bare_before = _bare_rewrite_ms(body)
         rates = load.per_cpu_second(jobs, 1, rig.seconds)
+        for proxy in proxies.values():
+            proxy.check_log()
     figures = {name: 1000 / rate for name, rate in rates.items()}
     return figures | {"complete_10000_cpu_ms.lxml": (bare_before + _bare_rewrite_ms(body)) / 2}
 
@@ -154,4 +168,10 @@ def memory(rig: Rig) -> Figures:
     return figures
 
 
-SCENARIOS = {each.__name__: each for each in (reads, writes, completes, slow_completes, memory)}
+def consistency(rig: Rig) -> Figures:
+    return measure_consistency(rig.folder, rig.seconds)
+
+
+SCENARIOS = {
+    each.__name__: each for each in (reads, writes, completes, slow_completes, memory, consistency)
+}

@@ -2,6 +2,8 @@
 
 import asyncio
 import sys
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
 from functools import cache
 from urllib.parse import quote
 
@@ -11,13 +13,21 @@ from bench import payloads
 from gateway.store.records.formats import UploadRecord
 
 _DATE = "2026-01-01T00:00:00.000Z"
-_OBJECT_HEADERS = {"ETag": '"1"', "Last-Modified": "Thu, 01 Jan 2026 00:00:00 GMT"}
-_RECORD = UploadRecord(key="k", upload_id="u", marker="m")
+_RECORD = UploadRecord(key="k", upload_id="u", marker="m").to_bytes()
+_RECORD_HEADERS = {"Last-Modified": "Thu, 01 Jan 2026 00:00:00 GMT"}
+_RECORD_HEADERS |= payloads.digest_headers([_RECORD])
 
 
-def _page(root: str, rows: list[str], truncated: bool) -> bytes:
+def page(root: str, rows: list[str], truncated: bool) -> bytes:
     head = f"<EncodingType>url</EncodingType><IsTruncated>{str(truncated).lower()}</IsTruncated>"
     return f"<{root}>{head}{''.join(rows)}</{root}>".encode()
+
+
+def listing_row(key: str, size: int, etag: str, modified: datetime) -> str:
+    return (
+        f'<Contents><Key>{quote(key)}</Key><Size>{size}</Size><ETag>"{etag}"</ETag>'
+        f"<LastModified>{modified:%Y-%m-%dT%H:%M:%S}.000Z</LastModified></Contents>"
+    )
 
 
 def _numbers(after: int, count: int) -> range:
@@ -31,7 +41,7 @@ def _parts_page(after: int, count: int) -> bytes:
         f'<ETag>"{payloads.part_etag(number)}"</ETag><Size>{payloads.PART_SIZE}</Size></Part>'
         for number in _numbers(after, count)
     ]
-    return _page("ListPartsResult", rows, after + 1000 < count)
+    return page("ListPartsResult", rows, after + 1000 < count)
 
 
 def _receipts_page(prefix: str, after: int, count: int) -> bytes:
@@ -43,38 +53,50 @@ def _receipts_page(prefix: str, after: int, count: int) -> bytes:
         "<StorageClass>STANDARD</StorageClass></Contents>"
         for number in _numbers(after, count)
     ]
-    return _page("ListBucketResult", rows, after + 1000 < count)
+    return page("ListBucketResult", rows, after + 1000 < count)
 
 
 class Vendor:
     def __init__(self) -> None:
         self._part_count = 0
+        self._merged: list[str] = []  # the last merged object's row in a listing
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
+        query = request.query
+        if request.method == "PUT" and "uploadId" not in query:  # a record
+            return web.Response(headers=payloads.digest_headers([await request.content.read()]))
         size = 0
         while data := await request.content.readany():
             size += len(data)
-        query = request.query
         if request.method == "PUT":
-            etag, crc64 = payloads.hex_digest("md5", size), str(payloads.crc64(size))
-            checks = {f"x-{vendor}-hash-crc64ecma": crc64 for vendor in ("cos", "oss")}
-            return web.Response(headers={"ETag": f'"{etag}"', **checks})
+            return web.Response(headers=payloads.headers_of_blocks(size))
         if "uploadId" in query:
             self._part_count, merge_seconds = map(int, query["uploadId"].split("-")[:2])
             if request.method == "GET":
                 after = int(query.get("part-number-marker", 0))
                 return web.Response(body=_parts_page(after, self._part_count))
-            await asyncio.sleep(merge_seconds)
-            etag = f"<ETag>{payloads.part_etag(0)}-{self._part_count}</ETag>"
-            return web.Response(body=_page("CompleteMultipartUploadResult", [etag], False))
+            return web.Response(body=await self._merge(self._part_count, merge_seconds))
         if "prefix" in query:
-            after = int(query.get("marker", "").removeprefix(query["prefix"])[:5] or 0)
-            return web.Response(body=_receipts_page(query["prefix"], after, self._part_count))
-        return web.Response(body=_RECORD.to_bytes(), headers=_OBJECT_HEADERS)
+            return web.Response(body=self._listing(query["prefix"], query.get("marker", "")))
+        if request.path.endswith("/upload"):
+            return web.Response(body=_RECORD, headers=_RECORD_HEADERS)
+        return web.Response(status=404)
+
+    async def _merge(self, count: int, seconds: int) -> bytes:
+        await asyncio.sleep(seconds)
+        etag = f"{payloads.part_etag(0)}-{count}"
+        self._merged = [listing_row("k", count * payloads.PART_SIZE, etag, datetime.now(UTC))]
+        return page("CompleteMultipartUploadResult", [f"<ETag>{etag}</ETag>"], False)
+
+    def _listing(self, prefix: str, marker: str) -> bytes:
+        if prefix.endswith("/parts/"):
+            after = int(marker.removeprefix(prefix)[:5] or 0)
+            return _receipts_page(prefix, after, self._part_count)
+        return page("ListBucketResult", self._merged if prefix == "k" else [], False)
 
 
-async def _serve(port: int) -> None:
-    server = web.Server(Vendor().handle, access_log=None)
+async def serve(handle: Callable[[web.BaseRequest], Awaitable[web.Response]], port: int) -> None:
+    server = web.Server(handle, access_log=None)
     listening = await asyncio.get_running_loop().create_server(
         server, "127.0.0.1", port, backlog=4096
     )
@@ -82,4 +104,4 @@ async def _serve(port: int) -> None:
 
 
 if __name__ == "__main__":
-    asyncio.run(_serve(int(sys.argv[1])))
+    asyncio.run(serve(Vendor().handle, int(sys.argv[1])))

@@ -1,0 +1,63 @@
+"""A COS for small puts. It remembers each key's digests, lists at once, and counts requests."""
+
+import asyncio
+import hashlib
+import sys
+from bisect import bisect_left, insort
+from datetime import UTC, datetime
+from email.utils import format_datetime
+from itertools import takewhile
+from typing import NamedTuple
+
+from aiohttp import web
+
+from bench import payloads
+from bench.vendor import listing_row, page, serve
+
+COUNT_PATH = "/requests-so-far"
+
+
+class _Stored(NamedTuple):
+    size: int
+    etag: str
+    modified: datetime
+    headers: dict[str, str]
+
+
+class MemoryVendor:
+    def __init__(self) -> None:
+        self._requests = 0
+        self._objects: dict[str, _Stored] = {}
+        self._keys: list[str] = []  # sorted
+
+    async def handle(self, request: web.BaseRequest) -> web.Response:
+        if request.path == COUNT_PATH:
+            return web.Response(text=str(self._requests))
+        self._requests += 1
+        key, query = request.path[1:], request.query
+        if request.method == "PUT":
+            return self._put(key, await request.read())
+        if "prefix" in query:
+            return self._list(query["prefix"], query.get("marker", ""), int(query["max-keys"]))
+        if request.method == "HEAD" and (stored := self._objects.get(key)):
+            return web.Response(headers=stored.headers | {"Content-Length": str(stored.size)})
+        return web.Response(status=404)
+
+    def _put(self, key: str, body: bytes) -> web.Response:
+        if key not in self._objects:
+            insort(self._keys, key)
+        now = datetime.now(UTC)
+        headers = payloads.digest_headers([body]) | {"Last-Modified": format_datetime(now, True)}
+        self._objects[key] = _Stored(len(body), hashlib.md5(body).hexdigest(), now, headers)
+        return web.Response(headers=headers)
+
+    def _list(self, prefix: str, marker: str, limit: int) -> web.Response:
+        start = bisect_left(self._keys, max(prefix, marker + "\0"))
+        near = self._keys[start : start + limit + 1]
+        keys = list(takewhile(lambda key: key.startswith(prefix), near))
+        rows = [listing_row(key, *self._objects[key][:3]) for key in keys[:limit]]
+        return web.Response(body=page("ListBucketResult", rows, len(keys) > limit))
+
+
+if __name__ == "__main__":
+    asyncio.run(serve(MemoryVendor().handle, int(sys.argv[1])))
