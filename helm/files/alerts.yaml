@@ -45,5 +45,43 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.backend }} received other bytes than the gateway sent."
-          description: The client was told to retry. See the checksum_mismatch log lines.
+          summary: "Data was damaged between the gateway and {{ $labels.backend }}."
+          description: The upload or download failed, so the client can retry. See the checksum_mismatch log lines.
+
+      - alert: S3GatewayLockStoreDown
+        expr: |
+          sum by (namespace, job, backend) (rate(s3gateway_lock_store_errors_total{job="s3-gateway"}[3m])) > 0
+        for: 4m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The lock store keeps failing, and with it writes to {{ $labels.backend }}."
+          description: The lock_store_down log lines give the cause. Run `s3-gateway check` in a pod.
+
+      - alert: S3GatewayLockWaitsRanOut
+        expr: |
+          sum by (namespace, job, backend) (rate(s3gateway_lock_timeouts_total{job="s3-gateway"}[5m])) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Writes to {{ $labels.backend }} keep being refused because their key stays locked."
+          description: Too many clients write one key, or the vendor is slow. The request log lines with ConditionalRequestConflict or SlowDown name the keys.
+
+      - alert: S3GatewayLeasesLapsed
+        expr: |
+          sum by (namespace, job, backend) (increase(s3gateway_leases_lapsed_total{job="s3-gateway"}[15m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "A lock on a key of {{ $labels.backend }} ran out instead of being released."
+          description: A gateway was killed, was paused or lost its lock store in the middle of a write. See the lease_lapsed log lines.
+
+      - alert: S3GatewayListingWaitsRanOut
+        expr: |
+          sum by (namespace, job, backend, cause) (increase(s3gateway_listing_waits_failed_total{job="s3-gateway"}[15m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Writes to {{ $labels.backend }} were acknowledged before a listing showed them: {{ $labels.cause }}."
+          description: A listing may have missed them. For timeout, raise listing_wait_seconds. For denied, let the vendor key list the bucket.

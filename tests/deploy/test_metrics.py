@@ -2,6 +2,8 @@
 
 import re
 import secrets
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from http.client import IncompleteRead
 
 import pytest
@@ -18,9 +20,9 @@ from tests.support.uploads import Upload
 class Metered:
     """A gateway in this process, whose backend has a name that no other test uses."""
 
-    def __init__(self, lab, vendor, records=None, **settings):
+    def __init__(self, lab, vendor, backend=None, **settings):
         self.backend = f"backend-{secrets.token_hex(4)}"
-        gateway = lab.gateway({self.backend: vendor.backend(records=records or {})}, **settings)
+        gateway = lab.gateway({self.backend: vendor.backend(**backend or {})}, **settings)
         self.s3, self.raw, self.bucket = gateway.s3, gateway.raw, gateway.new_bucket()
 
     def value(self, name, **labels):
@@ -151,8 +153,60 @@ def test_a_download_that_breaks_off_is_an_error(metered, vendor):
     assert metered.value("requests_total", operation="GetObject", code="ServiceUnavailable") == 1
 
 
+def test_damage_on_a_read_counts_for_the_vendors_side(metered, vendor):
+    async def reversed_bytes(exchange):
+        reply = await exchange.forward()
+        reply.body = reply.body[::-1]
+        return reply
+
+    metered.s3.put_object(Bucket=metered.bucket, Key="k", Body=b"data")
+    vendor.proxy.on(lambda exchange: True, reversed_bytes)
+    assert metered.raw.request("GET", f"/{metered.bucket}/k").code == "InternalError"
+    assert metered.value("checksum_mismatches_total", side="vendor") == 1
+
+
+def test_lock_waits_and_those_that_run_out(lab, vendor, tmp_path):
+    metered = Metered(lab, vendor, locks={"file": tmp_path / "locks", "wait_seconds": 0.05})
+    put = partial(metered.raw.request, "PUT", f"/{metered.bucket}/k", b"x")
+    gate = Gate(vendor.proxy, lambda exchange: exchange.is_data_put)
+    with ThreadPoolExecutor() as pool:
+        holder = pool.submit(put)
+        wait_until(lambda: gate.waiting)
+        refused = put()
+        gate.open()
+    assert (holder.result().status, refused.code) == (200, "SlowDown")
+    assert metered.value("lock_wait_duration_seconds_count") == 2
+    assert metered.value("lock_wait_duration_seconds_sum") >= 0.04
+    assert metered.value("lock_timeouts_total") == 1
+    assert metered.value("lock_store_errors_total") == metered.value("leases_lapsed_total") == 0
+
+
+def test_a_lock_store_that_is_down(lab, vendor, tmp_path):
+    (tmp_path / "no-folder").touch()
+    metered = Metered(lab, vendor, locks={"file": tmp_path / "no-folder"})
+    assert metered.raw.request("PUT", f"/{metered.bucket}/k", b"x").code == "ServiceUnavailable"
+    assert metered.value("lock_store_errors_total") == 1
+
+
+def test_listing_waits_and_those_that_fail(lab):
+    vendor = lab.vendor("cos", proxied=True, listing_lag_seconds=600)
+    patient, hasty = Metered(lab, vendor), Metered(lab, vendor, {"listing_wait_seconds": 0.05})
+
+    def failures_after_a_put(metered, key):
+        assert metered.raw.request("PUT", f"/{metered.bucket}/{key}", b"x").status == 200
+        causes = ("timeout", "denied")
+        return [metered.value("listing_waits_failed_total", cause=each) for each in causes]
+
+    assert failures_after_a_put(patient, "a") == [0, 0]
+    assert patient.value("listing_wait_duration_seconds_count") == 1
+    vendor.emulator.behaviours = {"stale-listing"}
+    assert failures_after_a_put(hasty, "b") == [1, 0]
+    vendor.proxy.on(lambda exchange: exchange.is_listing, vendor_error("cos", 403, "AccessDenied"))
+    assert failures_after_a_put(patient, "c") == [0, 1]
+
+
 def test_swept_records(lab, vendor):
-    metered = Metered(lab, vendor, records={"keep_seconds": 0.01, "sweep_seconds": 0.2})
+    metered = Metered(lab, vendor, {"records": {"keep_seconds": 0.01, "sweep_seconds": 0.2}})
     Upload(metered.s3, metered.bucket, "k").fill(10).complete()
     wait_until(lambda: metered.value("records_swept_total"))
     wait_until(lambda: lab.vendor_keys(vendor, metered.bucket) == ["k"])
@@ -195,3 +249,11 @@ def test_the_manual_lists_every_metric_and_alert():
     assert set(re.findall(r"^\| `(s3gateway_\w+)`", page, re.MULTILINE)) == families
     alerts = {rule["alert"] for rule in Release(EVERY_OPTION).rules["groups"][0]["rules"]}
     assert set(re.findall(r"S3Gateway\w+", page)) == alerts
+
+
+def test_the_manual_lists_every_warning_and_error():
+    page = (ROOT / "docs/metrics.md").read_text()
+    source = "".join(path.read_text() for path in (ROOT / "gateway").rglob("*.py"))
+    events = set(re.findall(r'logs\.(?:warning|error)\)?\(\s*"(\w+)"', source))
+    assert {"backend_fault", "lease_lapsed"} <= events
+    assert events <= set(re.findall(r"`(\w+)`", page[page.index("| Event |") :]))

@@ -17,20 +17,39 @@ from tests.support.uploads import Upload
 
 pytestmark = pytest.mark.slow
 
-# Series whose value rises by one each minute, and the alert that they must raise.
-TROUBLES = {
-    'requests_total{code="ServiceUnavailable"': "S3GatewayServerErrors",
-    'upstream_faults_total{cause="signature"': "S3GatewayBackendMisconfigured",
-    'completes_total{outcome="failed_after_200"': "S3GatewayCompleteFailedAfter200",
-    'checksum_mismatches_total{side="vendor"': "S3GatewayDataDamagedUpstream",
-}
-EVERYDAY = [
-    'requests_total{code="OK"',
-    'requests_total{code="NoSuchKey"',
-    'upstream_faults_total{cause="cut"',
-    'completes_total{outcome="failed"',
-    'checksum_mismatches_total{side="client"',
+ALERTS = CHART / "files/alerts.yaml"
+RISING, ONCE, FLAT = "0+1x30", "0x20 1x9", "0x30"  # a value for each minute
+EARLY = "0 0 1x28"
+# The alert, a series, the values that raise it after 25 minutes, and values that do not.
+TROUBLES = [
+    ("S3GatewayServerErrors", 'requests_total{code="ServiceUnavailable",', RISING, "0+0.05x30"),
+    ("S3GatewayBackendMisconfigured", 'upstream_faults_total{cause="signature",', ONCE, EARLY),
+    (
+        "S3GatewayCompleteFailedAfter200",
+        'completes_total{outcome="failed_after_200",',
+        ONCE,
+        EARLY,
+    ),
+    ("S3GatewayDataDamagedUpstream", 'checksum_mismatches_total{side="vendor",', ONCE, EARLY),
+    ("S3GatewayLockStoreDown", "lock_store_errors_total{", RISING, ONCE),
+    ("S3GatewayLockWaitsRanOut", "lock_timeouts_total{", RISING, ONCE),
+    ("S3GatewayLeasesLapsed", "leases_lapsed_total{", ONCE, EARLY),
+    ("S3GatewayListingWaitsRanOut", 'listing_waits_failed_total{cause="timeout",', ONCE, EARLY),
+    ("S3GatewayListingWaitsRanOut", 'listing_waits_failed_total{cause="denied",', ONCE, EARLY),
 ]
+EVERYDAY = {
+    'requests_total{code="OK",': RISING,
+    'requests_total{code="NoSuchKey",': RISING,
+    'requests_total{code="PreconditionFailed",': RISING,
+    'upstream_faults_total{cause="cut",': RISING,
+    'completes_total{outcome="failed",': RISING,
+    'checksum_mismatches_total{side="client",': RISING,
+} | {series: FLAT for _, series, _, _ in TROUBLES}
+
+
+@pytest.fixture
+def vendor(lab):
+    return lab.vendor("cos", proxied=True)  # the one whose listings are waited for
 
 
 def promtool(*arguments, **options):
@@ -39,26 +58,42 @@ def promtool(*arguments, **options):
     assert result.returncode == 0, result.stdout + result.stderr
 
 
-def test_each_alert_fires_for_its_trouble_only(tmp_path):
-    def case(rising, alert, up=1):
-        labels = 'job="s3-gateway", backend="main"}'
-        series = [{"series": f"s3gateway_{each}, {labels}", "values": "0+1x30"} for each in rising]
-        series.append({"series": 'up{job="s3-gateway"}', "values": f"{up}+0x30"})
-        firing = [{"labels": f'{{alertname="{alert}"}}', "value": 1}] if alert else []
-        query = 'count by (alertname) (ALERTS{alertstate="firing"})'
-        check = {"expr": query, "eval_time": "25m", "exp_samples": firing}
-        return {"interval": "1m", "input_series": series, "promql_expr_test": [check]}
+def alert_case(changes, alert=None, up="1x30"):
+    """`alert` fires after 25 minutes and no other does. With none, none fires from minute 20 on."""
+    labels = 'job="s3-gateway", backend="main"}'
+    given = {f"s3gateway_{name} {labels}": values for name, values in (EVERYDAY | changes).items()}
+    given['up{job="s3-gateway"}'] = up
+    query = 'count by (alertname) (ALERTS{alertstate="firing"})'
+    firing = [{"labels": f'{{alertname="{alert}"}}', "value": 1}] if alert else []
+    return {
+        "interval": "1m",
+        "input_series": [{"series": name, "values": values} for name, values in given.items()],
+        "promql_expr_test": [
+            {"expr": query, "eval_time": f"{minute}m", "exp_samples": firing}
+            for minute in ([25] if alert else range(20, 31))
+        ],
+    }
 
-    cases = [case([*EVERYDAY, series], alert) for series, alert in TROUBLES.items()]
-    cases += [case(EVERYDAY, None), case([], "S3GatewayDown", up=0)]
-    suite = {"rule_files": [str(CHART / "files/alerts.yaml")], "tests": cases}
+
+def test_every_alert_fires_for_its_trouble_and_not_for_less(tmp_path):
+    rules = yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"]
+    assert {rule["alert"] for rule in rules} == {"S3GatewayDown", *(row[0] for row in TROUBLES)}
+    cases = [
+        alert_case({}),
+        alert_case({}, "S3GatewayDown", up="1x15 0x14"),
+        alert_case({}, up="1x22 0 0 0 1x4"),
+    ]
+    for alert, series, enough, too_little in TROUBLES:
+        cases += [alert_case({series: enough}, alert), alert_case({series: too_little})]
+    suite = {"rule_files": [str(ALERTS)], "tests": cases}
     (tmp_path / "suite.yaml").write_text(yaml.safe_dump(suite))
     promtool("test", "rules", tmp_path / "suite.yaml")
 
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_prometheus_scrapes_under_load_and_answers_every_query(launch, vendor, tmp_path, workers):
-    gateway, release, port = launch(workers=workers), Release(EVERY_OPTION), free_port()
+    gateway = launch(workers=workers, locks={"file": str(tmp_path / "locks"), "wait_seconds": 60})
+    release, port = Release(EVERY_OPTION), free_port()
     target = {"targets": [gateway.admin_url.removeprefix("http://")]}
     job = {
         "job_name": release.find("Service", "-metrics")["metadata"]["name"],
