@@ -27,10 +27,17 @@ def running(arguments, ready_line):
     assert process.returncode == 0
 
 
-def test_the_demo_verifies_three_uploads_and_the_command_it_prints_works(tmp_path):
+def test_the_demo_verifies_three_uploads_and_races_and_the_command_it_prints_works(tmp_path):
     with running(["demo"], "Ctrl-C") as shown:
         assert shown.count("SHA-256 matches") == 3
         assert re.search(r"and [1-9]\d* keepalive blanks", shown)
+        races = re.findall(r"writer A got (.*)\n +writer B got (.*)\n +read back +(.*)", shown)
+        lost = "412 <Code>PreconditionFailed</Code><Condition>If-None-Match</Condition>"
+        assert len(races) == 3
+        assert set(races) <= {
+            ("200", lost, "the bytes of writer A"),
+            (lost, "200", "the bytes of writer B"),
+        }
         (tmp_path / "README.md").write_text("hello")
         command = re.search(r"AWS_ACCESS_KEY_ID.*?s3://cos-demo/", shown, re.DOTALL)[0]
         environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}

@@ -1,6 +1,8 @@
-"""The `demo` command: a multipart upload through the gateway to each vendor's emulator."""
+"""The `demo` command: a multipart upload and a lost race on each vendor's emulator."""
 
+import asyncio
 import os
+import re
 import socket
 import tempfile
 import time
@@ -10,11 +12,14 @@ from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
 
+import aiohttp
+
 from gateway import logs
 from gateway.commands.emulate import serving_emulator
+from gateway.config.keys import Keys
 from gateway.config.schema import BackendSettings, Settings
 from gateway.config.values import Address
-from gateway.dialects.wire import Reply
+from gateway.dialects.wire import Call, Reply
 from gateway.emulator import EmulatorSettings
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import MIB
@@ -25,6 +30,7 @@ from gateway.s3.model import (
     ObjectRef,
     Part,
     Upload,
+    WriteCondition,
     Written,
 )
 from gateway.s3.xml import DECLARATION
@@ -35,6 +41,7 @@ from gateway.store.backend import Backend, Bucket
 _CLIENT_KEYS = {"access_key": "demo", "secret_key": "demo-secret"}
 _VENDOR_KEYS = {"access_key": "vendor-key", "secret_key": "vendor-secret"}
 _KEY = "backups/db dump.bin"
+_RACED_KEY = "table/commit-1.json"
 _SHOWN_CHARACTERS = 104
 
 
@@ -91,7 +98,7 @@ async def run_demo(*, once: bool) -> int:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="s3-gateway-demo-")))
         emulators = [await _start_emulator(stack, cloud, folder) for cloud in clouds]
         listener, admin = _listener(0 if once else 9000), _listener(0 if once else 9090)
-        settings = _settings(clouds, [backend for backend, _ in emulators])
+        settings = _settings(clouds, [backend for backend, _ in emulators], folder / "locks")
         await stack.enter_async_context(serving_s3(settings, listener))
         await stack.enter_async_context(serving_admin(admin, lambda: True))
 
@@ -102,14 +109,15 @@ async def run_demo(*, once: bool) -> int:
         stack.push_async_callback(client.upstream.close)
         for cloud in clouds:
             print(f"\n{cloud.title} (emulated)")
+            bucket = Bucket(client, cloud.bucket)
             try:
-                is_intact = await _round_trip(cloud, Bucket(client, cloud.bucket))
+                is_sound = await _round_trip(cloud, bucket) and await _race(endpoint, bucket)
             except S3Error as error:
                 _show("FAILED", str(error))
                 return 1
-            if not is_intact:
+            if not is_sound:
                 return 1
-        print("\nAll three uploads completed and read back intact.")
+        print("\nAll three uploads completed and read back intact, and each race had one winner.")
         if not once:
             for _, emulator in emulators:
                 emulator.merge_seconds = 0
@@ -136,10 +144,11 @@ async def _start_emulator(
     return {"dialect": cloud.dialect, **cloud.options, **reach, **_VENDOR_KEYS}, emulator
 
 
-def _settings(clouds: list[_Cloud], backends: list[dict[str, str]]) -> Settings:
+def _settings(clouds: list[_Cloud], backends: list[dict[str, str]], locks: Path) -> Settings:
     return Settings.model_validate(
         {
             "complete": {"hold_seconds": 1, "keepalive_seconds": 0.5},
+            "locks": {"file": locks},
             "clients": [{**_CLIENT_KEYS, "buckets": {"*": "write"}}],
             "backends": {backend["dialect"]: backend for backend in backends},
             "buckets": {cloud.bucket: {"backend": cloud.dialect} for cloud in clouds},
@@ -191,6 +200,34 @@ async def _complete(cloud: _Cloud, bucket: Bucket, upload: Upload, parts: list[P
     _show("client sent", f"POST /{upload.bucket}/{upload.key}?uploadId={upload.id}")
     _show("", f"Signature V4, S3 XML with {len(parts)} parts")
     await bucket.run(replace(call, read=show_and_read))
+
+
+async def _race(endpoint: str, bucket: Bucket) -> bool:
+    """Two writers create one key at once. Sent by hand, to show the loser's answer as it came."""
+    s3, writers = bucket.dialect, ("writer A", "writer B")
+    keys = Keys(_CLIENT_KEYS["access_key"], _CLIENT_KEYS["secret_key"])
+    put = s3.put_object(bucket.name, _RACED_KEY, Attributes(), WriteCondition(create_only=True))
+    calls = [replace(put, body=writer.encode()) for writer in writers]
+
+    async with aiohttp.ClientSession(endpoint) as session:
+
+        async def send(call: Call[object]) -> tuple[int, str]:
+            method, target, headers = s3.sign(call, keys, int(time.time()))
+            body = call.body or None
+            async with session.request(method, target, headers=headers, data=body) as reply:
+                return reply.status, await reply.text()
+
+        answers = dict(zip(writers, await asyncio.gather(*map(send, calls)), strict=True))
+        _, stored = await send(s3.get_object(bucket.name, ObjectRef(_RACED_KEY)))
+
+    _show("race", f"two of PUT /{bucket.name}/{_RACED_KEY} at once, with If-None-Match: *")
+    for writer, (status, body) in answers.items():
+        details = "".join(re.findall(r"<Code>.*?</Code>|<Condition>.*?</Condition>", body))
+        _show(f"{writer} got", f"{status} {details}".strip())
+    statuses = {writer: status for writer, (status, _) in answers.items()}
+    has_one_winner = sorted(statuses.values()) == [200, 412] and statuses.get(stored) == 200
+    _show("read back", f"the bytes of {stored}" if has_one_winner else "NOT ONE WINNER")
+    return has_one_winner
 
 
 def _invite(endpoint: str, admin: Address) -> None:
