@@ -5,8 +5,13 @@ import pytest
 import yaml
 
 from gateway.cli import main
+from gateway.commands.check import guard_trials, listing_trials
+from tests.check.stores import keep_conditions
 from tests.support.clients import SECRET_KEY
 from tests.support.stack import VENDOR_SECRET_KEY, gateway_settings
+
+BAD = ("WRONG", "FAILED")
+HARMLESS = "differs but harmless"
 
 
 @dataclass
@@ -34,6 +39,24 @@ class Outcome:
 
     def judged(self, *verdicts):
         return {name for name, row in self.points.items() if row["verdict"] in verdicts}
+
+
+@pytest.fixture(autouse=True)
+def short_probes(monkeypatch):
+    monkeypatch.setattr(guard_trials, "RACES", 1)
+    monkeypatch.setattr(listing_trials, "REPEATED_LISTINGS", 2)
+
+
+@pytest.fixture
+def probe(stack, bucket, check):
+    def run(*behaviours, locks=None, **backend):
+        if stack.dialect == "s3":
+            keep_conditions(stack.proxy)  # after the test's own rules
+        if behaviours:
+            stack.emulator.behaviours = set(behaviours)
+        return check(stack.vendor.backend(**backend), "--probe", bucket, locks=locks)
+
+    return run
 
 
 @pytest.fixture

@@ -42,6 +42,26 @@ def test_wrong_key(stack, check, setting, cause):
     assert setting in problem["advice"]
 
 
+@pytest.mark.on(*CLOUDS)
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_buckets_name_in_the_endpoint(stack, bucket, check, is_named):
+    name, service = stack.vendor.vendor_name(bucket), f"{stack.dialect}.test"
+    backend = stack.vendor.backend(endpoint=f"http://{name}.{service}", attempts=1)
+    problem = check(backend, **routed(bucket) if is_named else {}).problem
+    assert (problem["subject"], problem["cause"]) == ("endpoint", "bucket_in_endpoint")
+    assert name in problem["text"]
+    assert problem["advice"].startswith(f"Set endpoint: http://{service},")
+
+
+def test_an_endpoint_that_only_looks_as_if_it_held_a_bucket(lab, check):
+    vendor = lab.vendor("oss", domain="store.oss.test")
+    backend = vendor.backend(endpoint="http://store.oss.test")
+    bucket = lab.gateway({"cloud": backend}).new_bucket()
+    assert check(backend, **routed(bucket)).code == 0
+    assert check(backend, **routed("absent")).problem["cause"] == "no_bucket"
+    assert "secret key is probably wrong" in check(backend | {"secret_key": "other-9c"}).out
+
+
 @pytest.mark.parametrize("dialect", ["cos", "oss"])
 def test_wrong_token(lab, check, dialect):
     vendor = lab.vendor(dialect, security_token="the-issued-token")

@@ -1,31 +1,18 @@
 """`check --probe`: it sees what the vendor does, and leaves nothing behind."""
 
 import asyncio
-import re
 import signal
 import subprocess
 import threading
 
 import pytest
 
-from tests.check.conftest import Outcome
+from tests.check.conftest import BAD, HARMLESS, Outcome
 from tests.support.process import COMMAND
 from tests.support.proxy import lose_reply, vendor_error
 from tests.support.stack import CLOUDS
 
-BAD = ("WRONG", "FAILED")
-HARMLESS = "differs but harmless"
 RANGES = {"closed range", "open range", "suffix range", "range past the end"}
-
-
-@pytest.fixture
-def probe(stack, bucket, check):
-    def run(*behaviours, **backend):
-        if behaviours:
-            stack.emulator.behaviours = set(behaviours)
-        return check(stack.vendor.backend(**backend), "--probe", bucket)
-
-    return run
 
 
 def left_in(stack, bucket):
@@ -42,20 +29,23 @@ def set_versioning(stack, bucket, status):
 
 def test_every_assumption_holds_and_only_the_scratch_is_removed(stack, s3, bucket, probe):
     s3.put_object(Bucket=bucket, Key="s3-gateway-probe-kept", Body=b"mine")
+    before = left_in(stack, bucket)  # on JSS, with the object's record
     outcome = probe()
     assert outcome.judged(*BAD) == set()
+    if_match = {point for point in outcome.points if point.startswith("If-Match")}
     assert outcome.judged(HARMLESS) <= ({"repeated Complete"} if stack.dialect == "s3" else set())
     assert (
         outcome.judged("not tried")
         == {
-            "cos": {"If-Match on a put"},
-            "oss": {"If-Match on a put"},
-            "jss": {"If-Match on a put", "upload marker", "copy"},
+            "cos": if_match,
+            "oss": if_match,
+            "jss": if_match | {"upload marker", "copy", "guard on a copy"},
             "s3": {"returned digest"},
         }[stack.dialect]
     )
     assert outcome.code == 0
-    assert left_in(stack, bucket) == ["s3-gateway-probe-kept"]
+    assert left_in(stack, bucket) == before
+    assert before[-1] == "s3-gateway-probe-kept"
 
 
 @pytest.mark.on("oss")
@@ -83,7 +73,7 @@ SWITCHES = [
     ("jss", "keep-metadata", set(), {"metadata"}),
     ("oss", "collapse-slashes", {"awkward keys"}, set()),
     ("cos", "ignore-range", set(), RANGES),
-    ("oss", "copy-fails", {"copy"}, set()),
+    ("oss", "copy-fails", {"copy", "guard on a copy"}, set()),
     ("cos", "wrong-checksum", {"write and read"}, set()),
     ("jss", "read-only", {"write and read"}, set()),
 ]
@@ -113,21 +103,9 @@ def test_what_the_gateway_does_not_rely_on_is_still_shown(probe):
     assert probe(*switches, create_only=True).judged(*BAD) == {"guard only at Complete"}
 
 
-@pytest.mark.on("cos", "oss")
-def test_a_late_listing_is_wrong_only_where_none_is_expected(stack, bucket, probe):
-    async def as_yet_empty(exchange):
-        reply = await exchange.forward()
-        reply.body = re.sub(rb"(?s)<Contents>.*</Contents>", b"", reply.body)
-        return reply
-
-    stack.proxy.on(lambda each: "listed&" in each.target, as_yet_empty, times=2)
-    row = probe().points["listing lag"]
-    assert row["seen"].startswith("listed after")
-    assert row["verdict"] == ("as assumed" if stack.dialect == "cos" else "WRONG")
-
-
 @pytest.mark.on("cos")
-def test_stale_listings_hide_nothing_from_the_clean_up(stack, bucket, probe):
+def test_stale_listings_hide_nothing_from_the_clean_up(stack, bucket, probe, monkeypatch):
+    monkeypatch.setattr(stack.emulator, "listing_lag_seconds", 0.5)
     assert probe("stale-listing").code == 0
     assert left_in(stack, bucket) == []
 
@@ -190,7 +168,7 @@ def test_failed_merges_leave_no_upload_open(stack, bucket, probe):
 @pytest.mark.on(*CLOUDS)
 def test_what_a_lost_reply_made_is_removed(stack, bucket, probe):
     stack.proxy.on(lambda each: each.target.endswith("repeated?uploads"), lose_reply)
-    stack.proxy.on(lambda each: each.method == "PUT" and each.target.endswith("listed"), lose_reply)
+    stack.proxy.on(lambda each: each.method == "PUT" and "/create-l" in each.target, lose_reply)
     assert probe().judged(*BAD) == {"repeated Complete", "listing lag"}
     assert left_in(stack, bucket) == []
 

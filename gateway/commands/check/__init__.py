@@ -4,6 +4,7 @@ import io
 from contextlib import redirect_stderr
 
 from gateway.commands.check.access import AccessCheck
+from gateway.commands.check.lock_store import check_lock_store
 from gateway.commands.check.probe import run_probe
 from gateway.commands.check.report import Finding, Report, Status
 from gateway.config.schema import Settings
@@ -17,6 +18,8 @@ async def run_check(settings: Settings, probe_bucket: str | None, *, as_json: bo
     try:
         # The log would only repeat, less plainly, the faults that the report explains.
         with redirect_stderr(io.StringIO()):
+            if settings.locks:
+                report.findings.append(await check_lock_store(settings.locks))
             access = AccessCheck(settings, catalog, probe_bucket)
             report.findings += await access.run()
             if probe_bucket in access.usable:

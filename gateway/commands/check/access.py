@@ -48,9 +48,29 @@ class AccessCheck:
                 named[bucket.backend][name] = bucket
             except S3Error as error:
                 findings.append(_unserved(name, error))
-        for found in await asyncio.gather(*map(self._backend, named, named.values())):
-            findings += found
+        results = await asyncio.gather(*map(self._backend, named, named.values()))
+        for (backend, buckets), found in zip(named.items(), results, strict=True):
+            findings += self._traced_to_endpoint(backend, buckets, found)
         return findings
+
+    def _traced_to_endpoint(
+        self, backend: Backend, buckets: dict[str, Bucket], findings: list[Finding]
+    ) -> list[Finding]:
+        """A bucket's name in `endpoint` shows as other faults, a wrong secret among them."""
+        symptoms = [
+            each
+            for each in findings
+            if each.status is Status.PROBLEM and each.cause in diagnosis.ENDPOINT_SYMPTOMS
+        ]
+        account = findings[0]
+        lists_buckets = account.status is not Status.PROBLEM and account.cause != "permission"
+        if not symptoms or lists_buckets or self.usable & buckets.keys():
+            return findings
+        names = {*buckets, *(bucket.name for bucket in buckets.values())}
+        if not (found := diagnosis.bucket_in_endpoint(backend, names, symptoms[0].text)):
+            return findings
+        others = [each for each in findings if each not in symptoms]
+        return [Finding(Status.PROBLEM, backend.name, "endpoint", *found), *others]
 
     def _named_buckets(self) -> list[str]:
         granted = (name for client in self._settings.clients for name in client.buckets)

@@ -1,6 +1,8 @@
 """A failed vendor call in plain words, with the way to mend it."""
 
+import re
 import time
+from collections.abc import Collection
 from typing import NamedTuple
 
 from gateway.config.keys import Keys
@@ -12,6 +14,12 @@ from gateway.store.backend import Backend
 
 NOTABLE_SKEW_SECONDS = 60
 CLOCK_ADVICE = "Set this machine's clock, with NTP for example. Vendors allow about 15 minutes."
+
+# The causes as which a bucket's name in `endpoint` can show.
+ENDPOINT_SYMPTOMS = frozenset(
+    {Fault.SIGNATURE, Fault.BAD_REPLY, Fault.DNS, Fault.TLS, "no_bucket", "refused"}
+)
+_SERVICE_HOST = re.compile(r"(cos|oss|jss|s3)(-[a-z0-9-]+)?\..+")
 
 _TRY_AGAIN = "Try again. If it lasts, look at the vendor's status and at any proxy on the way."
 _FAULTS: dict[Fault, tuple[str, str]] = {
@@ -123,6 +131,21 @@ def diagnose(error: S3Error, backend: Backend, bucket: str = "") -> Diagnosis:
         text, cause = "The vendor refused a request that should work", "refused"
         advice = "Check dialect and endpoint, and look the code up in the vendor's documentation."
     return Diagnosis(f"{text}{evidence(error)}.", advice, cause)
+
+
+def bucket_in_endpoint(backend: Backend, buckets: Collection[str], seen: str) -> Diagnosis | None:
+    """Judged by the name alone: trying the shorter host could send the key to a stranger."""
+    dialect = backend.dialect
+    first, _, rest = dialect.host.partition(".")
+    is_named = first in buckets and "." in rest
+    if not (is_named or _SERVICE_HOST.fullmatch(rest)):
+        return None
+    text = f"The endpoint starts with {first}, which looks like a bucket's name."
+    advice = (
+        f"Set endpoint: {dialect.scheme}://{rest}, as the gateway adds each bucket's name itself. "
+        f"If {first} is no bucket, go by what was seen: {seen}"
+    )
+    return Diagnosis(text, advice, "bucket_in_endpoint")
 
 
 def permission_advice(backend: Backend) -> str:

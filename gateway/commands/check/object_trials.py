@@ -1,18 +1,17 @@
-"""Trials of plain objects: bytes, digests, headers, keys, ranges, listings and records."""
+"""Trials of plain objects: bytes, digests, headers, keys, ranges, copies and records."""
 
 import gzip
 import secrets
 
 from gateway.commands.check.diagnosis import vendor_code
 from gateway.commands.check.report import Row
-from gateway.commands.check.scratch import LISTING_WAIT_SECONDS, Scratch, is_refusal, refusal_of
+from gateway.commands.check.scratch import Scratch, is_refusal, refusal_of
 from gateway.concurrency import map_bounded
-from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.errors import S3Error
-from gateway.s3.model import UNCONDITIONAL, Attributes, ObjectRef
+from gateway.s3.model import Attributes
 from gateway.store.records.store import RecordStore
 
 DO_NOT_USE = "Do not trust this backend with data until the cause is known."
@@ -150,7 +149,7 @@ async def awkward_keys(scratch: Scratch, row: Row) -> None:
             return False  # a key that is altered on the way shows as a bad signature
 
     came_back = await map_bounded(comes_back, list(names.values()))
-    listed, _ = await scratch.await_listing("keys/", sum(came_back))
+    listed = await scratch.await_listing("keys/", sum(came_back))
     pairs = zip(names.items(), came_back, strict=True)
     if bad := [label for (label, name), is_back in pairs if not (is_back and name in listed)]:
         advice = "Avoid such keys: one could replace another. Look for a proxy that tidies paths."
@@ -231,22 +230,6 @@ async def range_of_empty_object(scratch: Scratch, row: Row) -> None:
         row.wrong(f"refused with {vendor_code(refusal)}", "Clients that expect 416 will fail.")
 
 
-async def listing_lag(scratch: Scratch, row: Row) -> None:
-    may_lag = scratch.bucket.can.listings_lag
-    row.assumed = "a new object may be listed late" if may_lag else "a new object is listed at once"
-    await scratch.put("listed", b"l")
-    names, waited = await scratch.await_listing("listed")
-    seen = f"listed after {waited:.1f} s" if waited else "listed at once"
-    if not names:
-        advice = "Requests that wait for records to be listed will be slow or fail."
-        row.wrong(f"not listed after {LISTING_WAIT_SECONDS} s", advice)
-    elif waited and not may_lag:
-        advice = "Complete may miss the records of parts' checksums, and refuse good parts."
-        row.wrong(seen, advice)
-    else:
-        row.holds(seen)
-
-
 async def copy(scratch: Scratch, row: Row) -> None:
     bucket, body = scratch.bucket, secrets.token_bytes(64)
     if not bucket.can.copy:
@@ -254,11 +237,7 @@ async def copy(scratch: Scratch, row: Row) -> None:
         return row.moot("the gateway reads and writes instead")
     row.assumed = "the vendor copies an object"
     written = await scratch.put("original", body)
-    source = CopySource(bucket.name, ObjectRef(scratch.prefix + "original"), written.etag)
-    key = scratch.prefix + "copy"
-    await scratch.store(
-        bucket.dialect.copy_object(bucket.name, key, source, Attributes(), UNCONDITIONAL, False)
-    )
+    await scratch.copy("original", written.etag, "copy")
     if await scratch.read("copy") != body:
         return row.wrong("the copy has other bytes", DO_NOT_USE)
     return row.holds("the same bytes")

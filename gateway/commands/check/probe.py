@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from gateway.commands.check import guard_trials, multipart_trials, object_trials
+from gateway.commands.check import guard_trials, listing_trials, multipart_trials, object_trials
 from gateway.commands.check.diagnosis import diagnose, vendor_code
 from gateway.commands.check.report import Probe, Row
 from gateway.commands.check.scratch import Scratch
@@ -23,7 +23,11 @@ def _trials(among_records: Scratch) -> dict[str, Trial]:
         "write and read": object_trials.round_trip,
         "returned digest": object_trials.stored_digest,
         "records": partial(object_trials.records, scratch=among_records),
-        "listing lag": object_trials.listing_lag,
+        "listing lag": partial(listing_trials.lag, listing_trials.create),
+        "lag of an overwrite": partial(listing_trials.lag, listing_trials.overwrite),
+        "lag of a delete": partial(listing_trials.lag, listing_trials.delete),
+        "listings never go back": listing_trials.never_go_back,
+        "listings keep order": listing_trials.keep_order,
         "awkward keys": object_trials.awkward_keys,
         "metadata": object_trials.metadata,
         "content headers": object_trials.content_headers,
@@ -39,9 +43,15 @@ def _trials(among_records: Scratch) -> dict[str, Trial]:
         "part gaps": multipart_trials.part_gaps,
         "unlisted part": multipart_trials.unlisted_part,
         "empty last part": multipart_trials.empty_last_part,
-        "guard on a put": guard_trials.guard_on_put,
-        "guard only at Complete": guard_trials.guard_at_complete,
-        "If-Match on a put": guard_trials.if_match_on_put,
+        "guard on a put": partial(guard_trials.guard, guard_trials.put),
+        "guard on a copy": partial(guard_trials.guard, guard_trials.copy),
+        "guard only at Complete": partial(guard_trials.guard, guard_trials.complete),
+        "guard in a race": guard_trials.racing_creators,
+        "If-Match on a put": partial(guard_trials.if_match, guard_trials.put),
+        "If-Match on a copy": partial(guard_trials.if_match, guard_trials.copy),
+        "If-Match at Complete": partial(guard_trials.if_match, guard_trials.complete),
+        "If-Match on a delete": partial(guard_trials.if_match, guard_trials.delete),
+        "If-Match in a race": guard_trials.racing_replacers,
     }
 
 

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mappi
 from typing import Any, TypeVar
 
 from gateway.concurrency import map_bounded
+from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Call, Repeat
 from gateway.s3.checksums import MD5, digest_of
@@ -29,6 +30,7 @@ from gateway.store.paging import Fetch, every_entry
 from gateway.upstream import backoff
 
 T = TypeVar("T")
+Listing = dict[str, str]  # ETags by name
 
 LISTING_WAIT_SECONDS = 20
 _STREAMED_BYTES = 64 * 1024
@@ -55,6 +57,9 @@ class Scratch:
     def __init__(self, bucket: Bucket, prefix: str) -> None:
         self.bucket = bucket
         self.prefix = prefix
+        # How long listings are watched: past the gateway's own limit, to learn what would do.
+        gateways_limit = bucket.backend.settings.listing_wait_seconds or 0
+        self.patience = max(LISTING_WAIT_SECONDS, 2 * gateways_limit)
         self._writes: list[asyncio.Task[Any]] = []
         self._objects: set[ObjectRef] = set()
         self._uploads: set[Upload] = set()
@@ -89,6 +94,25 @@ class Scratch:
             return written
 
         return await self._write(call.key, work())
+
+    async def copy(
+        self, source: str, etag: str, name: str, condition: WriteCondition = UNCONDITIONAL
+    ) -> Written:
+        bucket, key = self.bucket, self.prefix + name
+        origin = CopySource(bucket.name, ObjectRef(self.prefix + source), etag)
+        return await self.store(
+            bucket.dialect.copy_object(bucket.name, key, origin, Attributes(), condition, False)
+        )
+
+    async def delete(self, name: str, condition: WriteCondition = UNCONDITIONAL) -> None:
+        bucket, ref = self.bucket, ObjectRef(self.prefix + name)
+
+        async def work() -> None:
+            deleted = await bucket.run(bucket.dialect.delete_object(bucket.name, ref, condition))
+            if deleted.marker_version_id:
+                self._objects.add(ObjectRef(ref.key, deleted.marker_version_id))
+
+        await self._write(ref.key, work())
 
     async def begin(self, name: str, marker: str = "") -> Upload:
         bucket, key = self.bucket, self.prefix + name
@@ -134,16 +158,24 @@ class Scratch:
         finally:
             download.close()
 
-    async def await_listing(self, folder: str, count: int = 1) -> tuple[set[str], float]:
-        """The names listed once there are `count` or time is up, and how long that took."""
+    async def listing(self, folder: str) -> Listing:
+        entries = every_entry(self.bucket.list_objects, ListQuery(self.prefix + folder))
+        return {entry.key.removeprefix(self.prefix): entry.etag async for entry in entries}
+
+    async def watch_listing(
+        self, folder: str, is_awaited: Callable[[Listing], bool]
+    ) -> tuple[Listing, float]:
+        """The awaited listing, or the last when time is up, and how long that took."""
         started, waited, attempt = time.monotonic(), 0.0, 0
         while True:
-            entries = every_entry(self.bucket.list_objects, ListQuery(self.prefix + folder))
-            names = {entry.key.removeprefix(self.prefix) async for entry in entries}
-            if len(names) >= count or waited >= LISTING_WAIT_SECONDS:
-                return names, waited
-            await asyncio.sleep(backoff(attempt, longest=1))
+            listing = await self.listing(folder)
+            if is_awaited(listing) or waited >= self.patience:
+                return listing, waited
+            await asyncio.sleep(backoff(attempt, longest=0.5))
             waited, attempt = time.monotonic() - started, attempt + 1
+
+    async def await_listing(self, folder: str, count: int = 1) -> Listing:
+        return (await self.watch_listing(folder, lambda listing: len(listing) >= count))[0]
 
     async def clean_up(self) -> list[S3Error]:
         """Removes all that it can, and returns what went wrong."""
