@@ -1,6 +1,7 @@
 """Proxy rules that turn moto, which checks no signature, into S3-like stores of several kinds."""
 
 import asyncio
+from collections import defaultdict
 from dataclasses import replace
 
 from multidict import CIMultiDict
@@ -8,6 +9,7 @@ from multidict import CIMultiDict
 from tests.support.proxy import vendor_error
 
 CONDITIONS = ("If-Match", "If-None-Match")
+_TURNS = defaultdict(asyncio.Lock)  # by target: moto crashes if two writes of one key overlap
 
 
 def is_conditional(exchange):
@@ -17,7 +19,8 @@ def is_conditional(exchange):
 async def ignore_condition(exchange):
     for name in CONDITIONS:
         exchange.headers.popall(name, None)
-    return await exchange.forward()
+    async with _TURNS[exchange.target]:
+        return await exchange.forward()
 
 
 async def condition_holds(exchange):
