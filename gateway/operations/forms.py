@@ -42,7 +42,7 @@ async def post_object(context: Context) -> Reply:
     assert form, "only a form leads here"
     attributes = headers.read_attributes(request.headers)
     condition = write_condition(request.headers)
-    context.memory.reserve_transfer(form.length or form.policy.max_size)
+    context.memory.reserve_upload(form.length or form.policy.max_size)
     share = service.settings.limits.spool_mb * 10**6 // service.settings.workers
     async with Spool(service.spool_space, share) as spool:
         content = await _receive_file(context, form, spool)

@@ -79,14 +79,8 @@ class Presence:
         return next((events for _, events in poll.poll(0)), 0)
 
     async def _takes_a_byte(self) -> bool:
-        request, byte = self._request, _START_OF_ANY_ANSWER[self._probes : self._probes + 1]
-        if not byte or not request.transport or request.secure or request.writer.output_size:
+        if not await self._send_a_byte():
             return False
-        if self._begun is None:
-            self._begun = _AlreadyBegun(request.transport)
-            request.protocol.transport = cast(asyncio.Transport, self._begun)
-        self._begun.send_early(byte)
-        self._probes += 1
         deadline = clock.now() + _PROBE_SECONDS
         while clock.now() < deadline:
             await asyncio.sleep(0.005)
@@ -97,6 +91,22 @@ class Presence:
                 self._probed = clock.now()
                 return True
         return False
+
+    async def _send_a_byte(self) -> bool:
+        request, byte = self._request, _START_OF_ANY_ANSWER[self._probes : self._probes + 1]
+        if not request.transport or request.secure:
+            return False
+        if request.writer.output_size:  # the answer has begun, and is being kept alive by blanks
+            with suppress(ConnectionError):
+                await request.writer.write(b" ")
+                return True
+            return False
+        if self._begun is None:
+            self._begun = _AlreadyBegun(request.transport)
+            request.protocol.transport = cast(asyncio.Transport, self._begun)
+        self._begun.send_early(byte)
+        self._probes += 1
+        return bool(byte)
 
     def _has_unacknowledged_bytes(self) -> bool:
         if transport := self._request.transport:

@@ -68,9 +68,14 @@ class Catalog:
         return None
 
     def _rights(self, client: Client, name: str) -> Rights:
-        default = None if name in self._settings.buckets else self._default
+        backend = self._default
+        if route := self._settings.buckets.get(name):
+            backend = self.backends[route.backend]
+            plain = backend.dialect.client_bucket
+            if plain(route.bucket or name) != plain(name):
+                backend = None  # a name of the gateway's own has only one spelling
         return Rights(
-            client.settings.buckets, name, default.dialect.client_bucket if default else str
+            client.settings.buckets, name, backend.dialect.client_bucket if backend else str
         )
 
     def is_granted(self, client: Client, access: Access, name: str) -> bool:

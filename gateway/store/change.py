@@ -17,8 +17,7 @@ T = TypeVar("T")
 
 
 class Change(ABC, Generic[T]):
-    # Names a merge or a copy, so that a repeat of it need not wait for its own earlier try.
-    work = ""
+    upload_id = ""  # if it completes an upload
 
     def __init__(
         self,

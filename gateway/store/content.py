@@ -81,11 +81,17 @@ class Transfer:
     def agrees(self, etag: str, crc64: int | None) -> bool | None:
         """Whether what the vendor says that it stored is this body. None if that does not show."""
         algorithm, digests = self._bucket.can.stored_digest, self._content.digests
+        if self._content.md5 and etag == self._content.md5.hex():
+            return True
         if algorithm == MD5:
             return etag == digests.digest(MD5).hex()
         if algorithm and crc64 is not None:
             return crc64 == int.from_bytes(digests.digest(algorithm))
-        return True if self._content.md5 and etag == self._content.md5.hex() else None
+        return None
+
+    @property
+    def is_checked_by_vendor(self) -> bool:
+        return self._content.md5 is not None
 
     def crc64(self) -> int | None:
         is_computed = self._bucket.can.stored_digest == VENDOR_CRC64

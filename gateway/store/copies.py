@@ -1,16 +1,14 @@
 """CopyObject: on the vendor's side where possible, else through the gateway."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from hashlib import sha256
 
 from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Window
 from gateway.s3.checksums import FULL_OBJECT, type_of
 from gateway.s3.conditions import Span
 from gateway.s3.errors import S3Error
+from gateway.s3.limits import MIB
 from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
 from gateway.store.backend import Bucket
 from gateway.store.commit import commit
@@ -23,6 +21,10 @@ from gateway.store.one_call import OneCallChange
 from gateway.store.pending import Pending
 from gateway.store.puts import Put, shows, written_as
 from gateway.store.tags import tags_of
+
+# How long a vendor's copy is assumed to go on at most, once its answer is lost.
+_SLOWEST_START_SECONDS = 60
+_SLOWEST_BYTES_A_SECOND = 1 * MIB
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,10 +69,7 @@ async def copy_object(copy: Copy) -> Written:
         content.known_checksum = copy.inherited_checksum
         return await commit(_StreamedCopy(copy, attributes, content))
 
-    async def replaces_an_object() -> bool:
-        return copy.is_onto_itself or (await KeyState.read(bucket, ObjectRef(copy.key))).exists
-
-    return await source.stream(Span(0, source.info.size), write, replaces_an_object)
+    return await source.stream(Span(0, source.info.size), write)
 
 
 class _StreamedCopy(Put):
@@ -100,16 +99,12 @@ class _VendorCopy(OneCallChange[Written]):
             bucket.dialect.header_map.add_checksum(
                 self._call.headers, checksum, info.size, info.crc64
             )
-        what = at_vendor[:3], copy.attributes, copy.replaces_tags
-        self.work = sha256(repr(what).encode()).hexdigest()
-        self._is_answered = False
 
     async def carry_out(self) -> Written:
-        follows_open_copy = bool(self.lease.note)
         try:
             written = await super().carry_out()
         except S3Error as error:
-            if not (self.open_calls or follows_open_copy):
+            if not self.open_calls:
                 await self.lease.clear_note()
             # The vendor gives one answer for the source's guard and for the client's condition.
             if error.code == "PreconditionFailed" and (
@@ -117,27 +112,20 @@ class _VendorCopy(OneCallChange[Written]):
             ):
                 raise source_changed() from None
             raise
-        await self._note_success(others_are_open=bool(self.open_calls or follows_open_copy))
+        if not self.open_calls:
+            await self.lease.clear_note()
         return written
 
-    async def _note_success(self, *, others_are_open: bool) -> None:
-        pending = Pending.from_note(self.lease.note)
-        if others_are_open and self._is_answered:
-            self.lease.expect_late_call()  # they were sent before this one, so they are nearly over
-        elif others_are_open and pending and (remainder := pending.after_landing(self.lease)):
-            with suppress(S3Error):  # then the next writer works it out
-                await remainder.write_to(self.lease)
-            return
-        await self.lease.clear_note()
+    async def send(self) -> Written:
+        longest = _SLOWEST_START_SECONDS + self._copy.source.info.size / _SLOWEST_BYTES_A_SECOND
+        await Pending.announce(self, min(longest, self.bucket.backend.slow_seconds))
+        self._call.window = await self.lease.window()
+        return await self.bucket.run(self._call)
 
-    async def send(self, window: Window | None) -> Written:
-        if self.lease.is_lock:
-            await (await Pending.of(self)).write_to(self.lease)
-            window = await self.lease.window()
-        self._call.window = window
-        written = await self.bucket.run(self._call)
-        self._is_answered = True
-        return written
+    @property
+    def can_resend(self) -> bool:
+        # Of two copies, one could land long after the other was seen to, and after the lock.
+        return not (self.lease.is_lock and self.open_calls)
 
     def is_left_open(self, failure: VendorError) -> bool:
         return failure.may_go_on
@@ -150,7 +138,9 @@ class _VendorCopy(OneCallChange[Written]):
             or not shows(self.bucket, info, copy.attributes)
         ):
             return None
-        return written_as(info) if self.lease.is_lock else None
+        is_same = info.crc64 is not None and info.crc64 == copy.source.info.crc64
+        is_own = self.lease.is_lock or (is_same and self.is_recent(info, copy.attributes))
+        return written_as(info) if is_own else None
 
     async def confirm(self, result: Written) -> Written:
         expected = self._copy.source.info.crc64

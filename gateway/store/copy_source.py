@@ -72,10 +72,8 @@ class Source:
             return None
         return CopySource(bucket.name, ref, self.info.etag, self.stored.customer_key)
 
-    async def stream(
-        self, span: Span, write: Write, would_destroy: Callable[[], Awaitable[bool]]
-    ) -> Written:
-        """Has `write` store the bytes. `would_destroy` says if a damaged write would cost data.
+    async def stream(self, span: Span, write: Write) -> Written:
+        """Has `write` store the bytes.
 
         The vendor can refuse damaged bytes only if it is told their MD5 in advance. Where the ETag
         does not give that, learning it costs a second read.
@@ -85,7 +83,7 @@ class Source:
             with suppress(_OtherMd5):  # it may be the ETag that is none
                 return await self._write(span, write, md5)
         check = verify.expected_digest(self.stored.bucket, self.info) if is_whole else None
-        if check and check.is_sure and (span.size <= BUFFERED_BYTES or not await would_destroy()):
+        if check and check.is_sure and span.size <= BUFFERED_BYTES:
             return await self._write(span, write, None)
         try:
             return await self._write(

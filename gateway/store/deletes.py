@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 from gateway.concurrency import map_bounded
-from gateway.dialects.wire import Window
 from gateway.s3.errors import S3Error
 from gateway.s3.model import UNCONDITIONAL, Deleted, ObjectRef, WriteCondition
 from gateway.store.backend import Bucket
@@ -94,9 +93,9 @@ class _Delete(OneCallChange[Deleted]):
             ):
                 self._its_records = listed
 
-    async def send(self, window: Window | None) -> Deleted:
+    async def send(self) -> Deleted:
         call = self.bucket.dialect.delete_object(self.bucket.name, self.ref, self.condition)
-        call.window = window
+        call.window = await self.lease.window()
         return await self.bucket.send_delete(call, self.ref)
 
     def result_in(self, state: KeyState) -> Deleted | None:
@@ -131,7 +130,7 @@ class _DeleteBatch(OneCallChange[list[Deleted]]):
         super().__init__(bucket, refs[0])
         self._refs = refs
 
-    async def send(self, window: Window | None) -> list[Deleted]:
+    async def send(self) -> list[Deleted]:
         return await self.bucket.run(
             self.bucket.dialect.delete_objects(self.bucket.name, self._refs)
         )

@@ -20,7 +20,7 @@ class KeyBusy(S3Error):
     def __init__(self, change: Change[Any], pending: Pending | None) -> None:
         code = "ConditionalRequestConflict" if change.condition else "SlowDown"
         super().__init__(code, "Another write to this key has not ended yet. Try again.")
-        self.is_own_work = pending is not None and pending.work == change.work
+        self.is_own_merge = pending is not None and pending.is_merge_of(change)
 
 
 def key_lock(change: Change[Any]) -> AbstractAsyncContextManager[None]:
@@ -35,7 +35,7 @@ async def _holding(locks: Locks, change: Change[Any]) -> AsyncIterator[None]:
         lease = change.lease = await _take(locks, change, started + locks.settings.wait_seconds)
     except LockBusy as busy:
         refusal = KeyBusy(change, Pending.from_note(busy.note))
-        if not refusal.is_own_work:
+        if not refusal.is_own_merge:
             metrics.lock_timeouts(backend).inc()
         raise refusal from None
     finally:
@@ -63,7 +63,7 @@ async def _take(locks: Locks, change: Change[Any], deadline: float) -> Lease:
         except BaseException:
             await lease.release()
             raise
-        # Not held while waiting, so that the work's own client can come and finish it.
+        # Not held while waiting, so that the upload's own client can come and finish it.
         await lease.release()
         if clock.now() >= deadline:
             raise LockBusy(lease.note)
@@ -75,10 +75,7 @@ async def _is_clear(lease: Lease, change: Change[Any]) -> bool:
     pending = Pending.from_note(lease.note)
     if pending is None:
         return True
-    remainder = await pending.remainder(change.bucket, change.ref.key, lease)
-    if remainder is None:
+    if await pending.is_over(change.bucket, change.ref.key):
         await lease.write_note("")
         return True
-    if remainder != pending:
-        await remainder.write_to(lease)
-    return remainder.work == change.work
+    return pending.is_merge_of(change)  # a vendor merges an upload at most once

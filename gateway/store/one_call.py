@@ -6,9 +6,9 @@ from typing import TypeVar
 
 from gateway import metrics
 from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Window
 from gateway.s3.conditions import precondition_failed
 from gateway.s3.errors import S3Error
+from gateway.s3.model import Attributes, ObjectInfo
 from gateway.store.change import Change
 from gateway.store.key_state import KeyState
 from gateway.upstream import backoff, caller
@@ -17,13 +17,12 @@ T = TypeVar("T")
 
 
 class OneCallChange(Change[T]):
-    can_resend = True
     open_calls = 0  # sent, and neither answered nor seen to have landed
     _has_answered_doubt = False  # a try is over, and may have been carried out
 
     @abstractmethod
-    async def send(self, window: Window | None) -> T:
-        """One try."""
+    async def send(self) -> T:
+        """One try, within the lease's window."""
 
     @abstractmethod
     def result_in(self, state: KeyState) -> T | None:
@@ -32,10 +31,10 @@ class OneCallChange(Change[T]):
     async def carry_out(self) -> T:
         backend = self.bucket.backend
         doubt: VendorError | None = None  # the failure of a try that may have been carried out
-        tries = 0
+        tries, self._first_sent = 0, backend.upstream.vendor_time()
         while True:
             try:
-                return await self.send(await self.lease.window())
+                return await self.send()
             except VendorError as error:
                 failure, tries = error, tries + 1
             if failure.may_have_happened:
@@ -51,6 +50,18 @@ class OneCallChange(Change[T]):
                 return await self._settle(failure, doubt)
             metrics.retries(backend.name).inc()
             await asyncio.sleep(backoff(tries - 1))
+
+    @property
+    def can_resend(self) -> bool:
+        return True
+
+    @property
+    def may_have_landed(self) -> bool:
+        return bool(self.open_calls) or self._has_answered_doubt
+
+    def is_recent(self, info: ObjectInfo, attributes: Attributes) -> bool:
+        """An older object with the same bytes could differ in what a HEAD does not show."""
+        return info.modified >= int(self._first_sent) and not (attributes.acl or attributes.tags)
 
     def is_left_open(self, failure: VendorError) -> bool:
         return failure.may_still_happen

@@ -4,8 +4,8 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Window
 from gateway.s3.checksums import MD5
+from gateway.s3.errors import S3Error
 from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
 from gateway.store.backend import Bucket
 from gateway.store.commit import commit
@@ -55,8 +55,10 @@ class Put(OneCallChange[Written]):
         self._content = content
         self._transfer = Transfer(bucket, call, content)
         self._draft: Draft | None = None
-        self._first_sent = 0.0
-        self.can_resend = self._transfer.is_buffered
+
+    @property
+    def can_resend(self) -> bool:
+        return self._transfer.is_buffered
 
     @asynccontextmanager
     async def streamed(self) -> AsyncIterator[None]:
@@ -83,9 +85,16 @@ class Put(OneCallChange[Written]):
                 is_needed=bool(self._checksum()) or objects.is_worth_recording(bucket, attributes),
             )
 
-    async def send(self, window: Window | None) -> Written:
-        self._first_sent = self._first_sent or self.bucket.backend.upstream.vendor_time()
-        self._transfer.call.window = window
+    async def carry_out(self) -> Written:
+        try:
+            return await super().carry_out()
+        except S3Error:
+            if self._draft and not self.may_have_landed:
+                await ObjectRecords(self.bucket).discard(self._draft)
+            raise
+
+    async def send(self) -> Written:
+        self._transfer.call.window = await self.lease.window()
         return await self._transfer.finish()
 
     def result_in(self, state: KeyState) -> Written | None:
@@ -94,15 +103,17 @@ class Put(OneCallChange[Written]):
             return None
         if self.lease.is_lock and self.before:
             return written_as(info)  # the key has changed under this lock; `confirm` does the rest
-        # An older object with the same bytes could differ in what a HEAD does not show.
-        is_new = info.modified >= int(self._first_sent) and not (attributes.acl or attributes.tags)
-        return written_as(info) if is_new and self._is_these_bytes(info) else None
+        return (
+            written_as(info)
+            if self.is_recent(info, attributes) and self._is_these_bytes(info)
+            else None
+        )
 
     async def confirm(self, result: Written) -> Written:
         if self._transfer.agrees(result.etag, result.crc64) is False:
             await withdraw_if_damaged(self, result, self._is_these_bytes)
         if self._draft:
-            await ObjectRecords(self.bucket).publish(self._draft)
+            await ObjectRecords(self.bucket).publish(self._draft, self.check_is_wanted)
         if not self.bucket.can.keeps_attributes:
             result.encryption = self._attributes.encryption
         result.checksum = self._checksum()

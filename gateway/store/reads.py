@@ -98,7 +98,10 @@ class Stored:
         for piece in (Span(span.start, min(middle, span.stop)), Span(middle, span.stop)):
             if piece.size <= 0:
                 continue
-            download = await self._download(piece.as_range())
+            try:
+                download = await self._download(piece.as_range())
+            except VendorError as error:
+                raise (object_changed() if error.code == "InvalidRange" else error) from None
             try:
                 if not is_same_etag(download.info, info):
                     raise object_changed()

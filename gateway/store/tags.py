@@ -1,7 +1,5 @@
 """An object's tags: at the vendor, or in the object's record."""
 
-import time
-
 from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Attributes, ObjectRef, Tags
@@ -10,7 +8,6 @@ from gateway.store.change import Change
 from gateway.store.commit import commit
 from gateway.store.reads import Stored
 from gateway.store.records import objects
-from gateway.store.records.formats import ObjectRecord
 from gateway.store.records.objects import ObjectRecords
 
 
@@ -44,16 +41,5 @@ class _Retag(Change[None]):
         key, info = self.ref.key, (await self.look_before()).info
         if info is None:
             raise S3Error("NoSuchKey")
-        if not objects.attributes_are_in_records(self.bucket):
-            return
-        records = ObjectRecords(self.bucket)
-        blank = ObjectRecord(key=key, etag=info.etag, written=time.time())
-        # Its place in the order is fixed first, so that a put from now on supersedes it.
-        draft = await records.draft(blank, info, self.check_is_wanted, is_needed=True)
-        assert draft
-        if current := await records.newest(key, info.etag):
-            draft.record = current.model_copy(
-                update={"format": blank.format, "written": blank.written}
-            )
-        draft.record.attributes.tags = self._tags
-        await records.publish(draft)
+        if objects.attributes_are_in_records(self.bucket):
+            await ObjectRecords(self.bucket).amend(key, info.etag, self._tags, self.check_is_wanted)

@@ -31,14 +31,13 @@ def test_a_landed_resend_is_not_taken_for_the_late_first_try(stack, site, one):
 
 @pytest.mark.on("oss")
 @pytest.mark.slow
-def test_a_resent_copy_does_not_land_on_a_later_write(stack, site, one):
+def test_a_copy_whose_connection_was_cut_does_not_land_on_a_later_write(stack, site, one):
     """Every copy takes 5 s, and every connection is cut after 3 s."""
     write = site.replica(lease=2).prepare("copy", "k")
     stack.emulator.copy_seconds = 5
     site.proxy.on(lambda each: "x-oss-copy-source" in each.headers, cut_after(3))
-    copied = write.send()
-    assert copied.outcome == OK
-    wait_until(lambda: one.put("k", b"later", matching(copied)).outcome == OK)
+    write.send()
+    wait_until(lambda: one.put("k", b"later").outcome == OK)
     time.sleep(3)
     assert one.read("k") == b"later"
 
@@ -72,12 +71,13 @@ def test_a_complete_that_an_abort_overtakes_does_not_block_the_key(stack, site):
 
 
 @pytest.mark.on("oss")
-def test_a_swallowed_small_copy_does_not_block_its_own_retry(stack, site):
-    replica = site.replica(lease=2, wait=3)
+def test_a_swallowed_copy_blocks_its_key_only_for_as_long_as_a_copy_can_take(stack, site):
+    replica = site.replica(lease=2, wait=0.2, complete={"timeout_seconds": 3})
     write = replica.prepare("copy", "k")
-    site.proxy.on(changes("k"), drop_request, times=3)
+    site.proxy.on(changes("k"), drop_request, times=1)
     assert write.send().status == 503
-    assert write.send().outcome == OK
+    assert len(list(filter(changes("k"), site.proxy.seen))) == 1
+    wait_until(lambda: write.send().outcome == OK)
 
 
 @pytest.mark.on("cos")

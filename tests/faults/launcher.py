@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from gateway import cli, logs
-from gateway.store.complete import proof
+from gateway.store.uploads import proof
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "tests.faults.launcher"]

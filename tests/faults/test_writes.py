@@ -33,3 +33,18 @@ async def test_the_campaign_notices_each_missing_fix_and_each_missing_fault(tmp_
 async def test_the_whole_campaign_fails_without_one_fix(tmp_path, fix):
     plan = Plan(1000, locks="file" if fix == "locks" else "none", without=(fix,))
     assert violations_in(await run_campaign(tmp_path, plan)) >= FIXES[fix][1]
+
+
+@pytest.mark.parametrize(
+    "plan",
+    [
+        Plan(300, clouds=("oss", "jss")),
+        Plan(300, clouds=("cos",), locks="etcd"),
+        *(pytest.param(Plan(10_000, locks=each), marks=LONG) for each in ("none", "file", "etcd")),
+    ],
+    ids=lambda plan: f"{plan.locks}-{plan.operations}",
+)
+async def test_no_fault_loses_or_corrupts_a_write(tmp_path, plan):
+    report = await run_campaign(tmp_path, plan)
+    print(report.table())
+    assert not report.failures, "\n\n".join(report.failures)

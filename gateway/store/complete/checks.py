@@ -36,9 +36,11 @@ async def sized_parts(upload: OpenUpload, request: CompleteRequest) -> list[Part
             part.size = found.size
 
     # With a checksum algorithm, each part must have a receipt instead.
-    if not upload.checksum_algorithm and (damaged := await upload.records.damaged_among(parts)):
-        part = next(part for part in parts if part.number in damaged)
-        raise _invalid_part(upload, part, _FAILED_VERIFICATION)
+    if not upload.checksum_algorithm:
+        # A client that names a part in doubt has its ETag from an upload that was verified.
+        damaged = await upload.records.damaged_among(parts, or_in_doubt=request.parts is None)
+        if part_at_fault := next((part for part in parts if part.number in damaged), None):
+            raise _invalid_part(upload, part_at_fault, _FAILED_VERIFICATION)
     smallest = upload.bucket.can.enforced_part_bytes
     if small := next((part for part in parts[:-1] if part.size < smallest), None):
         sizes = {"ProposedSize": str(small.size), "MinSizeAllowed": str(smallest)}

@@ -42,8 +42,12 @@ class Completion:
         upload = await OpenUpload.load(self._bucket, self._request.upload)
         self.encryption = upload.encryption
         for _ in range(MAX_FAILED_MERGES):
-            if written := await self._complete(upload) or await self._repeat(upload):
-                return written
+            try:
+                if written := await self._complete(upload) or await self._repeat(upload):
+                    return written
+            except caller.CallerGone:
+                if not await self.is_waiting():  # a retry may have joined since
+                    raise
         raise merge_failed()
 
     async def _complete(self, upload: OpenUpload) -> Written | None:
@@ -60,7 +64,11 @@ class Completion:
                     written = await commit(merge)
                 except KeyBusy as busy:
                     # Another replica is merging this very upload, which is worth waiting for.
-                    if not busy.is_own_work or time.time() > deadline or not await upload.is_open():
+                    if (
+                        not busy.is_own_merge
+                        or time.time() > deadline
+                        or not await upload.is_open()
+                    ):
                         raise
                     await caller.check_caller_waits()
                 else:

@@ -7,7 +7,6 @@ merge of an upload can succeed, so that decides between rivals as a merge would.
 from collections.abc import AsyncIterator
 from contextlib import suppress
 
-from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import Digests
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Buffer, Written
@@ -52,7 +51,7 @@ class EmptyMerge(Put):
         assert upload.record
         attributes, content = upload.record.object_attributes(), Content(0, _nothing(), Digests())
         super().__init__(upload.bucket, upload.upload.key, attributes, request.condition, content)
-        self.work = upload.upload.id
+        self.upload_id = upload.upload.id
         self._upload = upload
         self._name = request.name
         self._attempt = attempt
@@ -82,12 +81,8 @@ class EmptyMerge(Put):
         return await record_success(self._upload, self._attempt, result)
 
     async def _end_upload(self) -> None:
+        """NoSuchUpload means a rival or this abort's own first try: it goes on as a repeat."""
         bucket, upload = self.bucket, self._upload
-        try:
-            await bucket.run(bucket.dialect.abort_upload(upload.upload))
-        except VendorError as error:
-            # Either a rival has won, or it was this abort's own first try.
-            if error.code != "NoSuchUpload" or not await has_ended_upload(upload, self._attempt):
-                raise
+        await bucket.run(bucket.dialect.abort_upload(upload.upload))
         with suppress(S3Error):  # needed only if this process dies while there are rivals
             await upload.records.write_claim(Claim(part_list=self._attempt.part_list))

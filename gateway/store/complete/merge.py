@@ -58,7 +58,7 @@ class Merge(Change[Written]):
         super().__init__(
             upload.bucket, ObjectRef(upload.upload.key), request.condition, request.customer_key
         )
-        self.work = upload.upload.id
+        self.upload_id = upload.upload.id
         self.state: State | None = None  # None until the merge is about to be sent
         self._upload = upload
         self._request = request
@@ -89,8 +89,7 @@ class Merge(Change[Written]):
             State.AWAITING_PROOF: self._await_proof,
         }
         follows_open_merge = bool(self.lease.note)
-        if self.lease.is_lock:
-            await (await Pending.of(self, attempt=self._request.name)).write_to(self.lease)
+        await Pending.announce(self, self.bucket.backend.slow_seconds, self._request.name)
         self.state = State.SENDING
         try:
             while self.state in steps:

@@ -31,7 +31,6 @@ class Lease:
 
     is_lock = False
     note = ""
-    half_seconds = 0.0
 
     def is_unbroken(self) -> bool:
         """Whether no other write can have reached the key since the lock was taken."""
@@ -140,7 +139,7 @@ class _HeldLease(Lease):
         self._backend = backend
         self._name = name
         self._hold = hold
-        self.half_seconds = locks.settings.lease_seconds / 2
+        self._half = locks.settings.lease_seconds / 2
         self._late_calls: list[float] = []  # when each stops being able to land
         self._at_store = asyncio.Lock()
         self._is_lost = self._is_over = False
@@ -151,15 +150,15 @@ class _HeldLease(Lease):
         return not self._is_lost and clock.now() < self._hold.expires
 
     async def window(self) -> Window:
-        if self._hold.expires - clock.now() < 1.5 * self.half_seconds:
+        if self._hold.expires - clock.now() < 1.5 * self._half:
             await self._renew()
-        window = Window(self._hold.expires - self.half_seconds, self._hold.expires)
+        window = Window(self._hold.expires - self._half, self._hold.expires)
         if self._is_lost or clock.now() > window.send_by:
             raise too_late()
         return window
 
     def expect_late_call(self) -> None:
-        self._late_calls.append(clock.now() + self.half_seconds)
+        self._late_calls.append(clock.now() + self._half)
 
     def late_call_landed(self) -> None:
         del self._late_calls[:1]  # which one is not known, so the latest deadline stays
@@ -214,7 +213,7 @@ class _HeldLease(Lease):
                 self._schedule_renewal()
 
         self._timer = asyncio.get_running_loop().call_later(
-            2 * self.half_seconds / _RENEWALS_PER_LEASE,
+            2 * self._half / _RENEWALS_PER_LEASE,
             lambda: self._locks.in_background(renew_and_go_on()),
         )
 

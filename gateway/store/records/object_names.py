@@ -61,8 +61,11 @@ class Listed(NamedTuple):
         return self.stem.removeprefix(OBJECTS_FOLDER).rpartition(".")[0]
 
 
-def generation_after(earlier: Iterable[Listed]) -> str:
-    """Sorts after these even if the clock of the replica that wrote them runs ahead."""
+def generation_after(earlier: Iterable[Listed], *, at_once: bool = False) -> str:
+    """Sorts after these even if the clock of the replica that wrote them runs ahead.
+
+    It sorts at the present time, or with `at_once` right behind them.
+    """
     stamps = [int(each.generation[:_STAMP_DIGITS], 16) + 1 for each in earlier]
-    stamp = max([time.time_ns() // 1000, *stamps])
+    stamp = max([0 if at_once else time.time_ns() // 1000, *stamps])
     return f"{stamp:0{_STAMP_DIGITS}x}{secrets.token_hex(4)}"

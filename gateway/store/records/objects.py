@@ -10,10 +10,11 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from gateway import clock
 from gateway.s3.errors import S3Error, not_implemented
-from gateway.s3.model import Attributes, Checksum, Entry, ObjectInfo, etag_part_count
+from gateway.s3.model import Attributes, Checksum, Entry, ObjectInfo, Tags, etag_part_count
 from gateway.store.backend import Bucket
 from gateway.store.records.formats import ObjectRecord, StoredAttributes
 from gateway.store.records.object_names import (
@@ -87,6 +88,7 @@ class Draft:
     generation: str
     superseded: Sequence[Listed]
     is_written: bool
+    made: float = field(default_factory=clock.now)
 
 
 class ObjectRecords:
@@ -128,12 +130,15 @@ class ObjectRecords:
         return sorted((each for each in listed if each.stem == stem), key=lambda e: e.generation)
 
     async def newest(self, key: str, etag: str) -> ObjectRecord | None:
+        return (await self._newest(key, etag))[1]
+
+    async def _newest(self, key: str, etag: str) -> tuple[list[Listed], ObjectRecord | None]:
         for look in range(_LOOKS):
             listed = await self.generations(key, etag)
             if not listed:
-                return None
+                return [], None
             if record := await self.store.read(listed[-1].entry.key, ObjectRecord):
-                return record if (record.key, record.etag) == (key, etag) else None
+                return listed, record if (record.key, record.etag) == (key, etag) else None
             await asyncio.sleep(backoff(look, first=0.01))  # it was removed just now
         raise listings_too_far_behind()
 
@@ -168,17 +173,40 @@ class ObjectRecords:
             earlier = listed
         raise S3Error("SlowDown", "Too many writes of this key are running at once.")
 
-    async def publish(self, draft: Draft) -> None:
+    async def publish(self, draft: Draft, permitted: Permission) -> None:
         """Comes once the object is written."""
+        record = draft.record
         if not draft.is_written:
-            await self._write_and_list(draft.record, draft.generation)
+            await self._write_and_list(record, draft.generation)
+        elif clock.now() - draft.made > GRACE_SECONDS:
+            # There was time for another put of these bytes, and a delete that takes its record.
+            listed = await self.generations(record.key, record.etag)
+            if not listed or listed[-1].generation != draft.generation:
+                await self.draft(record, None, permitted, is_needed=True)
         await self.forget(draft.superseded)
 
+    async def discard(self, draft: Draft) -> None:
+        """For a write that surely failed. A rival may have stored the same bytes meanwhile."""
+        if draft.is_written:
+            await self.forget([Listed.of(Entry(self._name(draft.record, draft.generation), 0))])
+
+    async def amend(self, key: str, etag: str, tags: Tags, permitted: Permission) -> None:
+        """The new generation comes just after the one it copies, so any put supersedes both."""
+        listed, current = await self._newest(key, etag)
+        blank = ObjectRecord(key=key, etag=etag, written=time.time())
+        record = (current or blank).model_copy(update={"format": blank.format})
+        record.attributes.tags = tags
+        await permitted()
+        await self._write_and_list(record, generation_after(listed, at_once=True))
+        await self.forget(listed)
+
     async def write(self, record: ObjectRecord, generation: str) -> None:
+        await self.store.write(self._name(record, generation), record.to_bytes())
+
+    def _name(self, record: ObjectRecord, generation: str) -> str:
         # The count is in the name for listings, which lack it only where ETags do.
         count = record.part_count if attributes_are_in_records(self._bucket) else 0
-        name = name_for(self.stem(record.key, record.etag), generation, count)
-        await self.store.write(name, record.to_bytes())
+        return name_for(self.stem(record.key, record.etag), generation, count)
 
     async def forget(self, listed: Sequence[Listed]) -> None:
         with suppress(S3Error):  # the sweep takes what is left

@@ -186,6 +186,8 @@ class RecordStore:
                     f"The gateway's vendor key may not use its records under {RESERVED_PREFIX}. "
                     "Allow that, or set records.bucket or records.enabled."
                 )
+            if error.code == "BadDigest":  # of the gateway's own bytes, so no fault of the client
+                raise S3Error("InternalError", "A record was damaged on its way.") from None
             if error.code == "NoSuchBucket" and self.is_elsewhere:
                 raise S3Error("InternalError", "The gateway's records.bucket is missing.") from None
             raise

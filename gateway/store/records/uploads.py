@@ -15,6 +15,7 @@ from gateway.store.records.store import RecordStore
 
 UPLOADS_FOLDER = "uploads/"
 RESULT_NAME = "result"
+_MAYBE = ".maybe"
 
 
 def upload_folder(key: str, upload_id: str) -> str:
@@ -90,15 +91,23 @@ class UploadRecords:
 
     # A part cannot be deleted, so one that was stored with other bytes is marked.
 
-    async def mark_damaged(self, part: Part) -> None:
-        name = f"{self._folder}damaged/{_part_name(part)}"
+    async def mark_damaged(self, part: Part, *, is_sure: bool = True) -> None:
+        name = f"{self._folder}damaged/{_part_name(part)}{'' if is_sure else _MAYBE}"
         await self.store.write(name)
         if self.store.home.can.listings_lag:
             await self.store.await_listed(name)  # so that no reader has to wait
 
-    async def damaged_among(self, parts: Sequence[Part]) -> set[int]:
-        marked = set(await self.store.names(self._folder + "damaged/")) if self.enabled else None
-        return {part.number for part in parts if _part_name(part) in marked} if marked else set()
+    async def damaged_among(self, parts: Sequence[Part], *, or_in_doubt: bool) -> set[int]:
+        marks = set(await self.store.names(self._folder + "damaged/")) if self.enabled else None
+        if not marks:
+            return set()
+        if or_in_doubt:
+            marks = {mark.removesuffix(_MAYBE) for mark in marks}
+        # A receipt shows that these very bytes were verified after all.
+        marks -= {
+            name.rsplit(".", 2)[0] for name in await self.store.names(self._folder + "parts/")
+        }
+        return {part.number for part in parts if _part_name(part) in marks}
 
     # A receipt is an empty object whose name holds a part's verified checksum.
 

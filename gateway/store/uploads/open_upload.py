@@ -94,7 +94,7 @@ class OpenUpload:
             return parts
         algorithm = self.checksum_algorithm
         if not algorithm:
-            damaged = await self.records.damaged_among(parts)
+            damaged = await self.records.damaged_among(parts, or_in_doubt=True)
             return [part for part in parts if part.number not in damaged]
         digests = await self.records.digests_of(parts, algorithm)
         return [

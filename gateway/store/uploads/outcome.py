@@ -85,6 +85,8 @@ async def record_success(upload: OpenUpload, attempt: Attempt, written: Written)
         if upload.is_staged:
             await upload.records.purge_staged()
     except S3Error as error:
+        if upload.bucket.can.may_refuse_empty_parts and not attempt.size:
+            raise  # without its result, a repeat would put the empty object again
         # The object stands. A repeat can still prove that, and the sweep tidies up.
         logs.warning("result_not_recorded", backend=upload.bucket.backend.name, code=error.code)
     return written

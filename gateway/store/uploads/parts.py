@@ -37,12 +37,33 @@ async def put_part(
 
 async def _send(upload: OpenUpload, number: int, transfer: Transfer) -> Written:
     async with transfer:
-        written = await transfer.finish()
+        try:
+            written = await transfer.finish()
+        except VendorError as error:
+            if error.may_have_happened and not transfer.is_checked_by_vendor:
+                await _doubt(upload, number)
+            raise
     if transfer.agrees(written.etag, written.crc64) is False:
         await _disown(upload, Part(number, written.etag))
         raise Damaged(upload.bucket, was_stored=True)
     written.checksum = transfer.checksum()
     return written
+
+
+async def _doubt(upload: OpenUpload, number: int) -> None:
+    """The reply that would have shown damage is lost, so ListParts must not vouch for the part."""
+    if upload.checksum_algorithm or not upload.records.enabled:
+        return
+    with suppress(S3Error):
+        if upload.is_staged:
+            stored = await upload.records.find_staged([number])
+        else:
+            bucket = upload.bucket
+            stored = (
+                await bucket.run(bucket.dialect.list_parts(upload.upload, number - 1, 1))
+            ).parts
+        if stored and stored[0].number == number:
+            await upload.records.mark_damaged(stored[0], is_sure=False)
 
 
 async def _disown(upload: OpenUpload, part: Part) -> None:
@@ -119,10 +140,7 @@ async def copy_part(
     async def write(content: Content) -> Written:
         return await put_part(upload, number, customer_key, content)
 
-    async def never() -> bool:
-        return False
-
-    return await source.stream(span, write, would_destroy=never)
+    return await source.stream(span, write)
 
 
 async def list_parts(upload: OpenUpload, after: int, limit: int) -> PartPage:
