@@ -2,9 +2,10 @@ ARG BASE_IMAGE=python:3.11-slim
 
 FROM ${BASE_IMAGE} AS build
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml constraints.txt README.md ./
 COPY gateway gateway
-RUN python -m venv /opt/s3-gateway && /opt/s3-gateway/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/s3-gateway \
+    && /opt/s3-gateway/bin/pip install --no-cache-dir --constraint constraints.txt .
 
 FROM ${BASE_IMAGE}
 COPY --from=build /opt/s3-gateway /opt/s3-gateway

@@ -22,7 +22,7 @@ lint: $(VENV)/.test
 	$(BIN)/lint-imports
 
 test-slow: $(VENV)/.test
-	scripts/install-debian restic nginx prometheus chromium
+	scripts/install-debian restic nginx prometheus chromium tinyproxy squid
 	$(BIN)/pytest -m slow
 
 test-tools: $(VENV)/.test $(TOOLS_VENV)/.installed
