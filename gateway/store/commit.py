@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+from gateway.s3.errors import S3Error
 from gateway.store import conditions
 from gateway.store.change import Change
 from gateway.store.key_lock import key_lock
@@ -11,6 +12,16 @@ T = TypeVar("T")
 
 
 async def commit(change: Change[T]) -> T:
+    try:
+        return await _take_steps(change)
+    except S3Error as error:
+        if change.condition and error.code in ("PreconditionFailed", "NoSuchKey"):
+            # The loser of a race lists next, to find the write that it lost to.
+            await ListingWait(change.bucket, is_repeat=True).until_current(change.ref.key)
+        raise
+
+
+async def _take_steps(change: Change[T]) -> T:
     bucket = change.bucket
     await conditions.check_can_be_kept(bucket, change.condition)
     # 1. Stream and verify the bytes, holding back the last of them.

@@ -96,6 +96,18 @@ class ListingWait:
                 elif _state_of(row) != _state_of(state.info):
                     self._already_behind.add(key)
 
+    async def until_current(self, key: str) -> None:
+        """Waits until listings show what the key holds now, whoever wrote it."""
+        if not self._is_needed:
+            return
+        with suppress(S3Error):
+            state = await KeyState.read(self._bucket, ObjectRef(key))
+            if state.info:
+                self._earliest = int(state.info.modified)
+                await self.until_shown([Effect(key, state.info.etag)])
+            elif not state.exists:
+                await self.until_shown([Effect(key)])
+
     async def until_shown(self, effects: Sequence[Effect]) -> None:
         if not self._is_needed or not effects:
             return

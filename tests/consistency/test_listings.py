@@ -49,6 +49,18 @@ def test_a_repeated_complete_waits_too(site, one, lagging):
     assert one.listed() == {"k": etag_of(repeat)}
 
 
+@pytest.mark.parametrize("kind", WRITES)
+def test_the_loser_of_a_race_lists_the_winner(site, one, lagging, kind):
+    write, hasty = one.prepare(kind, "k"), site.replica({"listings": "eventual"})
+    lagging.listing_lag_seconds = 0.7
+    winner = hasty.put("k", b"winner")
+    assert write.send(CREATE).status == 412
+    assert one.listed()["k"] == etag_of(winner)
+    assert hasty.delete("k").outcome == DELETED
+    assert write.send({"If-Match": etag_of(winner)}).status == 404
+    assert "k" not in one.listed()
+
+
 def test_the_lock_is_free_during_the_wait(site, one, lagging):
     lagging.listing_lag_seconds = 60
     waiting = site.meanwhile(one.put, "k", b"first")
