@@ -79,7 +79,7 @@ def check(settings_file, capsys):
         capsys.readouterr()
         code = main(["check", "--config", path, *options, *(["--json"] if as_json else [])])
         out, err = capsys.readouterr()
-        given = (backend["secret_key"], backend.get("security_token"))
+        given = (backend.get("secret_key"), backend.get("security_token"))
         for secret in filter(None, (SECRET_KEY, VENDOR_SECRET_KEY, *given)):
             assert secret not in out
         assert err == ""

@@ -9,9 +9,11 @@ from aiohttp import ThreadedResolver
 
 from gateway.server.lifecycle import address_of
 from tests.support.clients import ACCESS_KEY, SECRET_KEY
+from tests.support.key_sources import KeyService
 from tests.support.process import free_port
 from tests.support.proxy import Proxy, answer, vendor_error
 from tests.support.stack import APPID, CLOUDS, backend_settings, listen
+from tests.support.tunnels import TunnelProxy, proxy_url
 
 
 def routed(bucket):
@@ -231,3 +233,55 @@ def test_one_broken_backend_does_not_hide_another(stack, bucket, check):
     outcome = check(backends["cloud"], backends=backends, **routed(bucket))
     assert (outcome.problem["backend"], outcome.problem["cause"]) == ("down", "connect")
     assert outcome.findings("ok")[-1]["subject"] == "bucket photos"
+
+
+@pytest.mark.on("oss")
+def test_a_grant_on_a_prefix_names_its_bucket(stack, bucket, check):
+    grants = {f"{bucket}/logs/": "write", f"{bucket}/tmp/": "read", "any-*/logs/": "read"}
+    outcome = check(stack.vendor.backend(), **granted(**grants, **{"absent/logs/": "read"}))
+    assert (outcome.problem["subject"], outcome.problem["cause"]) == ("bucket absent", "no_bucket")
+    [tried] = [each for each in outcome.findings("ok") if each["subject"].startswith("bucket")]
+    assert tried["subject"] == f"bucket {bucket}" and "list uploads" in tried["text"]
+
+
+@pytest.mark.parametrize("dialect", ["cos", "oss"])
+def test_a_source_that_gives_no_key(lab, check, dialect):
+    service = KeyService(lab, lab.vendor(dialect))
+    assert check(service.backend("oidc")).code == 0
+    outcome = check(service.backend("oidc", role_arn="misspelt") | {"attempts": 1}, **routed("abc"))
+    assert (outcome.problem["cause"], outcome.problem["subject"]) == ("no_key", "account")
+    assert "Role" in outcome.problem["text"] and "credentials" in outcome.problem["advice"]
+    assert service.oidc_token not in outcome.out
+
+
+@pytest.mark.on("oss")
+def test_a_proxy_that_gives_no_tunnel(stack, lab, bucket, check):
+    proxy, closed = TunnelProxy(lab), f"127.0.0.1:{free_port()}"
+    assert check(stack.vendor.backend(proxy=proxy.url)).code == 0
+    for address, words in ((proxy.address, "wants another user"), (closed, "cannot be reached")):
+        backend = stack.vendor.backend(proxy=proxy_url(address, "wrong-5e1d"), attempts=1)
+        outcome = check(backend, **routed(bucket))
+        assert outcome.problem["cause"] == "proxy"
+        assert f"the proxy {address} {words}" in outcome.problem["text"]
+        assert "wrong-5e1d" not in outcome.out
+
+
+@pytest.mark.on("oss")
+def test_a_proxy_variable_that_is_not_used(stack, lab, bucket, check, monkeypatch):
+    proxy = TunnelProxy(lab)
+    monkeypatch.setenv("HTTPS_PROXY", proxy.url)
+    assert not check(stack.vendor.backend()).findings("warning")  # its endpoint is http://
+    outcome = check(
+        stack.vendor.backend(
+            endpoint="https://oss.test", connect_to=f"127.0.0.1:{free_port()}", attempts=1
+        )
+    )
+    assert outcome.findings("warning")[0]["text"].startswith("HTTPS_PROXY is set")
+
+    monkeypatch.setenv("HTTP_PROXY", proxy.url)
+    outcome = check(stack.vendor.backend())
+    [warning] = outcome.findings("warning")
+    assert (outcome.code, warning["cause"]) == (0, "proxy_unused")
+    assert "proxy: env" in warning["advice"] and "proxy-secret" not in outcome.out
+    assert not check(stack.vendor.backend(proxy="env")).findings("warning")
+    assert stack.vendor.proxy_address in proxy.asked

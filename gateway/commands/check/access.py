@@ -19,6 +19,7 @@ from gateway.store.backend import Backend, Bucket
 from gateway.store.catalog import Catalog, Client
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import upload_folder
+from gateway.upstream import unused_proxy_variable
 
 T = TypeVar("T")
 # What the key must be allowed to do: a call that tries it.
@@ -50,7 +51,7 @@ class AccessCheck:
                 findings.append(_unserved(name, error))
         results = await asyncio.gather(*map(self._backend, named, named.values()))
         for (backend, buckets), found in zip(named.items(), results, strict=True):
-            findings += self._traced_to_endpoint(backend, buckets, found)
+            findings += _unused_proxy(backend) + self._traced_to_endpoint(backend, buckets, found)
         return findings
 
     def _traced_to_endpoint(
@@ -73,7 +74,8 @@ class AccessCheck:
         return [Finding(Status.PROBLEM, backend.name, "endpoint", *found), *others]
 
     def _named_buckets(self) -> list[str]:
-        granted = (name for client in self._settings.clients for name in client.buckets)
+        scopes = (scope for client in self._settings.clients for scope in client.buckets)
+        granted = (scope.partition("/")[0] for scope in scopes)
         exact = [name for name in granted if not {"*", "?"} & set(name)]
         probed = [] if self._probe_bucket is None else [self._probe_bucket]
         return sorted({*self._settings.buckets, *exact, *probed})
@@ -173,6 +175,14 @@ def _account(backend: Backend, listed: list[str]) -> Finding:
         return Finding(Status.WARNING, backend.name, "account", text, advice, "no_bucket")
     text = f"The vendor accepts the key. Buckets in {region}: {len(listed)}."
     return Finding(Status.OK, backend.name, "account", text)
+
+
+def _unused_proxy(backend: Backend) -> list[Finding]:
+    if not (variable := unused_proxy_variable(backend.settings, backend.dialect.scheme)):
+        return []
+    text = f"{variable} is set, but this backend connects without a proxy."
+    advice = "To go through that proxy, set proxy: env."
+    return [Finding(Status.WARNING, backend.name, "proxy", text, advice, "proxy_unused")]
 
 
 def _clock(backend: Backend) -> list[Finding]:

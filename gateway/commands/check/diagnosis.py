@@ -11,6 +11,7 @@ from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error
 from gateway.s3.model import ListQuery
 from gateway.store.backend import Backend
+from gateway.upstream import NoKeyError, ProxyError
 
 NOTABLE_SKEW_SECONDS = 60
 CLOCK_ADVICE = "Set this machine's clock, with NTP for example. Vendors allow about 15 minutes."
@@ -22,6 +23,14 @@ ENDPOINT_SYMPTOMS = frozenset(
 _SERVICE_HOST = re.compile(r"(cos|oss|jss|s3)(-[a-z0-9-]+)?\..+")
 
 _TRY_AGAIN = "Try again. If it lasts, look at the vendor's status and at any proxy on the way."
+_NO_KEY_ADVICE = (
+    "Check credentials: that this machine can reach the source, and that the role exists and "
+    "trusts this machine or service account."
+)
+_PROXY_ADVICE = (
+    "Check the host, port and login in proxy, or in the variable that proxy: env reads. The proxy "
+    "must allow CONNECT to the endpoint and to each bucket's host name below it."
+)
 _FAULTS: dict[Fault, tuple[str, str]] = {
     Fault.DNS: (
         "DNS has no address for {target}",
@@ -109,7 +118,11 @@ def diagnose(error: S3Error, backend: Backend, bucket: str = "") -> Diagnosis:
     settings, fault = backend.settings, fault_of(error)
     if not isinstance(error, VendorError):
         return Diagnosis(error.message, "", error.code)
-    if fault is Fault.CLOCK:
+    if isinstance(error, NoKeyError):
+        text, advice, cause = "The gateway got no temporary key", _NO_KEY_ADVICE, "no_key"
+    elif isinstance(error, ProxyError):
+        text, advice, cause = "The proxy gave no way to the vendor", _PROXY_ADVICE, "proxy"
+    elif fault is Fault.CLOCK:
         text = clock_skew(backend) or "The vendor refuses the time of this machine's clock"
         advice, cause = CLOCK_ADVICE, fault.value
     elif fault:
