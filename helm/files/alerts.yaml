@@ -85,3 +85,105 @@ groups:
         annotations:
           summary: "Writes to {{ $labels.backend }} were acknowledged before a listing showed them: {{ $labels.cause }}."
           description: A listing may have missed them. For timeout, raise listing_wait_seconds. For denied, let the vendor key list the bucket.
+
+      # Not a share of all requests, which one eager client could raise. Only operations that
+      # cannot succeed without the vendor count as a sign of life.
+      - alert: S3GatewayBackendDenied
+        expr: |
+          sum by (namespace, job, backend) (rate(s3gateway_backend_denials_total{job="s3-gateway"}[10m])) > 0
+            unless sum by (namespace, job, backend) (rate(s3gateway_requests_total{job="s3-gateway", code=~"OK|NoSuchKey", operation=~"GetObject|HeadObject|PutObject|PostObject|UploadPart|CopyObject|ListObjects|ListObjectsV2"}[10m])) > 0
+        for: 11m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.backend }} refuses the gateway's key, and no read, write or listing succeeds."
+          description: Look at the key's policy and the account's balance. The backend_denied log lines name the buckets. Run `s3-gateway check` in a pod.
+
+      - alert: S3GatewayRequestsNearLimit
+        expr: |
+          s3gateway_requests_in_flight{job="s3-gateway"} / (s3gateway_requests_limit{job="s3-gateway"} > 0) > 0.8
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its allowance of requests for {{ $labels.backend }}."
+          description: Unless the vendor is slow, add replicas or raise limits.max_requests.
+
+      - alert: S3GatewayMemoryNearLimit
+        expr: |
+          s3gateway_memory_reserved_bytes{job="s3-gateway"} / s3gateway_memory_limit_bytes{job="s3-gateway"} > 0.8
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has set aside {{ $value | humanizePercentage }} of its memory for transfers."
+          description: Large transfers are refused at 90%. Add replicas, or raise limits.memory_mb together with the pod's memory limit.
+
+      - alert: S3GatewaySheddingRequests
+        expr: |
+          sum by (namespace, job, limit) (rate(s3gateway_requests_shed_total{job="s3-gateway", limit=~"backend|memory"}[5m])) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Requests keep getting SlowDown at the {{ $labels.limit }} limit."
+          description: Add replicas, or raise limits.max_requests (backend) or limits.memory_mb (memory).
+
+      - alert: S3GatewayOutOfMemory
+        expr: |
+          increase(s3gateway_requests_shed_total{job="s3-gateway", limit="out_of_memory"}[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} ran short of memory."
+          description: Lower limits.memory_mb, or give the process more.
+
+      - alert: S3GatewaySlowRequests
+        expr: |
+          histogram_quantile(0.9, sum by (namespace, job, backend, le) (rate(s3gateway_request_duration_seconds_bucket{job="s3-gateway", operation=~"HeadObject|HeadBucket|ListObjects|ListObjectsV2|CreateMultipartUpload"}[5m]))) > 2.5
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A tenth of the small requests to {{ $labels.backend }} take over {{ $value | humanizeDuration }}."
+          description: If s3gateway_upstream_duration_seconds rose too, the vendor or the network is slow. If not, the gateway is short of CPU.
+
+      - alert: S3GatewayKeyRenewalFailing
+        expr: |
+          sum by (namespace, job, backend) (rate(s3gateway_key_renewal_failures_total{job="s3-gateway"}[3m])) > 0
+        for: 4m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The temporary key for {{ $labels.backend }} cannot be renewed."
+          description: The key_renewal_failed log lines give the cause, and the time that the key in use has left.
+
+      - alert: S3GatewayKeyExpiring
+        expr: |
+          s3gateway_key_expiry_timestamp_seconds{job="s3-gateway"} - time() < 300
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has no temporary key for {{ $labels.backend }} that lasts another 5 minutes."
+          description: Without one, every request to that backend gets 503. See the key_renewal_failed log lines.
+
+      - alert: S3GatewayCertificateExpiring
+        expr: |
+          s3gateway_certificate_expiry_timestamp_seconds{job="s3-gateway"} - time() < 14 * 86400
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} has less than 14 days left."
+          description: Replace the files under tls. No restart is needed.
+
+      - alert: S3GatewaySettingsStale
+        expr: |
+          s3gateway_settings_stale{job="s3-gateway"} > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} could not reload its settings, and still uses the old ones."
+          description: A restart would fail. Mend what the reload_failed log line names, and send SIGHUP again.

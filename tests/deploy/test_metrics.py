@@ -240,7 +240,7 @@ def exported_names():
 def test_every_query_names_only_metrics_that_exist():
     _, series = exported_names()
     for query in Release(EVERY_OPTION).queries():
-        assert set() < metrics_named(query) <= {"up", *series}, query
+        assert set() < metrics_named(query) - {"unless"} <= {"up", *series}, query
 
 
 def test_the_manual_lists_every_metric_and_alert():
