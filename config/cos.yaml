@@ -22,8 +22,19 @@ backends:
     # endpoint: cos-internal.ap-beijing.tencentcos.cn
     # sparse_parts: stage           # for clients that leave gaps in part numbers
     # create_only: true             # honour If-None-Match: *, though COS's guard may not be atomic
+    # proxy: http://proxy.example.com:3128   # or env, to follow HTTPS_PROXY
+    # In place of the two keys, a role's temporary ones (docs/vendor-access.md):
+    # credentials: {source: instance}        # or oidc, in a TKE pod
 
 default_backend: tencent            # serves every bucket under its own name
 
 # buckets:                          # or publish single buckets, under any name
 #   photos: {backend: tencent, bucket: holiday-photos}
+
+# locks:                            # for conditional writes (docs/consistency.md)
+#   file: /var/lib/s3-gateway/locks # one host; for several, use etcd in its place:
+#   # etcd: {endpoints: ["https://etcd.example.com:2379"]}
+
+# cors:                             # for web pages (docs/browsers.md)
+#   photos:
+#     - {origins: ["https://app.example.com"], methods: [GET, PUT, POST], headers: ["*"], expose: [ETag]}

@@ -20,8 +20,17 @@ backends:
     # endpoint: oss-internal.cn-north-1.jcloudcs.com
     # addressing: path              # for hosts that take the bucket in the path
     # records: {bucket: my-records} # JSS drops metadata; by default it is kept in each bucket
+    # proxy: http://proxy.example.com:3128   # or env, to follow HTTPS_PROXY
 
 default_backend: jd                 # serves every bucket under its own name
 
 # buckets:                          # or publish single buckets, under any name
 #   photos: {backend: jd, bucket: holiday-photos}
+
+# locks:                            # for conditional writes (docs/consistency.md)
+#   file: /var/lib/s3-gateway/locks # one host; for several, use etcd in its place:
+#   # etcd: {endpoints: ["https://etcd.example.com:2379"]}
+
+# cors:                             # for web pages (docs/browsers.md)
+#   photos:
+#     - {origins: ["https://app.example.com"], methods: [GET, PUT, POST], headers: ["*"], expose: [ETag]}

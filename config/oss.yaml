@@ -22,8 +22,19 @@ backends:
     # Accounts opened since March 2025 reach mainland buckets only in one of these two ways:
     # endpoint: oss-cn-hangzhou-internal.aliyuncs.com
     # cnames: {holiday-photos: photos.example.com}
+    # proxy: http://proxy.example.com:3128   # or env, to follow HTTPS_PROXY
+    # In place of the two keys, a role's temporary ones (docs/vendor-access.md):
+    # credentials: {source: instance}        # or oidc, in an ACK pod
 
 default_backend: alibaba            # serves every bucket under its own name
 
 # buckets:                          # or publish single buckets, under any name
 #   photos: {backend: alibaba, bucket: holiday-photos}
+
+# locks:                            # for conditional writes (docs/consistency.md)
+#   file: /var/lib/s3-gateway/locks # one host; for several, use etcd in its place:
+#   # etcd: {endpoints: ["https://etcd.example.com:2379"]}
+
+# cors:                             # for web pages (docs/browsers.md)
+#   photos:
+#     - {origins: ["https://app.example.com"], methods: [GET, PUT, POST], headers: ["*"], expose: [ETag]}

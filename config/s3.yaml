@@ -20,8 +20,17 @@ backends:
     secret_key: ${S3_SECRET_KEY}
     # addressing: virtual           # the bucket in the host name; the default is path
     # ca_file: private-ca.pem
+    # proxy: http://proxy.example.com:3128   # or env, to follow HTTPS_PROXY
 
 default_backend: store              # serves every bucket under its own name
 
 # buckets:                          # or publish single buckets, under any name
 #   photos: {backend: store, bucket: holiday-photos}
+
+# locks:                            # for conditional writes (docs/consistency.md)
+#   file: /var/lib/s3-gateway/locks # one host; for several, use etcd in its place:
+#   # etcd: {endpoints: ["https://etcd.example.com:2379"]}
+
+# cors:                             # for web pages (docs/browsers.md)
+#   photos:
+#     - {origins: ["https://app.example.com"], methods: [GET, PUT, POST], headers: ["*"], expose: [ETag]}

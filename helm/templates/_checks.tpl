@@ -72,6 +72,18 @@
     {{- end -}}
   {{- end -}}
 {{- end -}}
+{{- range $name, $backend := $config.backends -}}
+  {{- $login := regexFind `//.*@` (toString $backend.proxy) -}}
+  {{- if and $login (not (contains "${" (splitList ":" $login | last))) -}}
+    {{- fail (printf "the password in config.backends.%s.proxy would be stored in a ConfigMap: move it to secrets and write ${NAME} in its place" $name) -}}
+  {{- end -}}
+  {{- range $source := list $backend.credentials ($backend.credentials).via -}}
+    {{- $url := ($source).url | toString -}}
+    {{- if and (regexMatch `//[^/?]*(/.|\?)` $url) (not (contains "${" $url)) -}}
+      {{- fail (printf "a url in config.backends.%s.credentials hands out keys and would be stored in a ConfigMap: move it to secrets and set url: ${NAME}" $name) -}}
+    {{- end -}}
+  {{- end -}}
+{{- end -}}
 {{- $account := .Values.serviceAccount | default dict -}}
 {{- if and $account.annotations (not $account.create) -}}
   {{- fail "serviceAccount.annotations needs serviceAccount.create: the chart does not change an existing account" -}}

@@ -86,3 +86,13 @@ annotations:
 {{- end -}}
 {{- list $settings $variables | toJson | sha256sum -}}
 {{- end -}}
+
+{{/* Room for limits.spool_mb and 100 MB more. The value of a ${NAME} is not known here. */}}
+{{- define "s3-gateway.tmpVolume" -}}
+{{- $spool := dig "limits" "spool_mb" 10000 .Values.config -}}
+{{- if and (kindIs "string" $spool) (not (regexMatch `^[0-9]+$` $spool)) -}}
+{}
+{{- else -}}
+{sizeLimit: {{ addf $spool 100 | int64 }}M}
+{{- end -}}
+{{- end -}}

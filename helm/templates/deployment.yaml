@@ -111,9 +111,9 @@ spec:
         - name: config
           configMap:
             name: {{ include "s3-gateway.fullname" . | quote }}
-        # Workers keep their metric files here. Object data never touches it.
+        # For the files of forms, and the workers' metrics.
         - name: tmp
-          emptyDir: {}
+          emptyDir: {{ include "s3-gateway.tmpVolume" . }}
         {{- with $secret }}
         - name: secrets
           secret:

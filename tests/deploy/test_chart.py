@@ -7,6 +7,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from gateway.config.schema import LimitSettings, Settings
 from tests.deploy.chart import CHART, EVERY_OPTION, ROOT, Release, documented, values
 
 CUSTOM_KINDS = {"ServiceMonitor", "PrometheusRule"}
@@ -164,6 +165,74 @@ def test_a_mistake_stops_the_render(override, message):
 def test_text_and_variables_reach_the_gateway(config):
     rendered = yaml.safe_load(Release(f"config: {config}").settings_text)
     assert values(f"config: {config}")["config"].items() <= rendered.items()
+
+
+@pytest.mark.parametrize(
+    ("limits", "volume"),
+    [
+        ("{}", {"sizeLimit": f"{LimitSettings().spool_mb + 100}M"}),
+        ("{spool_mb: 0}", {"sizeLimit": "100M"}),
+        ("{spool_mb: '0500'}", {"sizeLimit": "600M"}),
+        ("{spool_mb: 20000000}", {"sizeLimit": "20000100M"}),
+        ("{spool_mb: '${SPOOL}'}", {}),
+    ],
+)
+def test_the_temporary_folder_has_room_for_the_spool(limits, volume):
+    pod = Release(f"config: {{limits: {limits}}}").pod
+    assert {"name": "tmp", "emptyDir": volume} in pod["volumes"]
+
+
+def on_backend(**settings):
+    return {"backends": {"tencent": settings}}
+
+
+def holding(secret):
+    """For each secret setting, the `config`s that have `secret` in it."""
+    uri = {"source": "uri", "url": f"http://keys.test/?ticket={secret}"}
+    return {
+        "secret_key": [
+            on_backend(secret_key=secret),
+            {"clients": [{"secret_key": secret, "buckets": {}}]},
+        ],
+        "security_token": [on_backend(security_token=secret)],
+        "password": [{"locks": {"etcd": {"endpoints": ["https://etcd"], "password": secret}}}],
+        "proxy": [
+            on_backend(proxy=f"http://{login}@proxy.test:3128")
+            for login in (f"me:{secret}", f"${{USER}}:{secret}", secret)
+        ],
+        "url": [
+            on_backend(credentials=uri),
+            on_backend(credentials={"source": "assume_role", "via": uri}),
+        ],
+    }
+
+
+def test_no_secret_setting_reaches_the_config_map():
+    secret_settings = {
+        name
+        for section in Settings.model_json_schema()["$defs"].values()
+        for name, setting in section.get("properties", {}).items()
+        if "'writeOnly': True" in str(setting)
+    }
+    assert secret_settings == {*holding(""), "access_key"}  # which only names a key
+    for name in holding(""):
+        for plain, hidden in zip(holding("plain")[name], holding("${HIDDEN}")[name], strict=True):
+            with pytest.raises(helm.HelmError, match="stored in a ConfigMap"):
+                Release({"config": plain})
+            assert "${HIDDEN}" in Release({"config": hidden}).settings_text
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"proxy": "http://proxy.test:3128"},
+        {"proxy": "env", "credentials": {"source": "oidc"}},
+        {"credentials": {"source": "oidc", "url": "https://sts.test/"}},
+    ],
+)
+def test_an_address_without_a_secret_may_stand_in_config(settings):
+    rendered = yaml.safe_load(Release({"config": on_backend(**settings)}).settings_text)
+    assert settings.items() <= rendered["backends"]["tencent"].items()
 
 
 def test_values_kept_from_an_older_chart_still_render():
