@@ -30,7 +30,7 @@ test-tools: $(VENV)/.test $(TOOLS_VENV)/.installed
 	$(BIN)/pytest -n 3 --dist worksteal tests/tools
 
 bench: $(VENV)/.test
-	scripts/install-debian nginx
+	scripts/install-debian nginx wrk
 	$(BIN)/python -m bench
 
 # Moves every pinned package to the newest version that the project allows.

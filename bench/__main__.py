@@ -1,90 +1,87 @@
-"""Runs the scenarios in rounds, prints medians and ratios, and writes bench/results.json."""
+"""Runs the groups of measurements, prints their tables, and writes bench/results.json."""
 
 import argparse
 import json
 import os
-import platform
 import statistics
+import sys
 import tempfile
-from collections import defaultdict
+import time
 from contextlib import ExitStack
-from operator import truediv
 from pathlib import Path
 
-from bench import consistency, servers
-from bench.scenarios import SCENARIOS, Figures, Rig
+from bench import certificates, footprint, load, machine, results, servers, tables, throughput
+from bench.consistency import consistency
+from bench.rig import Rig
 from gateway.server.process import allow_many_files
 
-CLOUDS = ("cos", "oss")
-# name: (figure, what it is divided by, target). `*` stands for each cloud; the worse counts.
-AT_LEAST = {
-    "small_get_vs_rclone": ("small_get_requests.*", "small_get_requests.rclone", 1.25),
-    "large_get_vs_rclone": ("large_get_gb.*", "large_get_gb.rclone", 2.0),
-    "large_get_vs_nginx": ("large_get_gb.*", "large_get_gb.nginx", 0.6),
-    "large_put_vs_nginx": ("large_put_gb.*", "large_put_gb.nginx", 0.5),
-}
-AT_MOST = {
-    "complete_10000_vs_1000": ("complete_10000_cpu_ms.*", "complete_1000_cpu_ms.*", 12),
-    "complete_10000_vs_lxml": ("complete_10000_cpu_ms.*", "complete_10000_cpu_ms.lxml", 2),
-    "get_memory_2g_vs_200m": ("get_peak_mb.2g", "get_peak_mb.200m", 1.1),
-    "put_memory_2g_vs_200m": ("put_peak_mb.2g", "put_peak_mb.200m", 1.1),
-}
+_THROUGHPUT = (
+    throughput.small_get,
+    throughput.large_get,
+    throughput.large_put,
+    throughput.signed_put,
+    throughput.small_put,
+    throughput.listing,
+)
+_OTHERS = (footprint.completes, footprint.slow_completes, footprint.memory, consistency)
+GROUPS = {group.__name__: group for group in _THROUGHPUT + _OTHERS}
 
 
-def measure(names: list[str], rounds: int, seconds: float) -> dict[str, list[float]]:
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m bench")
+    add = parser.add_argument
+    add("--only", action="append", choices=GROUPS, help="run this group; repeatable")
+    add("--dialect", action="append", choices=servers.REGIONS, help="for the rates; repeatable")
+    add("--rounds", type=int, default=5)
+    add("--seconds", type=float, default=1.5, help="for each proxy in each round")
+    add("--profile", type=Path, metavar="FILE", help="record the gateway with cProfile")
+    add("--write-docs", action="store_true", help="put the figures into docs/performance.md")
+    arguments = parser.parse_args()
+    if arguments.rounds < 1 or arguments.seconds <= 0:
+        parser.error("--rounds and --seconds must be above 0")
+    if arguments.write_docs and (arguments.only or arguments.dialect or arguments.profile):
+        parser.error("--write-docs needs a whole run, without --only, --dialect or --profile")
+    if arguments.profile:
+        groups, dialects = arguments.only or [], arguments.dialect or []
+        if len(groups) != 1 or len(dialects) != 1 or GROUPS[groups[0]] not in _THROUGHPUT:
+            parser.error("--profile needs one --dialect, and one throughput group in --only")
+    return arguments
+
+
+def measure(arguments: argparse.Namespace) -> results.Samples:
     os.sched_setaffinity(0, {servers.LOAD_CORE})
     allow_many_files()
-    samples: dict[str, list[float]] = defaultdict(list)
-    with tempfile.TemporaryDirectory(prefix="s3-gateway-bench-") as folder, ExitStack() as exits:
-        rig = Rig(Path(folder), seconds, exits)
-        for number in range(1, rounds + 1):
-            for name in names:
-                print(f"round {number} of {rounds}: {name}", flush=True)
-                for figure, value in SCENARIOS[name](rig).items():
-                    samples[figure].append(value)
-    return samples
-
-
-def report_ratios(samples: dict[str, list[float]]) -> Figures:
-    """Each ratio is taken within a round, and the median is over the rounds."""
-    ratios = {}
-    for table, worse, wording in ((AT_LEAST, min, "or more"), (AT_MOST, max, "or less")):
-        for name, (top, bottom, target) in table.items():
-            if top.replace("*", CLOUDS[0]) in samples:
-                ratio = ratios[name] = worse(
-                    statistics.median(
-                        map(truediv, *(samples[each.replace("*", cloud)] for each in (top, bottom)))
-                    )
-                    for cloud in CLOUDS
-                )
-                verdict = "met" if worse(ratio, target) == target else "MISSED"
-                print(f"{name:<42}{ratio:>10.2f}   target {target} {wording}: {verdict}")
-    return ratios
+    samples: results.Samples = {}
+    with tempfile.TemporaryDirectory(prefix="s3-gateway-bench-") as name, ExitStack() as exits:
+        folder, dialects = Path(name), arguments.dialect or list(servers.REGIONS)
+        certificates.issue(folder)
+        rig = Rig(folder, exits, arguments.seconds, arguments.rounds, dialects, arguments.profile)
+        for group in arguments.only or GROUPS:
+            started = time.monotonic()
+            samples |= results.collect(GROUPS[group](rig))
+            print(f"{group} took {time.monotonic() - started:.0f} s", file=sys.stderr)
+    return samples | results.ratios(samples)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench")
-    parser.add_argument("--only", action="append", choices=SCENARIOS)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=3, help="for each rate")
-    arguments = parser.parse_args()
-
-    names = arguments.only or list(SCENARIOS)
-    samples = measure(names, arguments.rounds, arguments.seconds)
-    medians = {name: statistics.median(samples[name]) for name in sorted(samples)}
-    for name, median in medians.items():
-        spread = f"{min(samples[name]):.2f} to {max(samples[name]):.2f}"
-        print(f"{name:<42}{median:>10.2f}   {spread}")
-    results = {
-        "ratios": report_ratios(samples),
-        "medians": medians,
+    arguments = parse_arguments()
+    samples = measure(arguments)
+    if arguments.profile:  # the profiler slows the gateway, so the figures mean nothing
+        print(f"Read the profile with: python -m pstats {arguments.profile}")
+        return
+    made_on = machine.describe(arguments.rounds, arguments.seconds / load.SLICES)
+    report = {
+        "machine": made_on,
+        "medians": {name: statistics.median(each) for name, each in samples.items()},
+        "targets_met": results.targets_met(samples),
         "rounds": samples,
-        "python": platform.python_version(),
-        "machine": platform.machine(),
     }
-    if "consistency" in names:
-        print(f"\n{consistency.as_markdown(medians)}")
-    Path(__file__).with_name("results.json").write_text(json.dumps(results, indent=2) + "\n")
+    Path(__file__).with_name("results.json").write_text(json.dumps(report, indent=2) + "\n")
+    shown = tables.Tables(samples)
+    blocks = {"machine": made_on} | shown.for_docs()
+    print(*filter(None, [*blocks.values(), shown.targets()]), sep="\n\n")
+    if arguments.write_docs:
+        tables.write_docs(blocks)
 
 
 if __name__ == "__main__":

@@ -2,13 +2,14 @@
 
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.request import urlopen
 
-from bench import load, servers
+from bench import certificates, load, servers
 from bench.memory_vendor import COUNT_PATH
+from bench.rig import Rig, Rounds
 from bench.servers import Server
 
 PLAIN = "plain"
@@ -27,13 +28,13 @@ COLUMNS = {
     "conditional_one_key_per_s": ("Conditional puts a second, one key", ",.0f"),
     "conditional_many_keys_per_s": ("The same, many keys", ",.0f"),
 }
-FILE_LOCK_TARGET_MS = 1
 WRITERS = 16
 _PUTS_IN_A_TURN = 20
 _TURNS_FOR_EACH_SECOND = 20
 
 
-def measure(folder: Path, seconds: float) -> dict[str, float]:
+def consistency(rig: Rig) -> Rounds:
+    folder, seconds = rig.folder, 2 * rig.seconds
     with servers.memory_upstream(folder) as vendor, _gateways(folder, vendor) as gateways:
         locked = {name: each for name, each in gateways.items() if name.endswith("_lock")}
         figures = _plain_puts(vendor, gateways, seconds) | _conditional_puts(
@@ -41,7 +42,7 @@ def measure(folder: Path, seconds: float) -> dict[str, float]:
         )
         for gateway in gateways.values():
             gateway.check_log()
-    return figures
+    yield figures
 
 
 @contextmanager
@@ -63,7 +64,8 @@ def _gateways(folder: Path, vendor: Server) -> Iterator[dict[str, Server]]:
 
 
 def _requests_to(vendor: Server) -> int:
-    with urlopen(f"http://127.0.0.1:{vendor.port}{COUNT_PATH}") as reply:
+    tls = certificates.client_context(vendor.log.parent)
+    with urlopen(f"https://127.0.0.1:{vendor.port}{COUNT_PATH}", context=tls) as reply:
         return int(reply.read())
 
 
@@ -108,22 +110,3 @@ def _conditional_puts(
         jobs[f"conditional_one_key_per_s.{name}"] = gateway, puts[:1] * WRITERS
         jobs[f"conditional_many_keys_per_s.{name}"] = gateway, puts
     return figures | load.per_second(jobs, seconds)
-
-
-def as_markdown(medians: Mapping[str, float]) -> str:
-    def cell(figure: str, style: str) -> str:
-        return format(medians[figure], style) if figure in medians else ""
-
-    rows = [["4 KiB put with", *(title for title, _ in COLUMNS.values())]]
-    rows += [
-        [title, *(cell(f"{column}.{name}", style) for column, (_, style) in COLUMNS.items())]
-        for name, title in SETUPS.items()
-    ]
-    head, *body = (f"| {' | '.join(row)} |" for row in rows)
-    is_met = (
-        medians["put_added_p50_ms.file_lock"] < FILE_LOCK_TARGET_MS
-        and medians["put_added_vendor_requests.file_lock"] == 0
-    )
-    target = f"The target for a file lock is under {FILE_LOCK_TARGET_MS} ms and no vendor request"
-    verdict = f"{target}: {'met' if is_met else 'MISSED'}."
-    return "\n".join([head, "|---" * len(rows[0]) + "|", *body, "", verdict])

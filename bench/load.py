@@ -1,13 +1,19 @@
-"""A plain HTTP client that checks the status and length of every answer."""
+"""The requests, and two ways to send them. Both check the status and length of every answer."""
 
 import hashlib
+import itertools
 import re
 import socket
+import subprocess
+import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
+from urllib.parse import quote
+from uuid import uuid4
 
 from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
@@ -16,9 +22,17 @@ from botocore.credentials import Credentials
 from bench import payloads
 from bench.servers import ACCESS_KEY, OBJECTS, SECRET_KEY, Server
 
-SLICES = 5
-_SMALL_BODY = payloads.BLOCK[:4096]
-SMALL_ETAG = hashlib.md5(_SMALL_BODY).hexdigest()
+SLICES = 3
+SMALL_ETAG = hashlib.md5(payloads.SMALL).hexdigest()
+_EMPTY_HASH = hashlib.sha256().hexdigest()
+_BOTO3_HEADERS = {
+    "Accept-Encoding": "identity",
+    "User-Agent": "Boto3/1.40.0 md/Botocore#1.40.0 ua/2.1 os/linux md/arch#x86_64 lang/python#3.11",
+}
+_BOTO3_UNSIGNED = [
+    "amz-sdk-invocation-id: 7b1f0c52-3f0e-4c57-9d6a-52f1f6f1a0be",
+    "amz-sdk-request: attempt=1",
+]
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 
 
@@ -30,6 +44,12 @@ class Request:
 
     def refused_with(self, status: int) -> "Request":
         return replace(self, reply_length=None, status=status)
+
+
+# Loads a server for some seconds, and returns how many requests it answered.
+Driver = Callable[[Server, float], int]
+# Turns content into a body, its `x-amz-content-sha256` and further headers.
+Form = Callable[[list[bytes]], tuple[list[bytes], str, dict[str, str]]]
 
 
 class _Signer(S3SigV4Auth):
@@ -48,36 +68,58 @@ def _signed(
         method, f"http://gateway.test{target}", {"Host": "gateway.test", **headers}
     )
     _Signer(payload_hash).add_auth(request)
-    lines = [f"{method} {target} HTTP/1.1", *map(": ".join, request.headers.items())]
+    sent = {**_BOTO3_HEADERS, **request.headers}
+    lines = [f"{method} {target} HTTP/1.1", *map(": ".join, sent.items()), *_BOTO3_UNSIGNED]
     if body:
         lines.append(f"Content-Length: {sum(map(len, body))}")
     return ["\r\n".join([*lines, "", ""]).encode(), *body]
 
 
 def get(name: str) -> Request:
-    empty = hashlib.sha256().hexdigest()
-    return Request(_signed("GET", f"/bench/{name}", [], empty, {}), OBJECTS.get(name))
+    headers = {"x-amz-checksum-mode": "ENABLED"}
+    return Request(_signed("GET", f"/bench/{name}", [], _EMPTY_HASH, headers), OBJECTS.get(name))
+
+
+def listing(reply_length: int | None = None) -> Request:
+    target = f"/bench?list-type=2&prefix={quote(payloads.LISTED_PREFIX, safe='')}&encoding-type=url"
+    return Request(_signed("GET", target, [], _EMPTY_HASH, {}), reply_length)
+
+
+def with_signed_hash(content: list[bytes]) -> tuple[list[bytes], str, dict[str, str]]:
+    """As boto3 uploads to an http:// endpoint."""
+    headers = {
+        "x-amz-sdk-checksum-algorithm": "CRC32",
+        "x-amz-checksum-crc32": payloads.crc32_text(content),
+    }
+    return content, hashlib.sha256(b"".join(content)).hexdigest(), headers
+
+
+def with_trailer(content: list[bytes]) -> tuple[list[bytes], str, dict[str, str]]:
+    """As boto3 uploads to an https:// endpoint."""
+    headers = {
+        "Content-Encoding": "aws-chunked",
+        "x-amz-decoded-content-length": str(sum(map(len, content))),
+        "x-amz-sdk-checksum-algorithm": "CRC32",
+        "x-amz-trailer": "x-amz-checksum-crc32",
+    }
+    trailer = f"0\r\nx-amz-checksum-crc32:{payloads.crc32_text(content)}\r\n\r\n".encode()
+    return [*map(_chunk, content), trailer], "STREAMING-UNSIGNED-PAYLOAD-TRAILER", headers
+
+
+@cache
+def _chunk(block: bytes) -> bytes:
+    return b"%x\r\n%b\r\n" % (len(block), block)
+
+
+def put(target: str, content: list[bytes], form: Form) -> Request:
+    return Request(_signed("PUT", f"/bench/{target}", *form(content)), 0)
 
 
 def small_put(key: str, if_match: str = "") -> Request:
-    headers = {"If-Match": f'"{if_match}"'} if if_match else {}
-    digest = hashlib.sha256(_SMALL_BODY).hexdigest()
-    head, body = _signed("PUT", f"/bench/{key}", [_SMALL_BODY], digest, headers)
-    return Request([head + body], 0)
-
-
-def upload_part(size: int, *, signed_sha256: bool = False) -> Request:
-    target = "/bench/k?partNumber=1&uploadId=1-0"
-    if signed_sha256:
-        digest = payloads.hex_digest("sha256", size)
-        return Request(_signed("PUT", target, list(payloads.blocks(size)), digest, {}), 0)
-    headers = {
-        "Content-Encoding": "aws-chunked",
-        "x-amz-decoded-content-length": str(size),
-        "x-amz-trailer": "x-amz-checksum-crc32",
-    }
-    body = payloads.with_crc32_trailer(size)
-    return Request(_signed("PUT", target, body, "STREAMING-UNSIGNED-PAYLOAD-TRAILER", headers), 0)
+    body, digest, headers = with_signed_hash([payloads.SMALL])
+    if if_match:
+        headers["If-Match"] = f'"{if_match}"'
+    return Request([b"".join(_signed("PUT", f"/bench/{key}", body, digest, headers))], 0)
 
 
 def complete(parts: int, merge_seconds: int = 0, serial: int = 0) -> Request:
@@ -98,6 +140,14 @@ class Client:
         self._socket.close()
 
     def exchange(self, request: Request, pause: float = 0) -> None:
+        for _ in self._reply_to(request):
+            if pause:
+                time.sleep(pause)
+
+    def body_of(self, request: Request) -> bytes:
+        return b"".join(map(bytes, self._reply_to(request)))
+
+    def _reply_to(self, request: Request) -> Iterator[bytes | memoryview]:
         for piece in request.pieces:
             self._socket.sendall(piece)
         received = b""
@@ -106,12 +156,13 @@ class Client:
         head, _, start = received.partition(b"\r\n\r\n")
         length = _LENGTH.search(head)
         if not head.startswith(b"HTTP/1.1 %d" % request.status) or not length:
-            raise SystemExit(f"unexpected answer: {received[:600]!r}")
+            raise SystemExit(f"unexpected answer: {received[:900]!r}")
+        yield start
         missing = int(length[1]) - len(start)
         while missing > 0:
-            missing -= self._receive(len(self._buffer))
-            if pause:
-                time.sleep(pause)
+            count = self._receive(len(self._buffer))
+            missing -= count
+            yield memoryview(self._buffer)[:count]
         if missing or request.reply_length not in (None, int(length[1])):
             raise SystemExit(f"wrong length: {head!r}")
 
@@ -121,48 +172,90 @@ class Client:
         raise SystemExit("the server hung up")
 
 
-def _repeat(server: Server, deadline: float, request: Request) -> int:
+def _repeat(server: Server, deadline: float, requests: Iterator[Request]) -> int:
     count = 0
     with Client(server) as client:
         while not count or time.monotonic() < deadline:
-            client.exchange(request)
+            client.exchange(next(requests))
             count += 1
     return count
+
+
+def with_threads(requests: Sequence[Request], server: Server, seconds: float) -> int:
+    """A connection for each request. For large bodies, which wrk would copy to check them."""
+    return _in_threads(list(map(itertools.repeat, requests)), server, seconds)
+
+
+def _in_threads(streams: Sequence[Iterator[Request]], server: Server, seconds: float) -> int:
+    with ThreadPoolExecutor(len(streams)) as pool:
+        return sum(pool.map(partial(_repeat, server, time.monotonic() + seconds), streams))
+
+
+def with_new_keys(content: list[bytes], form: Form, connections: int) -> Driver:
+    """Puts that never overwrite, since writing the same bytes again is another path on JSS."""
+    prepared = form(content)
+
+    def puts() -> Iterator[Request]:
+        while True:
+            yield Request(_signed("PUT", f"/bench/new/{uuid4()}", *prepared), 0)
+
+    return partial(_in_threads, [puts() for _ in range(connections)])
+
+
+def with_wrk(folder: Path, requests: Sequence[Request], connections: int) -> Driver:
+    """The requests must be of one size, and so must their answers."""
+    prepared = [b"".join(request.pieces) for request in requests]
+    [size], [reply_length] = set(map(len, prepared)), {each.reply_length for each in requests}
+    with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+        file.writelines(prepared)
+
+    def drive(server: Server, seconds: float) -> int:
+        script = Path(__file__).with_name("checked.lua")
+        command = ["wrk", "-t1", f"-c{connections}", f"-d{int(seconds) + 60}", f"-s{script}"]
+        command += [f"http://127.0.0.1:{server.port}", "--", file.name]
+        command += map(str, (size, seconds, connections, reply_length))
+        ended = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", check=False
+        )
+        if not (answered := re.search(r"^answered (\d+)$", ended.stdout, re.MULTILINE)):
+            raise SystemExit(f"wrk failed: {ended.stderr or ended.stdout}")
+        return int(answered[1])
+
+    return drive
+
+
+def _in_turns(
+    jobs: Mapping[str, tuple[Server, Driver]],
+    seconds: float,
+    rounds: int,
+    clock: Callable[[Server], float],
+) -> Iterator[dict[str, float]]:
+    """Short slices in turn, so that a drift in the machine's speed hits all jobs alike."""
+    for server, drive in jobs.values():  # to warm up, and to open the connections to the vendor
+        drive(server, seconds / SLICES)
+    for _ in range(rounds):
+        counts, used = dict.fromkeys(jobs, 0), dict.fromkeys(jobs, 0.0)
+        for _ in range(SLICES):
+            for name, (server, drive) in jobs.items():
+                before = clock(server)
+                counts[name] += drive(server, seconds / SLICES)
+                used[name] += clock(server) - before
+        yield {name: counts[name] / used[name] for name in jobs}
 
 
 def per_second(
     jobs: Mapping[str, tuple[Server, Sequence[Request]]], seconds: float
 ) -> dict[str, float]:
-    """By the clock, for work that waits. Each of a job's requests has a connection of its own."""
-    counts, taken = dict.fromkeys(jobs, 0), dict.fromkeys(jobs, 0.0)
-    with ThreadPoolExecutor(max(len(requests) for _, requests in jobs.values())) as pool:
-        for is_warm in [False] + [True] * SLICES:
-            for name, (server, requests) in jobs.items():
-                started = time.monotonic()
-                done = sum(pool.map(partial(_repeat, server, started + seconds / SLICES), requests))
-                if is_warm:
-                    counts[name] += done
-                    taken[name] += time.monotonic() - started
-    return {name: counts[name] / taken[name] for name in jobs}
+    """By the clock, for work that waits."""
+    driven = {name: (server, partial(with_threads, each)) for name, (server, each) in jobs.items()}
+    return next(_in_turns(driven, seconds, 1, lambda _: time.monotonic()))
 
 
 def per_cpu_second(
-    jobs: Mapping[str, tuple[Server, Request]], connections: int, seconds: float
-) -> dict[str, float]:
-    """For each job, the requests done for each CPU-second that its server used.
-
-    The jobs take turns in short slices, so that a drift in the machine's speed hits all alike.
-    """
-    counts, used = dict.fromkeys(jobs, 0), dict.fromkeys(jobs, 0.0)
-    with ThreadPoolExecutor(connections) as pool:
-        for is_warm in [False] + [True] * SLICES:
-            for name, (server, request) in jobs.items():
-                before, deadline = server.cpu_seconds(), time.monotonic() + seconds / SLICES
-                done = sum(pool.map(partial(_repeat, server, deadline), [request] * connections))
-                if is_warm:
-                    counts[name] += done
-                    used[name] += server.cpu_seconds() - before
-    return {name: counts[name] / used[name] for name in jobs}
+    jobs: Mapping[str, tuple[Server, Driver]], seconds: float, rounds: int
+) -> Iterator[dict[str, float]]:
+    """For each round and job, the requests done for each CPU-second that its server used."""
+    return _in_turns(jobs, seconds, rounds, Server.cpu_seconds)
 
 
 def latencies_ms(server: Server, request: Request, count: int) -> list[float]:

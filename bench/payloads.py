@@ -1,28 +1,28 @@
 """The bytes and part lists that the load sends and the scripted vendor expects."""
 
 import hashlib
+import json
 import random
 import zlib
 from base64 import b64encode
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cache
+from urllib.parse import quote
 
 import fastcrc
 
 BLOCK = random.Random(1).randbytes(1024**2)  # also the chunk size of boto3's aws-chunked
+SMALL = BLOCK[:4096]
 PART_SIZE = 8 * 1024**2
+LISTED_PREFIX = "warehouse/"
+LISTED_KEYS = [
+    f"{LISTED_PREFIX}events/day=2026-01-01/part-{number:05}.snappy.parquet"
+    for number in range(1000)
+]
 
 
-def blocks(size: int) -> Iterator[bytes]:
-    return (BLOCK for _ in range(size // len(BLOCK)))
-
-
-@cache
-def hex_digest(algorithm: str, size: int) -> str:
-    digest = hashlib.new(algorithm)
-    for block in blocks(size):
-        digest.update(block)
-    return digest.hexdigest()
+def blocks(size: int) -> list[bytes]:
+    return [BLOCK] * (size // len(BLOCK))
 
 
 def digest_headers(content: Iterable[bytes]) -> dict[str, str]:
@@ -31,8 +31,10 @@ def digest_headers(content: Iterable[bytes]) -> dict[str, str]:
     for block in content:
         md5.update(block)
         crc64 = fastcrc.crc64.xz(block, crc64)
-    checks = {f"x-{vendor}-hash-crc64ecma": str(crc64) for vendor in ("cos", "oss")}
-    return {"ETag": f'"{md5.hexdigest()}"', **checks}
+    return {
+        "ETag": f'"{md5.hexdigest()}"',
+        **{f"x-{vendor}-hash-crc64ecma": str(crc64) for vendor in ("cos", "oss")},
+    }
 
 
 @cache
@@ -40,13 +42,48 @@ def headers_of_blocks(size: int) -> dict[str, str]:
     return digest_headers(blocks(size))
 
 
-def with_crc32_trailer(size: int) -> list[bytes]:
+def crc32_text(content: Iterable[bytes]) -> str:
     crc = 0
-    for block in blocks(size):
+    for block in content:
         crc = zlib.crc32(block, crc)
-    chunk = b"%x\r\n%b\r\n" % (len(BLOCK), BLOCK)
-    trailer = b"0\r\nx-amz-checksum-crc32:%b\r\n\r\n" % b64encode(crc.to_bytes(4))
-    return [chunk] * (size // len(BLOCK)) + [trailer]
+    return b64encode(crc.to_bytes(4)).decode()
+
+
+def _listed() -> list[tuple[str, str, str, int]]:
+    """Key, date, ETag and size, each different from row to row."""
+    return [
+        (key, f"2026-01-01T00:{n // 60:02}:{n % 60:02}.000Z", part_etag(n), 1_000_000 + 997 * n)
+        for n, key in enumerate(LISTED_KEYS)
+    ]
+
+
+def xml_listing(dialect: str) -> str:
+    """With every field, and laid out, as the vendors' references show it."""
+    is_oss = dialect == "oss"
+    kind = "    <Type>Normal</Type>\n" if is_oss else ""
+    rows = "".join(
+        f"  <Contents>\n    <Key>{quote(key, safe='' if is_oss else '/')}</Key>\n"
+        f"    <LastModified>{date}</LastModified>\n"
+        f'    <ETag>"{etag.upper() if is_oss else etag}"</ETag>\n{kind}    <Size>{size}</Size>\n'
+        f"    <StorageClass>{'Standard' if is_oss else 'STANDARD'}</StorageClass>\n"
+        "    <Owner>\n      <ID>1250000000</ID>\n      <DisplayName>1250000000</DisplayName>\n"
+        "    </Owner>\n  </Contents>\n"
+        for key, date, etag, size in _listed()
+    )
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n<ListBucketResult>\n  <Name>bench</Name>\n'
+        f"  <Prefix>{quote(LISTED_PREFIX, safe='')}</Prefix>\n  <Marker></Marker>\n"
+        "  <MaxKeys>1000</MaxKeys>\n  <Delimiter></Delimiter>\n  <EncodingType>url</EncodingType>\n"
+        f"  <IsTruncated>false</IsTruncated>\n{rows}</ListBucketResult>\n"
+    )
+
+
+def jss_listing() -> str:
+    rows = [
+        {"Key": key, "LastModified": date, "ETag": etag, "Size": size, "StorageClass": "STANDARD"}
+        for key, date, etag, size in _listed()
+    ]
+    return json.dumps({"Name": "bench", "HasNext": False, "Contents": rows})
 
 
 def part_etag(number: int) -> str:

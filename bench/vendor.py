@@ -5,11 +5,12 @@ import sys
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from functools import cache
+from pathlib import Path
 from urllib.parse import quote
 
 from aiohttp import web
 
-from bench import payloads
+from bench import certificates, payloads
 from gateway.store.records.formats import UploadRecord
 
 _DATE = "2026-01-01T00:00:00.000Z"
@@ -56,6 +57,17 @@ def _receipts_page(prefix: str, after: int, count: int) -> bytes:
     return page("ListBucketResult", rows, after + 1000 < count)
 
 
+async def receive(request: web.BaseRequest) -> tuple[int, dict[str, str]]:
+    """A body's size and digests. A large one is known to be made of blocks, and is not hashed."""
+    if (request.content_length or 0) < len(payloads.BLOCK):
+        body = await request.content.read()
+        return len(body), payloads.digest_headers([body])
+    size = 0
+    while data := await request.content.readany():
+        size += len(data)
+    return size, payloads.headers_of_blocks(size)
+
+
 class Vendor:
     def __init__(self) -> None:
         self._part_count = 0
@@ -63,13 +75,9 @@ class Vendor:
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         query = request.query
-        if request.method == "PUT" and "uploadId" not in query:  # a record
-            return web.Response(headers=payloads.digest_headers([await request.content.read()]))
-        size = 0
-        while data := await request.content.readany():
-            size += len(data)
         if request.method == "PUT":
-            return web.Response(headers=payloads.headers_of_blocks(size))
+            return web.Response(headers=(await receive(request))[1])
+        await request.release()
         if "uploadId" in query:
             self._part_count, merge_seconds = map(int, query["uploadId"].split("-")[:2])
             if request.method == "GET":
@@ -95,13 +103,16 @@ class Vendor:
         return page("ListBucketResult", self._merged if prefix == "k" else [], False)
 
 
-async def serve(handle: Callable[[web.BaseRequest], Awaitable[web.Response]], port: int) -> None:
+async def serve(
+    handle: Callable[[web.BaseRequest], Awaitable[web.Response]], port: str, folder: str
+) -> None:
+    tls = certificates.server_context(Path(folder))
     server = web.Server(handle, access_log=None)
     listening = await asyncio.get_running_loop().create_server(
-        server, "127.0.0.1", port, backlog=4096
+        server, "127.0.0.1", int(port), backlog=4096, ssl=tls
     )
     await listening.serve_forever()
 
 
 if __name__ == "__main__":
-    asyncio.run(serve(Vendor().handle, int(sys.argv[1])))
+    asyncio.run(serve(Vendor().handle, *sys.argv[1:]))

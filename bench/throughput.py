@@ -1,0 +1,88 @@
+"""Requests for each CPU-second, of the gateway and of the proxies that it is compared with."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+from bench import load, payloads, servers
+from bench.rig import Rig, Rounds
+from bench.servers import MIB, Server
+
+LARGE_PUT_BYTES = 16 * MIB
+_MANY_CONNECTIONS, _FEW_CONNECTIONS = 16, 4
+_KEYS = 256
+
+Proxies = dict[str, Server]
+
+
+@contextmanager
+def _proxies(rig: Rig, upstreams: dict[str, Server]) -> Iterator[Proxies]:
+    with ExitStack() as stack:
+        yield {name: stack.enter_context(rig.proxy(name, each)) for name, each in upstreams.items()}
+
+
+def _rounds(rig: Rig, label: str, proxies: Proxies, drivers: dict[str, load.Driver]) -> Rounds:
+    jobs = {f"{label}.{name}": (proxies[name], driver) for name, driver in drivers.items()}
+    for rates in load.per_cpu_second(jobs, rig.seconds, rig.rounds):
+        for proxy in proxies.values():
+            proxy.check_log()
+        yield rates
+
+
+def _gets(rig: Rig, label: str, others: list[str], driver: load.Driver) -> Rounds:
+    with _proxies(rig, dict.fromkeys([*others, *rig.dialects], rig.static)) as proxies:
+        yield from _rounds(rig, label, proxies, dict.fromkeys(proxies, driver))
+        yield {f"{label}_peak_mb.{name}": each.peak_megabytes() for name, each in proxies.items()}
+        for name in rig.dialects:  # the figures hold only if downloads were being checked
+            load.latencies_ms(proxies[name], load.get(servers.DAMAGED).refused_with(500), 1)
+
+
+def small_get(rig: Rig) -> Rounds:
+    driver = load.with_wrk(rig.folder, [load.get("4k")], _MANY_CONNECTIONS)
+    return _gets(rig, "small_get", ["rclone"], driver)
+
+
+def large_get(rig: Rig) -> Rounds:
+    driver = partial(load.with_threads, [load.get("64m")] * _FEW_CONNECTIONS)
+    return _gets(rig, "large_get", ["nginx", "rclone"], driver)
+
+
+def _large_puts(rig: Rig, label: str, names: list[str], form: load.Form) -> Rounds:
+    driver = load.with_new_keys(payloads.blocks(LARGE_PUT_BYTES), form, _FEW_CONNECTIONS)
+    with _proxies(rig, dict.fromkeys(names, rig.remembering)) as proxies:
+        yield from _rounds(rig, label, proxies, dict.fromkeys(proxies, driver))
+
+
+def large_put(rig: Rig) -> Rounds:
+    return _large_puts(rig, "large_put", ["nginx", *rig.dialects], load.with_trailer)
+
+
+def signed_put(rig: Rig) -> Rounds:
+    return _large_puts(rig, "signed_put", rig.dialects, load.with_signed_hash)
+
+
+def small_put(rig: Rig) -> Rounds:
+    puts = [load.small_put(f"small/{number:04}") for number in range(_KEYS)]
+    fast = load.with_wrk(rig.folder, puts, _MANY_CONNECTIONS)
+    fresh = load.with_new_keys([payloads.SMALL], load.with_signed_hash, _MANY_CONNECTIONS)
+    # On COS and JSS a put waits to be listed, which takes a vendor that remembers it.
+    upstreams = {
+        name: rig.remembering if name in ("cos", "jss") else rig.static
+        for name in ["nginx", *rig.dialects]
+    }
+    drivers = {name: fast if each is rig.static else fresh for name, each in upstreams.items()}
+    with _proxies(rig, upstreams) as proxies:
+        yield from _rounds(rig, "small_put", proxies, drivers)
+
+
+def listing(rig: Rig) -> Rounds:
+    def driver(proxy: Server) -> load.Driver:
+        with load.Client(proxy) as client:
+            page = client.body_of(load.listing())
+        if page.count(b"<Key>") != len(payloads.LISTED_KEYS):
+            raise SystemExit(f"keys are missing from the listing: {page[:600]!r}")
+        return load.with_wrk(rig.folder, [load.listing(len(page))], _FEW_CONNECTIONS)
+
+    with _proxies(rig, dict.fromkeys(["nginx", *rig.dialects], rig.static)) as proxies:
+        drivers = {name: driver(proxy) for name, proxy in proxies.items()}
+        yield from _rounds(rig, "listing", proxies, drivers)
