@@ -10,7 +10,17 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from bench import certificates, footprint, load, machine, results, servers, tables, throughput
+from bench import (
+    certificates,
+    footprint,
+    load,
+    machine,
+    results,
+    round_trips,
+    servers,
+    tables,
+    throughput,
+)
 from bench.consistency import consistency
 from bench.rig import Rig
 from gateway.server.process import allow_many_files
@@ -23,7 +33,15 @@ _THROUGHPUT = (
     throughput.small_put,
     throughput.listing,
 )
-_OTHERS = (footprint.completes, footprint.slow_completes, footprint.memory, consistency)
+_OTHERS = (
+    round_trips.delay,
+    round_trips.requests,
+    round_trips.list_parts,
+    footprint.completes,
+    footprint.slow_completes,
+    footprint.memory,
+    consistency,
+)
 GROUPS = {group.__name__: group for group in _THROUGHPUT + _OTHERS}
 
 

@@ -1,4 +1,4 @@
-"""A throwaway authority, and the certificate with which every stand-in vendor serves TLS."""
+"""Throwaway keys, an authority, and the certificate with which the stand-in vendors serve TLS."""
 
 import ssl
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import trustme
 
 AUTHORITY, SERVER = "authority.pem", "vendor.pem"
+ACCESS_KEY, SECRET_KEY = "bench", "bench-secret"
 
 
 def issue(folder: Path) -> None:

@@ -74,9 +74,10 @@ def slow_completes(rig: Rig) -> Rounds:
 
 def memory(rig: Rig) -> Rounds:
     figures = {}
+    static = rig.exits.enter_context(servers.static_upstream(rig.folder, "200m", "2g"))
     for name in ("200m", "2g"):
         transfers = {
-            "get": (rig.static, load.get(name)),
+            "get": (static, load.get(name)),
             "put": (
                 rig.scripted,
                 load.put(name, payloads.blocks(OBJECTS[name]), load.with_trailer),

@@ -20,7 +20,8 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
 from bench import payloads
-from bench.servers import ACCESS_KEY, OBJECTS, SECRET_KEY, Server
+from bench.certificates import ACCESS_KEY, SECRET_KEY
+from bench.servers import OBJECTS, Server
 
 SLICES = 3
 SMALL_ETAG = hashlib.md5(payloads.SMALL).hexdigest()
@@ -61,14 +62,20 @@ class _Signer(S3SigV4Auth):
         return self._payload_hash
 
 
-def _signed(
-    method: str, target: str, body: Sequence[bytes], payload_hash: str, headers: dict[str, str]
-) -> list[bytes]:
+def signed_headers(
+    method: str, target: str, payload_hash: str, headers: dict[str, str]
+) -> dict[str, str]:
     request = AWSRequest(
         method, f"http://gateway.test{target}", {"Host": "gateway.test", **headers}
     )
     _Signer(payload_hash).add_auth(request)
-    sent = {**_BOTO3_HEADERS, **request.headers}
+    return {**_BOTO3_HEADERS, **request.headers}
+
+
+def _signed(
+    method: str, target: str, body: Sequence[bytes], payload_hash: str, headers: dict[str, str]
+) -> list[bytes]:
+    sent = signed_headers(method, target, payload_hash, headers)
     lines = [f"{method} {target} HTTP/1.1", *map(": ".join, sent.items()), *_BOTO3_UNSIGNED]
     if body:
         lines.append(f"Content-Length: {sum(map(len, body))}")

@@ -24,7 +24,7 @@ class Rig:
 
     @cached_property
     def static(self) -> Server:
-        return self.exits.enter_context(servers.static_upstream(self.folder))
+        return self.exits.enter_context(servers.static_upstream(self.folder, "64m"))
 
     @cached_property
     def scripted(self) -> Server:

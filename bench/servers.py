@@ -7,6 +7,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -20,12 +21,12 @@ import psutil
 import yaml
 
 from bench import certificates, payloads
+from bench.certificates import ACCESS_KEY, SECRET_KEY
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.model import Attributes
 from gateway.store.records.object_names import generation_at, name_for, stem_for
 from gateway.store.records.objects import record_of_put
 
-ACCESS_KEY, SECRET_KEY = "bench", "bench-secret"
 KIB, MIB = 1024, 1024**2
 OBJECTS = {"4k": 4 * KIB, "64m": 64 * MIB, "200m": 200 * MIB, "2g": 2048 * MIB}
 DAMAGED = "damaged"  # an object whose bytes do not fit its digests
@@ -149,11 +150,11 @@ def _jss_record(root: Path, key: str, etag: str) -> tuple[str, str]:
     )
 
 
-def static_upstream(folder: Path) -> Started:
-    """Serves OBJECTS with their digests and JSS records, and listings. Takes small puts."""
-    root, headers = folder / "objects", {}
-    root.mkdir()
-    for name, size in OBJECTS.items():
+def static_upstream(folder: Path, *names: str) -> Started:
+    """Serves the named OBJECTS with their digests and JSS records, and listings. Takes puts."""
+    root, headers = Path(tempfile.mkdtemp(dir=folder)), {}
+    sizes = {name: OBJECTS[name] for name in ("4k", *names)}
+    for name, size in sizes.items():
         with (root / name).open("w+b") as file:
             file.write(os.urandom(min(size, 64 * MIB)))
             file.truncate(size)
@@ -171,7 +172,7 @@ def static_upstream(folder: Path) -> Started:
     rows = "".join(
         f"<Contents><Key>{name}</Key><Size>{size}</Size><ETag>1-1</ETag>"
         f"<LastModified>{_DATE}</LastModified></Contents>"
-        for name, size in OBJECTS.items()
+        for name, size in sizes.items()
     )
     for dialect in REGIONS:
         page = payloads.jss_listing() if dialect == "jss" else payloads.xml_listing(dialect)
@@ -183,9 +184,9 @@ def static_upstream(folder: Path) -> Started:
     # `return` answers before the body has come, so a put is passed on to a server that does that.
     shared = f"""
         map $host $dialect {{ ~cos.test cos; ~jss.test jss; default oss; }}
-        upstream sink {{ server unix:{folder}/sink; keepalive 64; keepalive_requests 100000000; }}
+        upstream sink {{ server unix:{root}/sink; keepalive 64; keepalive_requests 100000000; }}
         server {{
-            listen unix:{folder}/sink;
+            listen unix:{root}/sink;
             {_added(_OSS_HEADERS | payloads.digest_headers([payloads.SMALL]))} return 200;
         }}"""
     server = f"""

@@ -107,7 +107,8 @@ class Tables:
 
     def _requests(self) -> str:
         titles = {
-            "part_requests": "Requests for one part",
+            "first_part_requests": "Requests for an upload's first part",
+            "part_requests": "Requests for a later part",
             "upload_requests": "Requests for a whole upload of 100 parts",
             "upload_requests_in_sequence": "Of those, in sequence",
             "upload_hidden_objects": "Hidden objects left once it has succeeded",
