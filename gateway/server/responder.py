@@ -1,7 +1,6 @@
 """The one place where answers are sent."""
 
 import asyncio
-from contextlib import suppress
 
 from aiohttp import web
 from aiohttp.http import StreamWriter
@@ -16,7 +15,7 @@ from gateway.s3.errors import S3Error
 from gateway.s3.xml import DECLARATION
 from gateway.server.connection import SERVER_NAME
 from gateway.upstream.caller import CallerGone
-from gateway.upstream.shortage import out_of_memory
+from gateway.upstream.shortage import is_out_of_memory, out_of_memory
 
 CLIENT_GONE = "ClientDisconnected"
 _UNWATCHED_BYTES = 64 * 1024
@@ -55,6 +54,11 @@ class Responder:
         return await self._whole(reply.status, reply.headers, reply.body)
 
     def failure(self, raised: BaseException) -> Reply:
+        error, trace = self._record(raised), self._trace
+        resource = "/" + "/".join(filter(None, (trace.bucket, trace.key[:1024])))
+        return Reply(results.error(error, resource, trace.request_id), error.headers, error.status)
+
+    def _record(self, raised: BaseException) -> S3Error:
         if isinstance(raised, S3Error):
             error = raised
         elif isinstance(raised, MemoryError):
@@ -74,8 +78,18 @@ class Responder:
                 vendor_request_id=error.request_id,
             )
         trace.code = CLIENT_GONE if isinstance(error, CallerGone) else error.code
-        resource = "/" + "/".join(filter(None, (trace.bucket, trace.key[:1024])))
-        return Reply(results.error(error, resource, trace.request_id), error.headers, error.status)
+        return error
+
+    def _cut(self, raised: Exception) -> None:
+        """The status has gone out; only a broken connection can say that the body is short."""
+        if transport := self._request.transport:
+            transport.abort()
+        if not isinstance(raised, ConnectionError):
+            self._record(raised)
+        elif is_out_of_memory(raised):
+            self._record(out_of_memory())
+        elif self._request.method == "GET":  # a write is counted by what came of it
+            self._trace.code = CLIENT_GONE
 
     def _headers(self, status: int, headers: dict[str, str]) -> dict[str, str]:
         self._trace.status = status
@@ -83,19 +97,27 @@ class Responder:
             headers = headers | self.cors
         return {"Server": SERVER_NAME, "x-amz-request-id": self._trace.request_id, **headers}
 
-    async def _whole(self, status: int, headers: dict[str, str], body: bytes) -> web.Response:
+    async def _whole(self, status: int, headers: dict[str, str], body: bytes) -> web.StreamResponse:
+        if is_large := len(body) > _UNWATCHED_BYTES:
+            # A write has happened by now, so its answer goes out even above the limit.
+            claim = self._memory.reserve if self._request.method == "GET" else self._memory.hold
+            try:
+                claim(2 * len(body))
+            except S3Error as error:
+                return await self.send(self.failure(error))
         response = web.Response(status=status, headers=self._headers(status, headers), body=body)
         if self._request.method != "HEAD":
             self._count(body)
         # The rest of an unread body must not be taken for the next request.
         if self.closes_connection or not self._request.content.is_eof():
             response.force_close()
-        if len(body) > _UNWATCHED_BYTES:
+        if is_large:
             # Sent from here, so that a client that does not read keeps its place in the limits.
-            self._memory.hold(2 * len(body))
-            with suppress(ConnectionError):
+            try:
                 await response.prepare(self._request)
                 await response.write_eof()
+            except Exception as error:
+                self._cut(error)
         return response
 
     def _count(self, sent: bytes) -> None:
@@ -110,10 +132,10 @@ class Responder:
         return response
 
     async def _stream(self, reply: StreamReply) -> web.StreamResponse:
-        download, trace = reply.download, self._trace
+        download = reply.download
         try:
             data = await download.read()
-        except S3Error as error:
+        except Exception as error:
             return await self.send(self.failure(error))
         if len(data) == download.span.size:
             return await self._whole(reply.status, reply.headers, data)
@@ -128,11 +150,8 @@ class Responder:
                 del data  # the transport has its own copy of what a slow client has yet to take
                 await writer.drain()
                 data = await download.read()
-        except (S3Error, ConnectionError) as error:
-            trace.code = error.code if isinstance(error, S3Error) else CLIENT_GONE
-            # The status has gone out; only a broken connection can say that the body is short.
-            if transport := self._request.transport:
-                transport.abort()
+        except Exception as error:
+            self._cut(error)
         return response
 
     async def _keep_alive(self, reply: SlowReply) -> web.StreamResponse:
@@ -151,14 +170,17 @@ class Responder:
             while not (await asyncio.wait([work], timeout=self._settings.keepalive_seconds))[0]:
                 await response.write(b" ")
                 metrics.keepalives(trace.backend).inc()
-        except ConnectionError:
+        except Exception as error:
+            self._cut(error)
             await asyncio.wait([work])  # it goes on, and its outcome belongs in the log
             self._outcome(work)
             return response
         document = self._outcome(work).body.removeprefix(DECLARATION)
         self._count(document)
-        with suppress(ConnectionError):
+        try:
             await response.write(document)
+        except Exception as error:
+            self._cut(error)
         return response
 
     def _outcome(self, work: "asyncio.Future[Reply]") -> Reply:

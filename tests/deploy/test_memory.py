@@ -1,19 +1,28 @@
 """Stalled clients end in SlowDown, not in a process that outgrows its limit."""
 
 import asyncio
+import secrets
+import socket
 import ssl
+import threading
 from collections import Counter
 from contextlib import ExitStack
+from http.client import HTTPException
 
 import psutil
 import pytest
+from aiohttp import web
 
+from gateway import metrics
+from gateway.operations.memory import Allowance
+from gateway.s3.errors import S3Error
 from gateway.server.process import allow_many_files
+from gateway.server.responder import Responder
 from tests.deploy.tools import listener_tls
 from tests.faults.wire import never
 from tests.front.wire import connect, head, read_answer
 from tests.support.clients import RawClient
-from tests.support.process import wait_until
+from tests.support.process import sample, wait_until
 from tests.support.stack import backend_settings, listen
 from tests.support.uploads import MIB
 
@@ -130,3 +139,76 @@ def test_2000_stalled_transfers_fit_the_charts_limit(
     print(f"{method}, TLS {tls}: peak {peak / 1e6:.0f} MB, {2000 - shed:.0f} admitted")
     assert 0 < shed < 2000 and psutil.pid_exists(gateway.process.pid)
     assert peak < 800e6
+
+
+def test_listings_stay_within_the_memory_limit(launch, vendor):
+    gateway, count, opened = launch(limits={"memory_mb": 64}), 12, threading.Event()
+    bucket = gateway.new_bucket()
+    row = (
+        "<Contents><Key>{:04}" + "&amp;" * 1000 + "</Key><ETag>e</ETag><Size>1</Size>"
+        "<LastModified>2020-01-01T00:00:00.000Z</LastModified></Contents>"
+    )
+    rows = "".join(map(row.format, range(1000)))
+    page = f"<ListBucketResult><IsTruncated>false</IsTruncated>{rows}</ListBucketResult>".encode()
+
+    async def slow_page(exchange):
+        while not opened.is_set():
+            await asyncio.sleep(0.05)
+        return web.Response(body=page)
+
+    vendor.proxy.reset()
+    vendor.proxy.on(lambda each: each.is_listing, slow_page)
+    with ExitStack() as stack:
+        readers = [stack.enter_context(socket.socket()) for _ in range(count)]
+        for each in readers:
+            each.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+            each.connect(gateway.raw.address)
+            each.sendall(head("GET", f"/{bucket}", gateway.raw.sign("GET", f"/{bucket}")))
+        wait_until(
+            lambda: (
+                len(vendor.proxy.seen) + gateway.metric("s3gateway_requests_shed_total") >= count
+            )
+        )
+        opened.set()
+        assert {each.recv(12)[9:] for each in readers} == {b"200", b"503"}
+        assert gateway.metric("s3gateway_memory_reserved_bytes") <= 64e6
+
+
+def test_the_large_answer_to_a_write_is_sent_though_memory_has_run_out(lab, vendor, monkeypatch):
+    gateway, reserve = lab.gateway(vendor), Allowance.reserve
+    bucket, keys = gateway.new_bucket(), [{"Key": f"{n:0900}"} for n in range(100)]
+
+    def full_once_the_vendor_is_asked(self, size):
+        if vendor.proxy.seen:
+            raise S3Error("SlowDown")
+        reserve(self, size)
+
+    vendor.proxy.reset()
+    monkeypatch.setattr(Allowance, "reserve", full_once_the_vendor_is_asked)
+    assert len(gateway.s3.delete_objects(Bucket=bucket, Delete={"Objects": keys})["Deleted"]) == 100
+
+
+@pytest.mark.parametrize(
+    ("error", "code"), [(MemoryError, "SlowDown"), (KeyError, "InternalError")]
+)
+def test_a_download_cut_by_any_error_is_counted_as_that(lab, vendor, monkeypatch, error, code):
+    name, count = secrets.token_hex(4), Responder._count
+    gateway = lab.gateway({name: vendor.backend()})
+    target = f"/{gateway.new_bucket()}/k"
+    gateway.raw.request("PUT", target, bytes(3_000_000))
+
+    def failing(self, sent):  # stands for the write that follows it
+        if self._trace.bytes_out:
+            raise error
+        count(self, sent)
+
+    def counted(**labels):
+        text = metrics.exposition().decode()
+        return sample(
+            text, "s3gateway_requests_total", backend=name, operation="GetObject", **labels
+        )
+
+    monkeypatch.setattr(Responder, "_count", failing)
+    with pytest.raises((HTTPException, ConnectionError)):
+        gateway.raw.request("GET", target)
+    assert wait_until(counted) == counted(code=code) == 1
