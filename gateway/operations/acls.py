@@ -6,6 +6,13 @@ from gateway.s3 import acl
 from gateway.s3.errors import S3Error
 from gateway.s3.parsing import parse_body
 from gateway.store import acls
+from gateway.store.grants import denied
+
+
+def check_may_grant(context: Context, canned: str) -> None:
+    """Whoever may write at the vendor may also delete there."""
+    if canned == "public-read-write" and not context.client.settings.delete:
+        raise denied("This key may not delete, so it may not set the ACL public-read-write.")
 
 
 async def get_acl(context: Context) -> Reply:
@@ -16,7 +23,7 @@ async def put_acl(context: Context) -> Reply:
     body, canned = await context.read_body(), acl.canned_acl(context.request.headers)
     if bool(canned) == bool(body.strip()):
         raise S3Error("InvalidRequest", "Give the ACL either in x-amz-acl or in the body.")
-    await acls.set_acl(
-        context.bucket, context.ref, canned or await parse_body(acl.parse_policy, body)
-    )
+    canned = canned or await parse_body(acl.parse_policy, body)
+    check_may_grant(context, canned)
+    await acls.set_acl(context.bucket, context.ref, canned)
     return Reply()

@@ -1,5 +1,6 @@
 """Which grant each operation needs."""
 
+from gateway.operations.acls import check_may_grant
 from gateway.operations.context import Context
 from gateway.operations.table import Operation
 
@@ -19,5 +20,8 @@ def check_permission(operation: Operation, context: Context) -> None:
         rights.check_reach_something(operation.access)
     else:
         rights.check_bucket(operation.access)
-    if operation.name in _DELETES:
-        context.client.check_may_delete()
+    if not context.client.settings.delete:
+        if operation.name in _DELETES:
+            context.client.check_may_delete()
+        if "x-amz-acl" in operation.headers:
+            check_may_grant(context, request.headers.get("x-amz-acl", ""))

@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import urllib3
 from pydantic import ValidationError
 
 from gateway.config.schema import ClientSettings
@@ -144,6 +145,36 @@ def test_a_client_that_may_not_delete(guarded):
     ):
         assert refusal(call, Bucket="kept", **arguments) == DENIED
     assert guarded.proxy.seen == []
+
+
+def test_a_client_that_may_not_delete_cannot_let_everyone_write(guarded):
+    s3, where = client(guarded, "keeper"), {"Key": "secret"}
+    policy = s3.get_bucket_acl(Bucket="data")
+    everyone = {"Type": "Group", "URI": "http://acs.amazonaws.com/groups/global/AllUsers"}
+    grants = [{"Grantee": everyone, "Permission": each} for each in ("READ", "WRITE")]
+    in_body = {"AccessControlPolicy": {"Owner": policy["Owner"], "Grants": grants}}
+    canned = {"ACL": "public-read-write"}
+    guarded.proxy.reset()
+    for call, arguments in (
+        (s3.create_bucket, canned),
+        (s3.put_bucket_acl, canned),
+        (s3.put_bucket_acl, in_body),
+        (s3.put_object_acl, where | canned),
+        (s3.put_object_acl, where | in_body),
+        (s3.put_object, where | canned),
+        (s3.create_multipart_upload, where | canned),
+        (s3.copy_object, where | canned | {"CopySource": "data/in/source"}),
+    ):
+        assert refusal(call, Bucket="data", **arguments) == DENIED
+    acl = {"acl": "public-read-write"}
+    form = s3.generate_presigned_post("data", "secret", acl, [acl])
+    assert (
+        urllib3.request("POST", form["url"], fields=form["fields"] | {"file": ("f", b"")}).status
+        == 403
+    )
+    assert guarded.proxy.seen == []
+    s3.create_bucket(Bucket="shown", ACL="public-read")
+    guarded.gateway.s3.put_bucket_acl(Bucket="shown", **canned)
 
 
 def test_one_client_cannot_fill_a_backend(guarded):
