@@ -1,24 +1,21 @@
-"""The `s3-gateway` command."""
+"""The `s3-gateway` command.
+
+Imports come late: SIGHUP must be held back first, and a server need not carry the other commands.
+"""
 
 import argparse
-import asyncio
 import signal
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
-
-from gateway import logs
-from gateway.config.document import ConfigError
-from gateway.config.values import Address, parse_address
-from gateway.server.lifecycle import ListenError, address_of, bind, serve_alone
-from gateway.server.process import prepare_process
-from gateway.server.settings import load_settings
-from gateway.server.workers import supervise
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments = _parse(argv)
+
+    from gateway.config.document import ConfigError
+    from gateway.server.lifecycle import ListenError
+
     try:
         return int(arguments.run(arguments))
     except (ConfigError, ListenError) as error:
@@ -28,7 +25,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
 
 
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """For `serve`, leaves SIGHUP blocked: the kernel keeps it until there is a server."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    arguments = None
+    try:
+        arguments = _parser().parse_args(argv)
+        return arguments
+    finally:
+        if not arguments or arguments.run is not _serve:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _parser() -> argparse.ArgumentParser:
+    from importlib.metadata import version
+
     parser = argparse.ArgumentParser(
         prog="s3-gateway",
         description="An S3 gateway for Tencent COS, Alibaba OSS and JD Cloud JSS.",
@@ -77,7 +88,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _address(text: str) -> Address:
+def _address(text: str) -> tuple[str, int]:
+    from gateway.config.values import parse_address
+
     try:
         return parse_address(text)
     except ValueError as error:
@@ -92,7 +105,14 @@ def _cname(text: str) -> tuple[str, str]:
 
 
 def _serve(arguments: argparse.Namespace) -> int:
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
+    import asyncio
+
+    from gateway import logs
+    from gateway.server.lifecycle import address_of, bind, serve_alone
+    from gateway.server.process import prepare_process
+    from gateway.server.settings import load_settings
+    from gateway.server.workers import supervise
+
     settings = load_settings(arguments.config)
     listener = bind(settings.listen)
     admin = bind(settings.admin_listen) if settings.admin_listen else None
@@ -108,25 +128,31 @@ def _serve(arguments: argparse.Namespace) -> int:
     return 0
 
 
-# The other commands import their code late, so that a serving process does not carry it.
-
-
 def _check(arguments: argparse.Namespace) -> int:
+    import asyncio
+
     from gateway.commands.check import run_check
+    from gateway.server.settings import load_settings
 
     settings = load_settings(arguments.config)
     return asyncio.run(run_check(settings, arguments.probe, as_json=arguments.json))
 
 
 def _demo(arguments: argparse.Namespace) -> int:
+    import asyncio
+
     from gateway.commands.demo import run_demo
 
     return asyncio.run(run_demo(once=arguments.once))
 
 
 def _emulate(arguments: argparse.Namespace) -> int:
+    import asyncio
+
     from gateway.commands.emulate import run_emulator
+    from gateway.config.document import ConfigError
     from gateway.emulator import EmulatorSettings
+    from gateway.server.lifecycle import bind
 
     same = ("vendor", "data", "access_key", "secret_key", "domain", "region", "appid")
     try:

@@ -20,29 +20,38 @@ from gateway.store.sweep import sweep_forever
 FIXED_AT_START = ("listen", "admin_listen", "tls", "workers", "locks", "shutdown")
 _RETIRE_CHECK_SECONDS = 1
 
+_Apply = Callable[[Settings | None], Awaitable[bool]]
 
-async def reload_on_hangup(
-    path: Path, running: Settings, apply: Callable[[Settings | None], Awaitable[bool]]
-) -> None:
+
+async def reload_on_hangup(path: Path, running: Settings, apply: _Apply) -> None:
     """Runs for ever. `apply` is given None for a file that is not usable."""
-    asked = asyncio.Event()
-    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, asked.set)
-    while True:
-        await asked.wait()
-        asked.clear()
-        try:
-            settings = await asyncio.to_thread(load_settings, path)
-        except Exception as error:
-            cause = str(error) if isinstance(error, ConfigError) else type(error).__name__
-            logs.error("reload_failed", cause=cause, action="keeping the old settings")
-            await apply(None)
-            continue
-        fixed = {name: getattr(running, name) for name in FIXED_AT_START}
-        if changed := [name for name in fixed if getattr(settings, name) != fixed[name]]:
-            logs.warning("reload_needs_restart", settings=", ".join(changed))
-        logs.configure(settings.log.format, settings.log.level)
-        if await apply(settings.model_copy(update=fixed)):
-            logs.info("reloaded")
+    asked, loop = asyncio.Event(), asyncio.get_running_loop()
+    # Not the loop's own handler, which leaves the signal deadly once the loop has closed.
+    signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(asked.set))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # one may wait from the start
+    try:
+        while True:
+            await asked.wait()
+            asked.clear()
+            await _reload(path, running, apply)
+    finally:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+
+async def _reload(path: Path, running: Settings, apply: _Apply) -> None:
+    try:
+        settings = await asyncio.to_thread(load_settings, path)
+    except Exception as error:
+        cause = str(error) if isinstance(error, ConfigError) else type(error).__name__
+        logs.error("reload_failed", cause=cause, action="keeping the old settings")
+        await apply(None)
+        return
+    fixed = {name: getattr(running, name) for name in FIXED_AT_START}
+    if changed := [name for name in fixed if getattr(settings, name) != fixed[name]]:
+        logs.warning("reload_needs_restart", settings=", ".join(changed))
+    logs.configure(settings.log.format, settings.log.level)
+    if await apply(settings.model_copy(update=fixed)):
+        logs.info("reloaded")
 
 
 class LiveSettings:

@@ -15,10 +15,9 @@ from pathlib import Path
 
 from prometheus_client import multiprocess
 
-from gateway import logs
+from gateway import logs, metrics
 from gateway.config.schema import Settings
 from gateway.config.values import SettingError
-from gateway.metrics import SHARED_FOLDER_VARIABLE
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import serve, stop_signal
 from gateway.server.process import prepare_process
@@ -31,7 +30,9 @@ _EXIT_SECONDS = 3
 _SIZE_BYTES = 4
 
 
-def _work(settings: Settings, listener: socket.socket, sweeps: bool, parent: socket.socket) -> None:
+def _work(
+    settings: Settings, listener: socket.socket, sweeps: bool, is_stale: bool, parent: socket.socket
+) -> None:
     """`parent` carries a byte to say that the worker serves, and new settings the other way."""
 
     async def follow_parent(live: LiveSettings) -> None:
@@ -44,6 +45,7 @@ def _work(settings: Settings, listener: socket.socket, sweeps: bool, parent: soc
         signal.raise_signal(signal.SIGTERM)  # the parent has died
 
     prepare_process(settings)
+    metrics.settings_stale.set(is_stale)
     try:
         asyncio.run(serve(settings, listener, None, follow_parent, sweeps=sweeps))
     except SettingError as error:  # a key or certificate file has gone since the parent read it
@@ -63,11 +65,15 @@ def _interrupts_blocked() -> Iterator[None]:
 
 
 class _Worker:
-    def __init__(self, settings: Settings, listener: socket.socket, *, sweeps: bool) -> None:
+    def __init__(
+        self, settings: Settings, listener: socket.socket, *, sweeps: bool, is_stale: bool
+    ) -> None:
         self._link, theirs = socket.socketpair()
         self._link.setblocking(False)
         spawning = multiprocessing.get_context("spawn")
-        self.process = spawning.Process(target=_work, args=(settings, listener, sweeps, theirs))
+        self.process = spawning.Process(
+            target=_work, args=(settings, listener, sweeps, is_stale, theirs)
+        )
         with theirs, _interrupts_blocked():
             self.process.start()
         self.started = time.monotonic()
@@ -100,13 +106,14 @@ async def supervise(
     path: Path, settings: Settings, listener: socket.socket, admin: socket.socket | None
 ) -> None:
     stop = stop_signal()
+    is_stale = False  # the last reload has failed
 
     def start(*, sweeps: bool) -> _Worker:
-        return _Worker(settings, listener, sweeps=sweeps)
+        return _Worker(settings, listener, sweeps=sweeps, is_stale=is_stale)
 
     async def apply(new: Settings | None) -> bool:
-        nonlocal settings
-        settings = new or settings
+        nonlocal settings, is_stale
+        settings, is_stale = new or settings, new is None
         for worker in workers:
             worker.tell(new)
         return new is not None
@@ -116,7 +123,7 @@ async def supervise(
 
     # Workers read this when they import prometheus_client, and keep their samples there.
     with tempfile.TemporaryDirectory(prefix="s3-gateway-") as folder:
-        os.environ[SHARED_FOLDER_VARIABLE] = folder
+        os.environ[metrics.SHARED_FOLDER_VARIABLE] = folder
         workers = [start(sweeps=index == 0) for index in range(settings.workers)]
         reloading = asyncio.create_task(reload_on_hangup(path, settings, apply))
         async with serving_admin(admin, is_ready):

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -11,8 +13,9 @@ import yaml
 
 from tests.deploy.tools import events
 from tests.front.wire import connect, head, read_answer
-from tests.support.clients import SECRET_KEY, RawClient
-from tests.support.process import wait_until
+from tests.support.clients import ACCESS_KEY, SECRET_KEY, RawClient
+from tests.support.process import COMMAND, GatewayProcess, wait_until
+from tests.support.stack import gateway_settings
 from tests.support.uploads import Upload, random_bytes
 
 
@@ -95,11 +98,67 @@ def test_a_bad_file_keeps_the_old_settings(launch, workers):
     assert events(gateway, "reload_needs_restart", settings="workers")
 
 
-def test_a_worker_that_is_replaced_has_the_new_settings(launch):
-    gateway = launch(workers=2)
-    reload(gateway, lambda s: s["clients"][0].update(access_key="renamed"))
+def replace_workers(gateway):
     for child in psutil.Process(gateway.process.pid).children():
         if "spawn_main" in " ".join(child.cmdline()):
             child.kill()
-    wait_until(lambda: len(events(gateway, "worker_died")) == 2)
+    wait_until(lambda: len(events(gateway, "worker_died")) == 2 and gateway.is_ready())
+
+
+def test_a_worker_that_is_replaced_has_the_new_settings(launch):
+    gateway = launch(workers=2)
+    reload(gateway, lambda s: s["clients"][0].update(access_key="renamed"))
+    replace_workers(gateway)
     everywhere(gateway, "renamed", "/", 200)
+
+
+def test_a_failed_reload_is_still_shown_after_workers_are_replaced(launch):
+    gateway = launch(workers=2)
+    reload(gateway, lambda s: s.update(bukets={}))
+    replace_workers(gateway)
+    assert gateway.metric("s3gateway_settings_stale") == 1
+    assert gateway.metric("s3gateway_reloads_total") == 1
+    reload(gateway, lambda s: s.pop("bukets"))
+    wait_until(lambda: gateway.metric("s3gateway_settings_stale") == 0)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_hangup_during_the_start_is_not_lost(tmp_path, vendor, workers):
+    gateway = GatewayProcess(
+        tmp_path, gateway_settings({"main": vendor.backend()}) | {"workers": workers}
+    )
+    old, draft = gateway.config.read_text(), tmp_path / "new.yaml"
+    draft.write_text(old.replace(ACCESS_KEY, "renamed"))
+    gateway.config.unlink()
+    os.mkfifo(gateway.config)  # holds the start at the moment when it reads the file
+    with ThreadPoolExecutor() as pool:
+        starting = pool.submit(gateway.start)
+        try:
+            with gateway.config.open("w") as pipe:
+                pipe.write(old)
+                draft.replace(gateway.config)
+                gateway.process.send_signal(signal.SIGHUP)
+            starting.result()
+            wait_until(lambda: gateway.raw.request("GET", "/").status == 403)
+        finally:
+            gateway.process.terminate()
+            gateway.process.wait()
+
+
+def test_a_hangup_during_the_imports_does_not_kill():
+    command = [COMMAND[0], "-X", "importtime", *COMMAND[1:], "serve", "--config", "absent.yaml"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if "pydantic" in line)
+        process.send_signal(signal.SIGHUP)
+        process.stderr.read()
+    assert process.returncode == 2  # for the missing file
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_hangups_during_the_shutdown_do_not_kill(launch, workers):
+    gateway = launch(workers=workers)
+    gateway.process.terminate()
+    while gateway.process.poll() is None:
+        gateway.process.send_signal(signal.SIGHUP)
+        time.sleep(0.01)
+    assert gateway.process.returncode == 0
