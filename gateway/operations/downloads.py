@@ -102,7 +102,7 @@ class _Read:
         elif self.byte_range and self._range_applies(self.byte_range, info):
             span, reply.status = self.byte_range.within(info.size), 206
             checksum = checksum if span.size == info.size else None
-        if reply.status == 206 and span.size:
+        if reply.status == 206:  # also for an empty part: SDKs read from it where to write
             reply.headers["Content-Range"] = f"bytes {span.start}-{span.stop - 1}/{info.size}"
         if checksum and self.wants_checksum:
             reply.headers |= _checksum_headers(checksum, info)

@@ -94,8 +94,10 @@ class _VendorCopy(OneCallChange[Written]):
         self._call = bucket.dialect.copy_object(
             bucket.name, copy.key, at_vendor, attributes, copy.condition, copy.replaces_tags
         )
-        if checksum := copy.inherited_checksum:
-            info = copy.source.info
+        info = copy.source.info
+        # Some stores ignore the guard on the source. Only its CRC-64 shows which bytes they copied.
+        self._checksum = None if info.crc64 is None else copy.inherited_checksum
+        if checksum := self._checksum:
             bucket.dialect.header_map.add_checksum(
                 self._call.headers, checksum, info.size, info.crc64
             )
@@ -153,7 +155,7 @@ class _VendorCopy(OneCallChange[Written]):
                 await withdraw_if_damaged(self, result, is_right)
             elif not (info := (await self.look()).info) or not is_right(info):
                 raise Damaged(self.bucket, was_stored=True)  # the only copy is never removed
-        result.checksum = self._copy.inherited_checksum
+        result.checksum = self._checksum
         return result
 
     def effects(self, result: Written) -> Sequence[Effect]:

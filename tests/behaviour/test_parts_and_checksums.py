@@ -1,5 +1,8 @@
 """What stays with an object: its parts and its checksums."""
 
+import asyncio
+from base64 import b64decode
+
 import pytest
 
 from gateway.s3.model import Attributes
@@ -98,6 +101,27 @@ def test_an_empty_last_part(stack, s3, bucket):
     upload.complete()
     got = s3.get_object(**upload.object, PartNumber=2)
     assert (got["Body"].read(), got["PartsCount"]) == (b"", 2)
+    assert got["ContentRange"] == f"bytes {stack.min_part}-{stack.min_part - 1}/{stack.min_part}"
+
+
+@pytest.mark.on("cos", "oss")
+def test_a_composite_checksum_is_that_of_the_parts_shown(stack, raw, s3, bucket):
+    upload = Upload(s3, bucket, "k", ChecksumAlgorithm="CRC32").fill(stack.min_part, 0)
+    upload.complete()
+    found = s3.get_object_attributes(**upload.object, ObjectAttributes=ALL)
+    digests = b"".join(b64decode(part["ChecksumCRC32"]) for part in found["ObjectParts"]["Parts"])
+    assert found["Checksum"]["ChecksumCRC32"] == checksum("CRC32", digests)
+    for number, data in ((1, upload.data), (2, b"")):
+        got = raw.request("GET", f"/{bucket}/k?partNumber={number}", b"", ENABLED)
+        assert (got.body, got.headers["x-amz-checksum-crc32"]) == (data, checksum("CRC32", data))
+
+
+@pytest.mark.parametrize("sizes", [(0, 5, 0), (0, 0)])
+def test_only_the_last_part_may_be_empty(s3, bucket, sizes):
+    upload = Upload(s3, bucket, "k", ChecksumAlgorithm="CRC32").fill(*sizes)
+    assert refusal(upload.complete) == (400, "EntityTooSmall")
+    upload.complete(upload.put(1, b"data").parts()[:1])
+    assert upload.stored() == b"data"
 
 
 @pytest.mark.on("cos", "oss")
@@ -126,6 +150,9 @@ def test_the_checksum_of_a_put(stack, raw, s3, bucket, size, algorithm):
     assert any(each.is_record for each in stack.proxy.seen) == (stack.dialect == "jss")
 
     s3.copy_object(Bucket=bucket, Key="copy", CopySource=f"{bucket}/k")
+    copied = raw.request("HEAD", f"/{bucket}/copy", b"", ENABLED)
+    assert checksums_in(copied) == ({} if stack.dialect == "s3" else expected)
+    s3.copy_object(Bucket=bucket, Key="copy", CopySource=f"{bucket}/k", ChecksumAlgorithm=algorithm)
     assert checksums_in(raw.request("HEAD", f"/{bucket}/copy", b"", ENABLED)) == expected
     found = s3.get_object_attributes(Bucket=bucket, Key="k", ObjectAttributes=ALL)
     assert (
@@ -154,6 +181,24 @@ def test_a_checksum_is_not_shown_for_bytes_that_a_vendors_tool_replaced(
 
     stack.lab.behind_the_gateway(stack.vendor, bucket, rewrite)
     assert checksums_in(raw.request("GET", f"/{bucket}/k", b"", ENABLED)) == {}
+
+
+@pytest.mark.on("s3")
+@pytest.mark.parametrize("honours_conditions", [False, True])
+def test_a_copy_never_carries_the_checksum_of_a_replaced_source(stack, bucket, honours_conditions):
+    """moto ignores x-amz-copy-source-if-match, though it honours If-Match on a put."""
+    raw = stack.another_gateway({"honours_conditions": honours_conditions}).raw
+    raw.request("PUT", f"/{bucket}/s", b"old", {"x-amz-checksum-crc32": checksum("CRC32", b"old")})
+
+    async def replace_source(exchange):
+        await asyncio.to_thread(raw.request, "PUT", f"/{bucket}/s", b"new")
+        return await exchange.relay()
+
+    stack.proxy.on(lambda each: "x-amz-copy-source" in each.headers, replace_source, times=1)
+    answer = raw.request("PUT", f"/{bucket}/copy", b"", {"x-amz-copy-source": f"{bucket}/s"})
+    got = raw.request("GET", f"/{bucket}/copy", b"", ENABLED)
+    assert (got.body, checksums_in(got)) == (b"new", {})
+    assert b"Checksum" not in answer.body
 
 
 def test_attributes_must_be_named(raw, s3, bucket):

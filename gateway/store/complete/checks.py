@@ -42,8 +42,10 @@ async def sized_parts(upload: OpenUpload, request: CompleteRequest) -> list[Part
         if part_at_fault := next((part for part in parts if part.number in damaged), None):
             raise _invalid_part(upload, part_at_fault, _FAILED_VERIFICATION)
     smallest = upload.bucket.can.enforced_part_bytes
-    if small := next((part for part in parts[:-1] if part.size < smallest), None):
-        sizes = {"ProposedSize": str(small.size), "MinSizeAllowed": str(smallest)}
+    if small := next((part for part in parts[:-1] if part.size < (smallest or 1)), None):
+        sizes = {"ProposedSize": str(small.size)}
+        if smallest:
+            sizes["MinSizeAllowed"] = str(smallest)
         raise S3Error("EntityTooSmall", details={"PartNumber": str(small.number), **sizes})
     return parts
 
@@ -57,18 +59,18 @@ async def draft_attempt(upload: OpenUpload, request: CompleteRequest) -> tuple[A
     checksum = _object_checksum(upload, request, parts, algorithm, digests) if digests else None
     check_statements(request, size, checksum)
 
-    to_send = await upload.unstage(parts) if upload.is_staged else parts
+    to_send = listed = await upload.unstage(parts) if upload.is_staged else parts
     if upload.bucket.can.may_refuse_empty_parts and size and not to_send[-1].size:
-        to_send = [part for part in to_send if part.size]
+        to_send = listed[:-1]  # the record keeps it, since a composite checksum counts it
     attempt = Attempt(
         part_list=part_list_digest(parts) if request.name == ALL_PARTS else request.name,
         part_count=len(to_send),
         size=size,
-        layout=layout_of(to_send),
+        layout=layout_of(listed),
         started=time.time(),
         expected_etag=upload.bucket.dialect.multipart_etag(to_send),
         checksum=checksum,
-        part_digests=b64encode(b"".join((digests or [])[: len(to_send)])).decode(),
+        part_digests=b64encode(b"".join(digests or [])).decode(),
     )
     return attempt, to_send
 
