@@ -33,7 +33,7 @@ def _amz(names: Iterable[str]) -> set[str]:
 
 
 _ALWAYS = _amz(["date", "content-sha256", "decoded-content-length", "trailer"])
-_ALWAYS |= {"x-amz-expected-bucket-owner"}
+_WITHOUT_OWNER = ("ListBuckets", "CreateBucket")  # S3 ignores the expected owner on these
 _BODY = {*CHECKSUM_HEADERS, "x-amz-checksum-algorithm", "x-amz-sdk-checksum-algorithm"}
 _CUSTOMER_KEY = _amz(CUSTOMER_KEY_HEADERS.values())
 _ATTRIBUTES = {METADATA_PREFIX, *_amz(["acl", "storage-class", "tagging"])}
@@ -78,13 +78,14 @@ def _add(
 ) -> None:
     method, _, target = route.partition(" ")
     level, _, selector = target.partition("?")
+    owner = () if name in _WITHOUT_OWNER else ("x-amz-expected-bucket-owner",)
     operation = Operation(
         name,
         handler,
         "read" if method in ("GET", "HEAD") else "write",
         selector,
         frozenset({*selector.split(), *parameters.split()}),
-        frozenset({*_ALWAYS, *headers, *(_BODY if body else ())}),
+        frozenset({*_ALWAYS, *owner, *headers, *(_BODY if body else ())}),
         body,
     )
     OPERATIONS.setdefault((method, level), []).append(operation)

@@ -29,14 +29,22 @@ VENDOR_READ_SUBRESOURCES = _words("""
     append ci-process exif imageAve imageInfo imageInspect imageMogr2 imageSlim imageView2 live
     objectInfo objectMeta symlink vod watermark
 """)
-# These do not, and are such ordinary words that a link may carry them for its own reasons:
+# These do not, and some are such ordinary words that a link may carry them for its own reasons:
 VENDOR_OTHER_SUBRESOURCES = _words("""
-    accessmonitor accessPoint accessPointPolicy asyncFetch bucketArchiveDirectRead bucketInfo
-    bucketReferer callback callback-var cname comp domain domaincertificate group httpsConfig
-    intelligenttiering link metaQuery origin position qos qosInfo redundancyTransition referer
-    regionList rename replicationLocation replicationProgress requesterQosInfo resourceGroup
-    resourcePool resourcePoolBuckets resourcePoolInfo response-control sequential stat status style
-    transferAcceleration worm wormExtend wormId
+    accessmonitor accessPoint accessPointConfigForObjectProcess accessPointForObjectProcess
+    accessPointPolicy accessPointPolicyForObjectProcess agenticBucket antiDDos asyncFetch batchJob
+    batchJobPriority batchJobStatus bucketAntiDDos bucketArchiveDirectRead bucketInfo bucketReferer
+    bucketSpace cacheConfiguration callback callback-var cleanRestoredObject cloudboxes cname comp
+    copy dataAccelerator dataPipeline deleteVectorIndex deleteVectors dfs dfsadmin dfssecurity
+    domain domaincertificate eventnotification getVectorIndex getVectors group httpsConfig img
+    intelligenttiering legalHold link listVectorIndexes listVectors metaQuery objectWorm origin
+    overwriteConfig position processConfiguration putVectorIndex putVectorIndexFusion putVectors qos
+    qosInfo queryVectors queryVectorsFusion quota redundancyProgress redundancyTransition
+    redundancyType referer regionList regions regionsV2 rename replicationLocation
+    replicationProgress requesterQosInfo reservedcapacity resourceGroup resourcePool
+    resourcePoolBuckets resourcePoolInfo response-control responseHeader rtc seal sequential stat
+    status style transferAcceleration udf udfApplication udfApplicationLog udfImage
+    userDefinedLogFieldsConfig userRegion virtualBucket worm wormExtend wormId
 """)
 VENDOR_PREFIXES = ("x-cos-", "x-oss-", "x-jss-", "x-jingdong-")
 # These narrow a write to one part or version. Dropped, they would widen it to the whole object.
@@ -71,6 +79,7 @@ REFUSED_HEADERS: dict[str, frozenset[str]] = {
 REFUSED_WITH_A_BODY = _OTHER_CHECKSUMS
 # Values with which a refused header asks only for what holds anyway.
 HARMLESS_VALUES = {
+    **dict.fromkeys(_GRANTS | amz("website-redirect-location"), ("",)),
     "x-amz-object-lock-legal-hold": ("OFF",),
     "x-amz-object-lock-event-hold": ("OFF",),
     "x-amz-object-ownership": ("ObjectWriter", "BucketOwnerPreferred"),

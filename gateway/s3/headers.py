@@ -107,7 +107,9 @@ def read_encryption(headers: Mapping[str, str], prefix: str = "x-amz-") -> Encry
     if fields.keys().isdisjoint(headers):
         return NO_ENCRYPTION
     given = {field: headers[name] for name, field in fields.items() if name in headers}
-    if given.get("bucket_key", "").lower() == "false":
+    # A bucket key concerns only KMS, which may also be the bucket's default.
+    is_not_kms = given.get("algorithm") == "AES256" or "customer_algorithm" in given
+    if given.get("bucket_key", "").lower() in (("false", "true") if is_not_kms else ("false",)):
         del given["bucket_key"]
     encryption = Encryption(**given)
     name = prefix + "server-side-encryption"

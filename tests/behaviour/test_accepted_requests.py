@@ -62,6 +62,16 @@ def test_no_sub_resource_passes_for_a_plain_request(raw, s3, bucket):
     assert raw.request("GET", f"/{bucket}/k").body == b"kept"
 
 
+@pytest.mark.on("oss")
+def test_deleting_a_vendors_sub_resource_never_deletes_the_bucket(raw, bucket):
+    """The names are from Alibaba's SDKs."""
+    names = {"responseHeader", "userDefinedLogFieldsConfig", "dataAccelerator", "img", "udf"}
+    names |= {"overwriteConfig", "quota", "objectWorm", "accessPointForObjectProcess"}
+    for name in names | vocabulary.VENDOR_OTHER_SUBRESOURCES:
+        assert raw.request("DELETE", f"/{bucket}?{name}=").outcome == REFUSED, name
+    assert raw.request("HEAD", f"/{bucket}").status == 200
+
+
 @pytest.mark.parametrize(
     "query",
     ["x-purpose=a", "customer_id=7", "Content-Type=image%2Fpng", "status=1&t=1&t=2", "x-amz-new=1"],
@@ -103,6 +113,23 @@ def test_headers_that_mean_nothing_to_the_operation(raw, s3, bucket):
     assert raw.request("PUT", upload.target + "&partNumber=1", b"x", odd).status == 200
     odd |= {"x-amz-bypass-governance-retention": "true"}
     assert raw.request("DELETE", f"/{bucket}/k", b"", odd).status == 204
+
+
+@pytest.mark.on("oss")
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"x-amz-website-redirect-location": ""},
+        {"x-amz-grant-read": "", "x-amz-grant-full-control": ""},
+        {
+            "x-amz-server-side-encryption": "AES256",
+            "x-amz-server-side-encryption-bucket-key-enabled": "true",
+        },
+    ],
+)
+def test_headers_that_ask_for_nothing(raw, bucket, headers):
+    assert raw.request("PUT", f"/{bucket}/k", b"x", headers).status == 200
+    assert raw.request("POST", f"/{bucket}/k?uploads=", b"", headers).status == 200
 
 
 @pytest.mark.on("oss")
@@ -220,6 +247,14 @@ def test_the_expected_owner(s3, bucket):
     copy = {"Bucket": bucket, "Key": "copy", "CopySource": where}
     assert refusal(s3.copy_object, **copy, ExpectedSourceBucketOwner="1") == (403, "AccessDenied")
     s3.copy_object(**copy, ExpectedSourceBucketOwner=owner)
+
+
+@pytest.mark.on("oss")
+@pytest.mark.parametrize(("method", "target"), [("GET", "/"), ("PUT", "/owner-is-ignored")])
+def test_the_expected_owner_is_ignored_where_s3_ignores_it(raw, method, target):
+    """S3's user guide, "bucket owner condition": ListBuckets and CreateBucket ignore it."""
+    headers = {"x-amz-expected-bucket-owner": "111122223333"}
+    assert raw.request(method, target, b"", headers).status == 200
 
 
 def test_making_ones_own_bucket_again(stack, s3, bucket):
