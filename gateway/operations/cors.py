@@ -1,5 +1,6 @@
 """CORS: a bucket's rules, the preflight, and the headers that other answers carry."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 
 from gateway.operations.context import Context, Service
@@ -7,7 +8,7 @@ from gateway.operations.replies import Reply
 from gateway.s3 import cors, limits
 from gateway.s3.errors import S3Error
 from gateway.s3.parsing import parse_body
-from gateway.s3.request import S3Request
+from gateway.s3.request import S3Request, parse_request
 from gateway.store.cors import rules_in_settings
 
 
@@ -55,6 +56,20 @@ async def headers_for(service: Service, request: S3Request, *, is_signed: bool) 
     with suppress(S3Error):
         rules = await _rules(service, request.bucket, is_signed=is_signed)
         return cors.reply_headers(rules, request.method, request.headers)
+    return {}
+
+
+async def headers_for_unparsed(
+    service: Service, method: str, target: str, headers: Mapping[str, str]
+) -> dict[str, str]:
+    """For a request with `Origin` that cannot be parsed as a whole. Its bucket may still be."""
+    needed = [(name, headers.get(name, "")) for name in ("Host", "Origin")]
+    first_segment = target.partition("?")[0].removeprefix("/").partition("/")[0]
+    with suppress(S3Error):
+        for path in ("/", f"/{first_segment}"):  # the bucket is in the host, or else in the path
+            request = parse_request(method, path, needed, service.settings.domain)
+            if request.bucket:
+                return await headers_for(service, request, is_signed=False)
     return {}
 
 

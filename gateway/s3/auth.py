@@ -106,7 +106,7 @@ def authenticate_form(fields: Mapping[str, str], secret_of: SecretLookup) -> Ide
         access_key, signature = (fields[name] for name in _V2_FIELDS)
         expected = sigv2.sign_text(_secret(secret_of, access_key), fields["policy"])
     if not sigv4.same_signature(expected, signature):
-        raise S3Error("SignatureDoesNotMatch")
+        raise _mismatch(StringToSign=fields["policy"])
     if fields.get("x-amz-security-token"):
         raise S3Error("InvalidToken")
     return Identity(access_key)

@@ -35,9 +35,12 @@ class FormDecoder:
             raise _malformed("its Content-Type names no boundary")
         self.fields: dict[str, str] = {}  # by lower-case name, with ${filename} filled in
         self.has_reached_file = False
+        text = boundary[1] or boundary[2]
+        # Latin-1 keeps every byte, so a name needs to be UTF-8 only if it is used.
         self._parser = PushMultipartParser(
-            boundary[1] or boundary[2], max_segment_count=limits.FORM_FIELDS
+            text, max_segment_count=limits.FORM_FIELDS, header_charset="latin-1"
         )
+        self._closing_line = _ClosingLine(text)
         self._room = limits.FORM_FIELD_BYTES
         self._header_chars = 0
         self._parts: list[tuple[str, bytearray]] = []
@@ -69,7 +72,7 @@ class FormDecoder:
             for event in self._parser.parse(data) if data else ():
                 if isinstance(event, MultipartSegment):
                     self._count_headers(event)
-                    self._begin((event.name or "").lower(), event.filename or "")
+                    self._begin(event.name or "", event.filename or "")
                 elif event is None:
                     self._is_in_file = False
                 elif self._is_in_file:
@@ -83,6 +86,7 @@ class FormDecoder:
             raise _malformed(message) from None
         except MultipartError:
             raise _malformed("a boundary or a field's headers cannot be read") from None
+        self._closing_line.check(data)
         return pieces
 
     def _count_headers(self, segment: MultipartSegment) -> None:
@@ -92,24 +96,48 @@ class FormDecoder:
             raise _malformed("its fields' headers are too large")
 
     def _begin(self, name: str, filename: str) -> None:
-        if name == "file":
+        if name.lower() == "file":
             if self.has_reached_file:  # to drop a second file would be to lose it in silence
                 raise invalid_argument("file", _ONE_FILE)
             self.has_reached_file = self._is_in_file = True
-            self.fields = _expanded(_joined(self._parts), re.split(r"[/\\]", filename)[-1])
+            self.fields = _expanded(_joined(self._parts), filename)
             self._parts.clear()
         elif not self.has_reached_file:
-            self._parts.append((name, bytearray()))
+            name = _utf8(name.encode("latin-1"), "A field's name")
+            self._parts.append((name.lower(), bytearray()))
+
+
+class _ClosingLine:
+    """The parser stops at the closing dashes. With more on their line, it has cut a file short."""
+
+    def __init__(self, boundary: str) -> None:
+        self._start = f"\r\n--{boundary}--".encode()
+        self._goes_on = re.compile(re.escape(self._start) + rb"[ \t]*(?:[^ \t\r]|\r[^\n])")
+        self._undecided = b""
+
+    def check(self, data: bytes) -> None:
+        seen = self._undecided + data
+        if self._start in seen:
+            if self._goes_on.search(seen):
+                raise _malformed("a line starts like its closing boundary, and goes on")
+            if seen.removesuffix(b"\r").rstrip(b" \t").endswith(self._start):
+                self._undecided = self._start + (b"\r" if seen.endswith(b"\r") else b"")
+                return
+        self._undecided = seen[-len(self._start) :]
+
+
+def _utf8(raw: bytes | bytearray, what: str) -> str:
+    try:
+        return raw.decode()
+    except UnicodeError:
+        raise invalid_argument(what, "must be UTF-8") from None
 
 
 def _joined(parts: list[tuple[str, bytearray]]) -> dict[str, str]:
     """As in S3, the values of a repeated field are joined by commas."""
     fields: dict[str, str] = {}
     for name, raw in parts:
-        try:
-            value = raw.decode()
-        except UnicodeError:
-            raise invalid_argument(name[:64], "must be UTF-8") from None
+        value = _utf8(raw, name[:64])
         if name == "key" and name in fields:
             raise invalid_argument("key", "is given more than once")
         fields[name] = f"{fields[name]},{value}" if name in fields else value
@@ -118,6 +146,9 @@ def _joined(parts: list[tuple[str, bytearray]]) -> dict[str, str]:
 
 def _expanded(fields: dict[str, str], filename: str) -> dict[str, str]:
     uses = sum(value.count(_VARIABLE) for value in fields.values())
+    if not uses:
+        return fields
+    filename = re.split(r"[/\\]", _utf8(filename.encode("latin-1"), "filename"))[-1]
     if uses * len(filename) > limits.FORM_FIELD_BYTES:
         raise S3Error("MaxPostPreDataLengthExceededError")
     return {name: value.replace(_VARIABLE, filename) for name, value in fields.items()}

@@ -101,6 +101,10 @@ class Front:
                 reply = responder.failure(error)
                 if request and "origin" in request.headers and responder.cors is None:
                     responder.cors = await cors.headers_for(service, request, is_signed=False)
+                elif not request and "Origin" in http.headers:
+                    responder.cors = await cors.headers_for_unparsed(
+                        service, http.method, http.raw_path, http.headers
+                    )
             responder.closes_connection = self.draining
             return await responder.send(reply)
         except asyncio.CancelledError:

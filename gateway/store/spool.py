@@ -74,6 +74,10 @@ class Spool:
         data, self._unwritten = self._unwritten, bytearray()
         if self._space.used + len(data) > self._limit:
             logs.warning("spool_full", cause="limits.spool_mb")
+            if self.size > self._limit:  # no retry would find room
+                message = "The file is larger than a worker's share of limits.spool_mb."
+                details = {"ProposedSize": str(self.size), "MaxSizeAllowed": str(self._limit)}
+                raise S3Error("EntityTooLarge", message, details=details)
             raise _no_room()
         self._space.used += len(data)
         self._on_disk += len(data)

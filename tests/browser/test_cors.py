@@ -158,6 +158,19 @@ def test_every_kind_of_answer_carries_the_headers(stack, s3, raw, bucket):
 
 
 @once
+def test_errors_in_parsing_carry_the_headers(stack, s3, bucket):
+    put_rules(s3, bucket)
+    raw = stack.another_gateway(domain="s3.test").raw
+    in_host = FROM_APP | {"Host": f"{bucket}.s3.test"}
+    for rest in ("/%ff", "/?prefix=" + "a" * 3000):
+        for target, headers in ((f"/{bucket}{rest}", FROM_APP), (rest, in_host)):
+            answer = raw.send("GET", target, b"", headers)
+            assert (answer.status, granted(answer)) == (400, FOR_APP)
+    no_bucket = raw.send("GET", "/%ff/k", b"", FROM_APP)
+    assert (no_bucket.status, granted(no_bucket)) == (400, {})
+
+
+@once
 def test_a_request_without_origin_reads_no_rules(stack, s3, bucket):
     put_rules(s3, bucket)
     stack.proxy.reset()

@@ -80,6 +80,27 @@ def test_exactly_20_kib_may_come_before_the_file(step):
         read(1)
 
 
+@pytest.mark.parametrize("step", [1, 2, 3, 1000])
+def test_only_blanks_may_share_the_line_of_the_closing_boundary(step):
+    def read(rest):
+        body = encode({}).removesuffix(b"\r\n") + rest
+        return decode(HEADERS["Content-Type"], body, range(0, len(body), step))[1]
+
+    for rest in (b"", b" \t", b"\r\n", b" " * 99 + b"\r\nan epilogue"):
+        assert read(rest) == b"data"
+    for rest in (b"X", b"-\r\n", b" " * 99 + b"X", b"\rX", b"\r \n", b"\r\r\n", b"\n"):
+        with pytest.raises(S3Error, match="MalformedPOSTRequest"):
+            read(rest)
+
+
+@pytest.mark.parametrize("header", ['name="file"; filename="{}"', 'filename="{}"; name=file'])
+def test_names_in_utf_8_keep_every_byte(header):
+    name = "à中Åà"  # read as Latin-1, some of its bytes are white space
+    body = encode({name: "${filename}"})
+    body = body.replace(b'name="file"; filename="a.txt"', header.format(name).encode())
+    assert decode(HEADERS["Content-Type"], body)[0] == {name.lower(): name}
+
+
 def test_a_file_name_cannot_blow_the_fields_up():
     body = encode({"a": "${filename}" * 1000}, filename="n" * 1000)
     with pytest.raises(S3Error, match="MaxPostPreDataLengthExceededError"):

@@ -12,6 +12,7 @@ import pytest
 from gateway.operations import memory
 from gateway.store import spool
 from tests.browser.forms import (
+    BOUNDARY,
     END,
     HEADERS,
     allowing,
@@ -211,6 +212,9 @@ def test_signatures(stack, s3, raw, bucket, version):
     stack.proxy.reset()
     assert post(raw, bucket, fields(secret_key="wrong")).outcome == (403, "SignatureDoesNotMatch")
     assert post(raw, bucket, good | {"policy": wider}).outcome == (403, "SignatureDoesNotMatch")
+    for policy in (wider, "<a>&"):
+        assert post(raw, bucket, good | {"policy": policy}).text_of("StringToSign") == policy
+    assert post(raw, bucket, good | {"policy": "\0"}).outcome == (403, "SignatureDoesNotMatch")
     assert post(raw, bucket, fields(access_key="nobody")).outcome == (403, "InvalidAccessKeyId")
     assert post(raw, bucket, unsigned).outcome == INVALID
     assert post(raw, bucket, KEY).outcome == DENIED
@@ -240,6 +244,18 @@ def test_a_file_outside_the_range_or_unlike_its_digest_never_reaches_the_vendor(
 
 
 @once
+@pytest.mark.parametrize("name", ["中文.txt".encode("gbk"), "é.txt".encode("latin-1")])
+def test_a_file_name_must_be_utf_8_only_if_it_is_used(s3, raw, bucket, name):
+    def send(key):
+        body = encode(allowing(bucket, {"key": key})).replace(b"a.txt", name)
+        return raw.send("POST", f"/{bucket}", body, HEADERS)
+
+    assert send("k").status == 204
+    assert send("${filename}").outcome == INVALID
+    assert keys(s3, bucket) == ["k"]
+
+
+@once
 def test_forms_that_are_refused(stack, raw, bucket):
     def outcome(body, headers=HEADERS, query=""):
         return raw.send("POST", f"/{bucket}{query}", body, headers).outcome
@@ -253,6 +269,7 @@ def test_forms_that_are_refused(stack, raw, bucket):
     assert outcome(body, {"Content-Type": "text/plain"}) == (412, "PreconditionFailed")
     assert outcome(body, {"Content-Type": "multipart/form-data"}) == malformed
     assert outcome(body, query="?lifecycle") == (501, "NotImplemented")
+    assert outcome(encode(fields, f"a\r\n--{BOUNDARY}--X more".encode())) == malformed
     assert outcome(b"") == outcome(b"no boundary") == malformed
     assert outcome(body.replace(b'name="file"', b'name="x-ignore-a"')) == INVALID
     assert outcome(encode(fields, after=[("file", "a second one")])) == INVALID
@@ -348,6 +365,15 @@ def test_spooled_bytes_are_bounded_in_total_and_given_back(stack, s3, bucket, sp
     wait_until(lambda: post(raw, bucket, fields, LARGE).status == 204)
     assert post(raw, bucket, fields, LARGE).status == 204
     assert all(each.closed for each in spooled)
+
+
+@once
+def test_a_form_that_can_never_fit_is_not_told_to_retry(stack, s3, bucket):
+    raw = stack.another_gateway(limits={"spool_mb": 1}).raw
+    answer = post(raw, bucket, allowing(bucket, KEY), bytes(1_200_000))
+    assert answer.outcome == (400, "EntityTooLarge")
+    assert "limits.spool_mb" in answer.text_of("Message")
+    assert keys(s3, bucket) == []
 
 
 @once
