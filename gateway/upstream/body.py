@@ -1,14 +1,11 @@
 """A request's body on its way to the vendor."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import suppress
-
-from aiohttp.client_proto import ResponseHandler
-from aiohttp.http import StreamWriter
 
 from gateway.dialects.faults import Fault, fault_error
 from gateway.s3.model import Buffer
 from gateway.transports import StallGuard
+from gateway.upstream.connection import Connection
 
 # Runs just before the bytes that make a request whole leave, and raises to stop them.
 LastLook = Callable[[], Awaitable[None]]
@@ -58,9 +55,9 @@ class StreamedBody:
         if self._guard:
             self._guard.stop()
 
-    async def write(self, writer: StreamWriter, protocol: ResponseHandler) -> None:
-        transport = protocol.transport
-        if transport is None:
+    async def write(self, head: bytes, connection: Connection, silence_seconds: float) -> None:
+        transport = connection.transport
+        if transport.is_closing():
             return
         guard = self._guard = StallGuard(transport, self._stall_seconds)
         try:
@@ -70,17 +67,17 @@ class StreamedBody:
                 if transport.is_closing():
                     return
                 self._unsent -= len(chunk)
-                await writer.write(memoryview(chunk), drain=False)  # a view: no copy if cut short
-                if protocol.writing_paused:
+                transport.writelines((head, chunk))
+                head = b""
+                if connection.is_writing_paused:
                     guard.start()
-                    with suppress(OSError):  # the reader reports a broken connection
-                        await writer.drain()
+                    await connection.drain()
                     guard.stop()
         except Exception as error:
             self._source_failure = error
-            transport.abort()
+            connection.break_off(error)
             return
         if self._awaits_reply:
             guard.start()
         else:
-            protocol.start_timeout()
+            connection.expect_within(silence_seconds)

@@ -23,7 +23,8 @@ from gateway.upstream import caller
 from gateway.upstream.body import LastLook, StreamedBody
 from gateway.upstream.delays import backoff
 from gateway.upstream.download import Download
-from gateway.upstream.pool import Pool, Response
+from gateway.upstream.pool import Pool
+from gateway.upstream.response import Response
 from gateway.upstream.vendor_keys import vendor_keys
 
 T = TypeVar("T")

@@ -2,14 +2,11 @@
 
 from collections.abc import Callable
 
-import aiohttp
-
-from gateway.dialects.faults import bad_reply
+from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.dialects.header_map import content_range
 from gateway.s3.conditions import Span
 from gateway.s3.model import ObjectInfo
-from gateway.upstream.network import NETWORK_ERRORS, network_error
-from gateway.upstream.pool import Response
+from gateway.upstream.response import Response
 
 
 class Download:
@@ -34,13 +31,11 @@ class Download:
         start, stop = self.span
         while self._position < stop:
             try:
-                data, _ = await self._response.content.readchunk()
-                if not data and self._response.content.at_eof():
-                    raise aiohttp.ClientPayloadError
-            except NETWORK_ERRORS as error:
-                failure = network_error(error)
-                self._on_error("GetObject", failure)
-                raise failure from None
+                if not (data := await self._response.read()):
+                    raise fault_error(Fault.CUT, "the body ended early")
+            except VendorError as error:
+                self._on_error("GetObject", error)
+                raise
             offset, self._position = self._position, self._position + len(data)
             if data := data[max(start - offset, 0) : stop - offset]:
                 return data

@@ -1,100 +1,38 @@
 """One HTTP exchange on a pooled connection.
 
-This uses aiohttp's connector and parser without its ClientSession. The session would add
-headers after signing, repeat a PUT by itself, and cost a fifth of a small request's CPU.
+A general HTTP client would add headers after signing, repeat a PUT by itself, and cost a third
+of a small request's CPU.
 """
 
 import asyncio
-from functools import lru_cache, partial
-from typing import Any, cast
+from functools import partial
 
-import aiohttp
-from aiohttp.client_proto import ResponseHandler
-from aiohttp.connector import Connection
-from aiohttp.http import StreamWriter
-from yarl import URL
-
-from gateway import tls
 from gateway.config.schema import BackendSettings
-from gateway.dialects.faults import Fault, bad_reply, fault_error
+from gateway.dialects.faults import Fault, fault_error
 from gateway.dialects.wire import SignedRequest
-from gateway.s3.limits import KIB, MIB
-from gateway.transports import enlarge_reads
 from gateway.upstream.body import LastLook, StreamedBody
-from gateway.upstream.network import NETWORK_ERRORS, network_error
-from gateway.upstream.proxies import ProxyChoice
-from gateway.upstream.tunnel import TunnelConnector
+from gateway.upstream.connection import Connection
+from gateway.upstream.dialer import Dialer
+from gateway.upstream.response import Response
 
-MAX_REPLY_BYTES = 32 * MIB
-POOL_IDLE_SECONDS = 15
 _MAX_DISCARDS = 8
 
 
-class Response:
-    """A reply's head, and its body still to be read. It must be released."""
-
-    __slots__ = ("_connection", "content", "headers", "status")
-
-    def __init__(
-        self,
-        connection: Connection,
-        status: int,
-        headers: dict[str, str],
-        content: aiohttp.StreamReader,
-    ) -> None:
-        self._connection = connection
-        self.status = status
-        self.headers = headers
-        self.content = content
-
-    async def read_all(self) -> bytes:
-        body = bytearray()
-        try:
-            while data := await self.content.readany():
-                body += data
-                if len(body) > MAX_REPLY_BYTES:
-                    raise bad_reply("the reply is too large")
-        except NETWORK_ERRORS as error:
-            raise network_error(error) from None
-        return bytes(body)
-
-    def release(self) -> None:
-        transport = self._connection.transport
-        if transport and (transport.get_write_buffer_size() or not self.content.is_eof()):
-            _break_off(self._connection)
-        else:
-            self._connection.release()
-
-
-def _break_off(connection: Connection) -> None:
-    if connection.transport:
-        connection.transport.abort()  # closing would wait for unsent bytes
-    connection.close()
-
-
-def _time_out(protocol: ResponseHandler) -> None:
-    protocol.set_exception(TimeoutError())
-
-
 class Pool:
+    """It has no limit of its own: requests are bounded at the door, and a second limit could
+    leave a write waiting for a connection that only it can free."""
+
     def __init__(self, settings: BackendSettings, scheme: str) -> None:
-        self._scheme = scheme
-        self._connect_to = settings.connect_to
-        self._connect_timeout = aiohttp.ClientTimeout(connect=settings.connect_timeout_seconds)
-        self._loop = asyncio.get_running_loop()
-        self._destination = lru_cache(maxsize=256)(self._describe_destination)
-        proxy = ProxyChoice(settings, scheme)
-        connector = partial(TunnelConnector, proxy) if proxy.url else aiohttp.TCPConnector
-        # No limit of its own: requests are bounded at the door, and a second limit could
-        # leave a write waiting for a connection that only it can free.
-        self._connector = connector(
-            limit=0,
-            keepalive_timeout=POOL_IDLE_SECONDS,
-            ssl=tls.upstream_context(settings.ca_file) if settings.ca_file else True,
-        )
+        self._dialer = Dialer(settings, scheme)
+        self._open: set[Connection] = set()
+        self._idle: dict[str, dict[Connection, None]] = {}  # by host, the latest used last
+        self._is_closed = False
 
     async def close(self) -> None:
-        await self._connector.close()
+        self._is_closed = True
+        for connection in list(self._open):
+            connection.break_off(ConnectionAbortedError())
+        await asyncio.sleep(0)  # transports close their sockets in the next round
 
     async def exchange(
         self,
@@ -103,78 +41,89 @@ class Pool:
         silence_seconds: float,
         last_look: LastLook | None = None,
     ) -> Response:
-        connection, protocol = await self._connect(request.headers["host"])
-        if last_look:
-            try:
-                await last_look()
-            except BaseException:
-                connection.release()
-                raise
-        protocol.set_response_params(
-            skip_payload=request.method == "HEAD",
-            read_until_eof=True,
-            auto_decompress=False,
-            max_field_size=32 * KIB,
-            max_headers=1024,
-        )
-        writer, sending, timer = StreamWriter(protocol, self._loop), None, None
+        head, host = _head_of(request), request.headers["host"]
+        connection = None if last_look else self._take_idle(host)
+        connection = connection or await self._take(host, last_look)
+        response = connection.begin(silence_seconds, has_no_body=request.method == "HEAD")
         try:
-            request_line = f"{request.method} {request.target} HTTP/1.1"
-            await writer.write_headers(request_line, cast(Any, request.headers))
             if isinstance(body, bytes):
-                await writer.write(body, drain=False)
-                timer = self._loop.call_later(silence_seconds, _time_out, protocol)
+                connection.transport.write(head + body)
+                connection.expect_within(silence_seconds)
+                await response.await_head()
             else:
-                protocol.read_timeout = silence_seconds
-                # Beside the read, because a vendor may refuse a body before it has all of it.
-                sending = self._loop.create_task(body.write(writer, protocol))
-            message, content = await protocol.read()
-            while 100 <= message.code < 200:
-                if sending and sending.done():
-                    protocol.start_timeout()  # an interim reply stops it
-                message, content = await protocol.read()
-        except BaseException as error:
-            _break_off(connection)
-            if isinstance(error, NETWORK_ERRORS):
-                raise network_error(error) from None
+                await _stream(body, head, connection, response, silence_seconds)
+        except BaseException:
+            response.is_reusable = False
+            response.release()
             raise
-        finally:
-            if timer:
-                timer.cancel()
-            if sending and sending.cancel():
-                await asyncio.wait([sending])
-        if isinstance(body, StreamedBody) and not body.is_sent:
-            protocol.force_close()
-        if not content.is_eof() and protocol.transport:
-            enlarge_reads(protocol.transport)
-            protocol.read_timeout = silence_seconds
-            # Resuming after a pause would start the clock again, even with the reply all here.
-            content.on_eof(lambda: setattr(protocol, "read_timeout", None))
-            if protocol.transport.is_reading():  # if paused, resuming starts the clock
-                protocol.start_timeout()
-        headers = {name.lower(): value for name, value in message.headers.items()}
-        return Response(connection, message.code, headers, content)
+        return response
 
-    async def _connect(self, host: str) -> tuple[Connection, ResponseHandler]:
-        destination = self._destination(host)
+    def _take_idle(self, host: str) -> Connection | None:
+        idle = self._idle.get(host)
+        while idle:
+            connection, _ = idle.popitem()
+            if not connection.transport.is_closing():
+                connection.expect_within(None)
+                return connection
+        return None
+
+    async def _take(self, host: str, last_look: LastLook | None) -> Connection:
         for _ in range(_MAX_DISCARDS):
+            connection = self._take_idle(host) or await self._connect(host)
             try:
-                connection = await self._connector.connect(destination, [], self._connect_timeout)
-            except TimeoutError:
-                raise fault_error(Fault.CONNECT, "TimeoutError") from None
-            except NETWORK_ERRORS as error:
-                raise network_error(error) from None
-            assert connection.protocol is not None
-            if not connection.protocol.should_close:
-                return connection, connection.protocol
-            _break_off(connection)  # it spoke while idle, which is no answer to what comes next
-        raise fault_error(Fault.CONNECT, "connections answer before they are asked")
+                if last_look:
+                    await last_look()
+            except BaseException:
+                connection.finish(is_reusable=True)
+                raise
+            if not connection.transport.is_closing():
+                return connection
+        raise fault_error(Fault.CONNECT, "connections close or answer before they are asked")
 
-    def _describe_destination(self, host: str) -> aiohttp.ClientRequest:
-        renamed = self._connect_to and self._scheme == "https"
-        return aiohttp.ClientRequest(
-            "GET",
-            URL(f"{self._scheme}://{self._connect_to or host}"),
-            loop=self._loop,
-            server_hostname=URL(f"//{host}").raw_host if renamed else None,
+    async def _connect(self, host: str) -> Connection:
+        connection = await self._dialer.connect(
+            host, partial(Connection, host, self._keep, self._forget)
         )
+        if not connection.transport.is_closing():
+            self._open.add(connection)
+        return connection
+
+    def _keep(self, connection: Connection) -> None:
+        if self._is_closed:
+            connection.transport.abort()
+        else:
+            self._idle.setdefault(connection.host, {})[connection] = None
+
+    def _forget(self, connection: Connection) -> None:
+        self._open.discard(connection)
+        idle = self._idle.get(connection.host, {})
+        idle.pop(connection, None)
+        if not idle:
+            self._idle.pop(connection.host, None)
+
+
+async def _stream(
+    body: StreamedBody,
+    head: bytes,
+    connection: Connection,
+    response: Response,
+    silence_seconds: float,
+) -> None:
+    # Beside the read, because a vendor may refuse a body before it has all of it.
+    sending = asyncio.create_task(body.write(head, connection, silence_seconds))
+    try:
+        await response.await_head()
+    finally:
+        if sending.cancel():
+            await asyncio.wait([sending])
+    if not body.is_sent:
+        response.is_reusable = False
+
+
+def _head_of(request: SignedRequest) -> bytes:
+    lines = "\r\n".join(map(": ".join, request.headers.items()))
+    head = f"{request.method} {request.target} HTTP/1.1\r\n{lines}\r\n\r\n"
+    breaks = len(request.headers) + 2
+    if head.count("\n") != breaks or head.count("\r") != breaks or "\0" in head:
+        raise ValueError("a line break in a request's head")
+    return head.encode("utf-8", "surrogateescape")

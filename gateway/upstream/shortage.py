@@ -7,7 +7,7 @@ from gateway.dialects.faults import Fault, VendorError
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
-    """asyncio and aiohttp report it as a broken connection, with the true cause behind that."""
+    """A transport reports it as a broken connection, with the true cause behind that."""
     for _ in range(8):
         if error is None:
             break

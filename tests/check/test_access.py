@@ -5,7 +5,6 @@ import ssl
 
 import pytest
 import trustme
-from aiohttp import ThreadedResolver
 
 from gateway.server.lifecycle import address_of
 from tests.support.clients import ACCESS_KEY, SECRET_KEY
@@ -101,7 +100,6 @@ def test_unknown_host(check, monkeypatch):
         raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
 
     monkeypatch.setattr(socket, "getaddrinfo", no_such_name)
-    monkeypatch.setattr("aiohttp.connector.DefaultResolver", ThreadedResolver)
     backend = backend_settings("oss", None)
     del backend["connect_to"]
     problem = check(backend).problem

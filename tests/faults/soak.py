@@ -14,7 +14,7 @@ from urllib.parse import quote
 
 import psutil
 
-from gateway.upstream.pool import POOL_IDLE_SECONDS
+from gateway.upstream.connection import IDLE_SECONDS
 from tests.faults import client, launcher
 from tests.faults.client import error_of, part_list_xml
 from tests.faults.cloud import Cloud, cut_in_reply
@@ -169,7 +169,7 @@ def _vitals(gateway):
             for file in Path(f"/proc/{process.pid}/fd").iterdir()
         )
 
-    time.sleep(2 * POOL_IDLE_SECONDS + 2)  # a pool looks for idle connections once in this limit
+    time.sleep(2 * IDLE_SECONDS + 2)  # a pool looks for idle connections once in this limit
 
     def readings():
         return [line for line in gateway.log_lines() if line["event"] == "vitals"]

@@ -162,8 +162,8 @@ def test_a_read_that_is_cut_before_its_head_is_tried_again(stack, s3, bucket):
     [
         ("*.oss.gateway.test", True, None),
         ("*.oss.gateway.test", False, "unable to get local issuer"),
-        ("*.other.gateway.test", True, "Hostname mismatch"),
-        ("127.0.0.1", True, "Hostname mismatch"),  # where it connects is not who it talks to
+        ("*.other.gateway.test", True, "hostname mismatch"),
+        ("127.0.0.1", True, "hostname mismatch"),  # where it connects is not who it talks to
     ],
 )
 def test_only_a_trusted_certificate_for_the_vendors_name_gets_a_request(
@@ -179,6 +179,6 @@ def test_only_a_trusted_certificate_for_the_vendors_name_gets_a_request(
     outcome = gateway.raw.request("PUT", "/photos").outcome
     if cause:
         assert (outcome, proxy.seen) == ((500, "InternalError"), [])
-        assert capsys.readouterr().err.count(cause) == 1  # and not tried again
+        assert capsys.readouterr().err.lower().count(cause) == 1  # and not tried again
     else:
         assert outcome == (200, None)

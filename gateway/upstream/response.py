@@ -1,0 +1,208 @@
+"""A vendor's HTTP reply, parsed as it arrives and read at the reader's pace."""
+
+import asyncio
+from collections import deque
+from typing import Protocol
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
+
+from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
+from gateway.s3.limits import KIB, MIB
+from gateway.upstream.shortage import is_out_of_memory, out_of_memory
+
+MAX_REPLY_BYTES = 32 * MIB
+_MAX_HEAD_BYTES = 1 * MIB
+_READ_AHEAD_BYTES = 256 * KIB
+
+
+class Line(Protocol):
+    """What a reply needs of its connection."""
+
+    transport: asyncio.Transport
+
+    def expect_within(self, seconds: float | None) -> None: ...
+    def finish(self, *, is_reusable: bool) -> None: ...
+
+
+class _Surplus(Exception):
+    """Bytes came after the reply's end."""
+
+
+class Response:
+    """It must be released. The `on_` methods are the parser's callbacks."""
+
+    __slots__ = (
+        "_buffered",
+        "_failure",
+        "_framing_bytes",
+        "_has_no_body",
+        "_is_paused",
+        "_line",
+        "_missing",
+        "_parser",
+        "_pieces",
+        "_silence_seconds",
+        "_waiter",
+        "has_ended",
+        "headers",
+        "is_reusable",
+        "status",
+    )
+
+    def __init__(self, line: Line, silence_seconds: float, *, has_no_body: bool) -> None:
+        self.status = 0  # until the head of the final reply is whole
+        self.headers: dict[str, str] = {}  # by lower-case name
+        self.has_ended = self.is_reusable = self._is_paused = False
+        self._line: Line | None = line
+        self._silence_seconds = silence_seconds
+        self._has_no_body = has_no_body
+        self._pieces: deque[bytes] = deque()
+        self._buffered = self._framing_bytes = 0
+        self._missing: int | None = None  # of a body whose length is stated
+        self._failure: BaseException | None = None
+        self._waiter: asyncio.Future[None] | None = None
+        parser = HttpResponseParser(self)
+        # Lenient in how lines look, and never in where a body ends.
+        parser.set_dangerous_leniencies(
+            lenient_headers=True,
+            lenient_optional_cr_before_lf=True,
+            lenient_spaces_after_chunk_size=True,
+        )
+        self._parser: HttpResponseParser | None = parser
+
+    async def await_head(self) -> None:
+        while not self.status:
+            await self._progress()
+
+    async def read(self) -> bytes:
+        """The body's next bytes, or none at its end."""
+        while not self._pieces:
+            if self.has_ended:
+                return b""
+            progress = self._progress()
+            assert self._line
+            self._line.expect_within(self._silence_seconds)
+            await progress
+        data = self._pieces.popleft()
+        self._buffered -= len(data)
+        if self._is_paused and not self._pieces:
+            self._resume()
+        return data
+
+    async def read_all(self) -> bytes:
+        if self.has_ended and len(self._pieces) < 2:
+            return self._pieces.pop() if self._pieces else b""
+        body = bytearray()
+        while data := await self.read():
+            body += data
+            if len(body) > MAX_REPLY_BYTES:
+                raise bad_reply("the reply is too large")
+        return bytes(body)
+
+    def release(self) -> None:
+        if line := self._line:
+            if self._is_paused:
+                self._resume()
+            if not self.has_ended:
+                self.fail(ConnectionAbortedError())
+            self._line = self._parser = None
+            self._pieces.clear()
+            line.finish(is_reusable=self.has_ended and self.is_reusable)
+
+    def feed(self, data: bytes) -> None:
+        if self.has_ended or self._failure:
+            self.is_reusable = False
+        elif self._missing is None:
+            self._parse(data)
+        elif len(data) <= self._missing:  # the parser would only copy it
+            self.on_body(data)
+        else:
+            self.is_reusable = False
+            self.on_body(data[: self._missing])
+        if self.status and self._line:
+            self._line.expect_within(None)  # the clock runs only while a reader waits
+            if self._buffered > _READ_AHEAD_BYTES and not (self.has_ended or self._is_paused):
+                self._is_paused = True
+                self._line.transport.pause_reading()
+            self._wake()
+
+    def closed(self, error: BaseException | None) -> None:
+        self.is_reusable = False
+        is_chunked = "transfer-encoding" in self.headers
+        if self.status and self._missing is None and not (is_chunked or error or self._failure):
+            self.has_ended = True  # a body without a length ends with its connection
+            self._wake()
+        else:
+            self.fail(error or EOFError())
+
+    def fail(self, error: BaseException) -> None:
+        self.is_reusable = False
+        if not self.has_ended:
+            self._failure = self._failure or error
+            self._wake()
+
+    def on_message_begin(self) -> None:
+        if self.has_ended:
+            raise _Surplus
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self.status:  # else it is a trailer
+            self.headers[name.lower().decode()] = value.rstrip().decode("utf-8", "surrogateescape")
+
+    def on_headers_complete(self) -> None:
+        assert self._parser
+        status, headers = self._parser.get_status_code(), self.headers
+        if status < 200:
+            headers.clear()
+            return
+        self.status, self.is_reusable = status, self._parser.should_keep_alive()
+        if self._has_no_body or status in (204, 304):
+            self.has_ended = True
+        elif "content-length" in headers and "transfer-encoding" not in headers:
+            self._missing = int(headers["content-length"])
+
+    def on_body(self, data: bytes) -> None:
+        if self.has_ended:
+            raise _Surplus
+        if data:
+            self._pieces.append(data)
+            self._buffered += len(data)
+            self._framing_bytes = 0
+        if self._missing is not None:
+            self._missing -= len(data)
+            self.has_ended = not self._missing
+
+    def on_message_complete(self) -> None:
+        self.has_ended = bool(self.status)
+
+    def _parse(self, data: bytes) -> None:
+        assert self._parser
+        self._framing_bytes += len(data)
+        try:
+            self._parser.feed_data(data)
+        except (HttpParserError, HttpParserUpgrade) as error:
+            self.fail(error)
+        if self._framing_bytes > _MAX_HEAD_BYTES:
+            self.fail(OverflowError())
+
+    def _progress(self) -> asyncio.Future[None]:
+        if self._failure:
+            raise _as_fault(self._failure)
+        self._waiter = asyncio.get_running_loop().create_future()
+        return self._waiter
+
+    def _wake(self) -> None:
+        if (waiter := self._waiter) and not waiter.done():
+            waiter.set_result(None)
+
+    def _resume(self) -> None:
+        self._is_paused = False
+        if self._line and not self._line.transport.is_closing():
+            self._line.transport.resume_reading()
+
+
+def _as_fault(error: BaseException) -> VendorError:
+    if is_out_of_memory(error):
+        return out_of_memory()
+    cause = type(error).__name__  # a message could quote the reply
+    return fault_error(Fault.TIMEOUT if isinstance(error, TimeoutError) else Fault.CUT, cause)
