@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -26,3 +26,12 @@ async def map_bounded(work: Callable[[T], Awaitable[R]], items: Sequence[T]) -> 
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None
     return [results[index] for index in range(len(items))]
+
+
+async def together(*calls: Awaitable[Any]) -> list[Any]:
+    """All run to their end. Of several failures, the one that is listed first is raised."""
+    results = await asyncio.gather(*calls, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException):
+            raise result
+    return results

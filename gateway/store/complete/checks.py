@@ -2,7 +2,9 @@
 
 import time
 from base64 import b64encode
+from collections.abc import Sequence
 
+from gateway.concurrency import together
 from gateway.s3 import checksums
 from gateway.s3.checksums import COMPOSITE
 from gateway.s3.errors import S3Error, not_implemented
@@ -22,7 +24,9 @@ def _invalid_part(upload: OpenUpload, part: Part, reason: str) -> S3Error:
 
 async def sized_parts(upload: OpenUpload, request: CompleteRequest) -> list[Part]:
     """The parts to merge, each found at the vendor and given its size."""
-    uploaded = await upload.uploaded_parts(request.parts)
+    uploaded: list[Part]
+    parts: list[Part]
+    uploaded, _ = await together(upload.uploaded_parts(request.parts), upload.records.list_ahead())
     if request.parts is None:
         if not uploaded:
             raise S3Error("InvalidRequest", "No part has been uploaded.")
@@ -106,12 +110,14 @@ def _algorithm(upload: OpenUpload, request: CompleteRequest, parts: list[Part]) 
 
 
 async def _verified_digests(
-    upload: OpenUpload, parts: list[Part], algorithm: str
+    upload: OpenUpload, parts: list[Part], algorithm: str, attempt: Attempt | None = None
 ) -> list[bytes] | None:
     """None if some part's digest is not on record. A wrong claim is an error."""
     if not upload.records.enabled:
         return None
-    digests = await upload.records.digests_of(parts, algorithm)
+    digests: Sequence[bytes | None] = attempt.digests(algorithm) if attempt else []
+    if len(digests) != len(parts):
+        digests = await upload.records.digests_of(parts, algorithm)
     for part, digest in zip(parts, digests, strict=True):
         if not part.checksum:
             if digest is None and algorithm == upload.checksum_algorithm:
@@ -139,7 +145,7 @@ async def check_repeat(upload: OpenUpload, request: CompleteRequest, attempt: At
     """What a repeat states must be as true as if it had come first."""
     parts = request.parts or []
     for algorithm in {part.checksum.algorithm for part in parts if part.checksum}:
-        await _verified_digests(upload, parts, algorithm)
+        await _verified_digests(upload, parts, algorithm, attempt)
     check_statements(request, attempt.size, attempt.checksum)
 
 

@@ -18,7 +18,12 @@ from gateway.store.listing_wait import Effect
 from gateway.store.pending import Pending
 from gateway.store.records.formats import Attempt
 from gateway.store.uploads.open_upload import OpenUpload
-from gateway.store.uploads.outcome import Undecidable, record_attempt, record_success
+from gateway.store.uploads.outcome import (
+    Undecidable,
+    record_attempt,
+    record_success,
+    remove_spent_records,
+)
 from gateway.upstream import backoff
 
 MAX_FAILED_MERGES = 4
@@ -105,6 +110,9 @@ class Merge(Change[Written]):
             result = await record_success(self._upload, self._attempt, result)
         await self.lease.clear_note()
         return result
+
+    async def tidy(self) -> None:
+        await remove_spent_records(self._upload, self._attempt, self._written)
 
     def effects(self, result: Written) -> Sequence[Effect]:
         return [Effect.of_write(self.ref.key, result)]

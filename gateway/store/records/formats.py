@@ -109,6 +109,16 @@ class Attempt(Record):
     def part_sizes(self) -> list[int]:
         return [int(each.partition(":")[0]) for each in self.layout.split()]
 
+    def digests(self, algorithm: str) -> list[bytes]:
+        """Of the parts. None are known for another algorithm than the upload's."""
+        is_known = self.checksum and self.checksum.algorithm == algorithm
+        return _split_digests(self.part_digests, algorithm) if is_known else []
+
+
+def _split_digests(joined: str, algorithm: str) -> list[bytes]:
+    data, size = b64decode(joined), DIGEST_BYTES[algorithm]
+    return [data[start : start + size] for start in range(0, len(data), size)]
+
 
 class Claim(Record):
     """Names the list of empty parts whose Complete ended the upload."""
@@ -152,7 +162,6 @@ class ObjectRecord(Record):
     def part_checksums(self) -> list[Checksum]:
         if not self.checksum or not self.part_digests:
             return []
-        algorithm, joined = self.checksum.algorithm, b64decode(self.part_digests)
-        size = DIGEST_BYTES[algorithm]
-        digests = (joined[start : start + size] for start in range(0, len(joined), size))
+        algorithm = self.checksum.algorithm
+        digests = _split_digests(self.part_digests, algorithm)
         return [Checksum(algorithm, b64encode(each).decode()) for each in digests]

@@ -41,6 +41,15 @@ def shown_etag(etag: str, part_count: int) -> str:
     return f"{etag}-{part_count}" if part_count and not etag_part_count(etag) else etag
 
 
+def outline_etag(size: int) -> str:
+    """In place of an ETag that only the merge will tell.
+
+    An outline is written before the merge, so that the object never shows other part sizes than
+    its own. It holds no checksum, since a rival part list may be the one that is merged.
+    """
+    return f"size{size}"
+
+
 def attributes_are_in_records(bucket: Bucket) -> bool:
     return not bucket.can.keeps_attributes and bucket.backend.settings.records.enabled
 
@@ -188,7 +197,7 @@ class ObjectRecords:
     async def discard(self, draft: Draft) -> None:
         """For a write that surely failed. A rival may have stored the same bytes meanwhile."""
         if draft.is_written:
-            await self.forget([Listed.of(Entry(self._name(draft.record, draft.generation), 0))])
+            await self.forget([Listed.of(Entry(self.name(draft.record, draft.generation), 0))])
 
     async def amend(self, key: str, etag: str, tags: Tags, permitted: Permission) -> None:
         """The new generation comes just after the one it copies, so any put supersedes both."""
@@ -201,9 +210,9 @@ class ObjectRecords:
         await self.forget(listed)
 
     async def write(self, record: ObjectRecord, generation: str) -> None:
-        await self.store.write(self._name(record, generation), record.to_bytes())
+        await self.store.write(self.name(record, generation), record.to_bytes())
 
-    def _name(self, record: ObjectRecord, generation: str) -> str:
+    def name(self, record: ObjectRecord, generation: str) -> str:
         # The count is in the name for listings, which lack it only where ETags do.
         count = record.part_count if attributes_are_in_records(self._bucket) else 0
         return name_for(self.stem(record.key, record.etag), generation, count)
@@ -228,6 +237,10 @@ class ObjectRecords:
         marker = info.attributes.marker
         if not (marker.isascii() and marker.isalnum()):
             return None
-        name = name_for(self.stem(key, info.etag), marker, 0)
-        record = await self.store.read(name, ObjectRecord)
-        return record if record and (record.key, record.etag) == (key, info.etag) else None
+        # An outline goes once the whole record is there, which may be between two of these looks.
+        has_parts = etag_part_count(info.etag) != 1
+        for etag in (info.etag, outline_etag(info.size), info.etag) if has_parts else (info.etag,):
+            record = await self.store.read(name_for(self.stem(key, etag), marker, 0), ObjectRecord)
+            if record and (record.key, record.etag) == (key, etag):
+                return record
+        return None

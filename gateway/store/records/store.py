@@ -2,7 +2,15 @@
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Iterable,
+    Iterator,
+    Sequence,
+)
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
@@ -13,7 +21,7 @@ from gateway.dialects.wire import Call, Repeat, Reply
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.checksums import MD5, VENDOR_CRC64, digest_of
 from gateway.s3.errors import S3Error
-from gateway.s3.limits import DELETE_KEYS
+from gateway.s3.limits import DELETE_KEYS, PAGE_ENTRIES
 from gateway.s3.model import (
     NO_ENCRYPTION,
     Attributes,
@@ -22,6 +30,7 @@ from gateway.s3.model import (
     ListQuery,
     ObjectInfo,
     ObjectRef,
+    Position,
     Written,
 )
 from gateway.store.backend import Bucket
@@ -121,6 +130,16 @@ class RecordStore:
             async for page in every_page(self.home.list_objects, query):
                 names += [entry.key[start:] for entry in page.entries]
         return names
+
+    async def entries_after(
+        self, folder: str, after: str, about: int
+    ) -> AsyncGenerator[Entry, None]:
+        """For a reader that stops after `about` entries. Keys are relative to `folder`."""
+        folder = self.prefix + folder
+        query = ListQuery(folder, after=Position(folder + after), limit=min(about, PAGE_ENTRIES))
+        with self._explained():
+            async for entry in every_entry(self.home.list_objects, query):
+                yield replace(entry, key=entry.key[len(folder) :])
 
     async def entries_near(self, folder: str, stems: Iterable[str]) -> AsyncIterator[Entry]:
         keys = [self.prefix + stem for stem in stems]

@@ -2,13 +2,14 @@
 
 import secrets
 from collections.abc import Sequence
+from contextlib import aclosing
 from hashlib import sha256
 
-from gateway.concurrency import map_bounded
+from gateway.concurrency import map_bounded, together
 from gateway.dialects.wire import Repeat
 from gateway.s3.checksums import checksum_digest
 from gateway.s3.dates import xml_date
-from gateway.s3.model import Checksum, Part, Upload
+from gateway.s3.model import Checksum, Entry, Part, Upload
 from gateway.store.backend import Bucket
 from gateway.store.records.formats import Attempt, Claim, Result, UploadRecord
 from gateway.store.records.store import RecordStore
@@ -16,6 +17,7 @@ from gateway.store.records.store import RecordStore
 UPLOADS_FOLDER = "uploads/"
 RESULT_NAME = "result"
 _MAYBE = ".maybe"
+_SPARE = 50  # receipts of parts that were uploaded again
 
 
 def upload_folder(key: str, upload_id: str) -> str:
@@ -38,12 +40,30 @@ class UploadRecords:
         self.store = RecordStore(bucket)
         self.enabled = self.store.enabled
         self._folder = upload_folder(upload.key, upload.id)
+        self._memo, self._memo_name = bucket.backend.upload_records, (bucket.name, self._folder)
+        self._listed: list[str] | None = None
+        self._receipts_seen: set[str] = set()
+
+    async def recall_upload(self) -> UploadRecord | None:
+        """It never changes. But only `read_upload` shows whether an abort has removed it."""
+        return await self._memo.get(self._memo_name, self.read_upload) if self.enabled else None
 
     async def read_upload(self) -> UploadRecord | None:
         return await self.store.read(self._folder + "upload", UploadRecord)
 
     async def write_upload(self, record: UploadRecord) -> None:
         await self.store.write(self._folder + "upload", record.to_bytes())
+        self._memo.put(self._memo_name, record)
+
+    async def list_ahead(self) -> None:
+        """One listing of the whole folder, which answers for marks and receipts from now on."""
+        self._listed = await self.store.names(self._folder) if self.enabled else None
+        self._receipts_seen.update(self._listed_in("parts/") or ())
+
+    def _listed_in(self, subfolder: str) -> list[str] | None:
+        if self._listed is None:
+            return None
+        return [name[len(subfolder) :] for name in self._listed if name.startswith(subfolder)]
 
     async def read_attempt(self, name: str) -> Attempt | None:
         return await self.store.read(f"{self._folder}attempts/{name}", Attempt)
@@ -69,7 +89,20 @@ class UploadRecords:
     async def write_result(self, result: Result) -> None:
         await self.store.write(self._folder + RESULT_NAME, result.to_bytes())
 
+    async def remove_receipts(self, others: Sequence[str], *, has_versions: bool) -> None:
+        """For a completed upload, whose attempt holds the digests. `others` go with them."""
+        self._memo.forget(self._memo_name)
+        store, folder = self.store, self._folder + "parts/"
+        if not store.home.can.batch_delete:
+            return  # a call for each would hold the answer up, so the sweep does it
+        if has_versions or store.is_elsewhere:
+            await together(*map(store.purge, [*others, *[folder] * bool(self._receipts_seen)]))
+        else:
+            names = [*others, *(folder + name for name in self._receipts_seen)]
+            await store.remove([Entry(name, 0) for name in names])
+
     async def purge(self) -> None:
+        self._memo.forget(self._memo_name)
         await self.store.await_listing(self._folder)
         # First, so that whoever misses another record can see that the upload is over.
         await self.store.purge(self._folder + "upload")
@@ -98,15 +131,15 @@ class UploadRecords:
             await self.store.await_listed(name)  # so that no reader has to wait
 
     async def damaged_among(self, parts: Sequence[Part], *, or_in_doubt: bool) -> set[int]:
-        marks = set(await self.store.names(self._folder + "damaged/")) if self.enabled else None
-        if not marks:
+        listed = self._listed_in("damaged/")
+        if listed is None and self.enabled:
+            listed = await self.store.names(self._folder + "damaged/")
+        if not (marks := set(listed or ())):
             return set()
         if or_in_doubt:
             marks = {mark.removesuffix(_MAYBE) for mark in marks}
         # A receipt shows that these very bytes were verified after all.
-        marks -= {
-            name.rsplit(".", 2)[0] for name in await self.store.names(self._folder + "parts/")
-        }
+        marks -= {name.rsplit(".", 2)[0] for name in await self._receipts_for(parts)}
         return {part.number for part in parts if _part_name(part) in marks}
 
     # A receipt is an empty object whose name holds a part's verified checksum.
@@ -122,6 +155,7 @@ class UploadRecords:
             return digests
         if not all(parts[index].checksum for index in missing):
             await self.store.await_listing(self._folder)
+            self._listed = None
             return await self._listed_digests(parts, algorithm)
 
         # A claimed checksum names its receipt, which can be asked for without waiting.
@@ -134,10 +168,24 @@ class UploadRecords:
         return digests
 
     async def _listed_digests(self, parts: Sequence[Part], algorithm: str) -> list[bytes | None]:
-        names = await self.store.names(self._folder + "parts/")
+        names = await self._receipts_for(parts)
         receipts = dict([name.rsplit(".", 1) for name in names])
         found = [receipts.get(_receipt_stem(part, algorithm)) for part in parts]
         return [bytes.fromhex(digest) if digest else None for digest in found]
+
+    async def _receipts_for(self, parts: Sequence[Part]) -> list[str]:
+        """At least theirs. `parts` are in order, and only their stretch is listed."""
+        if (names := self._listed_in("parts/")) is not None:
+            return names
+        names, first, beyond = [], f"{parts[0].number:05}", f"{parts[-1].number + 1:05}"
+        entries = self.store.entries_after(self._folder + "parts/", first, len(parts) + _SPARE)
+        async with aclosing(entries):
+            async for entry in entries:
+                if entry.key >= beyond:
+                    break
+                names.append(entry.key)
+        self._receipts_seen.update(names)
+        return names
 
     def _receipt_name(self, part: Part, checksum: Checksum) -> str:
         stem = _receipt_stem(part, checksum.algorithm)
@@ -148,14 +196,19 @@ class UploadRecords:
     def staged_name(self, number: int) -> str:
         return f"{self._folder}staged/{number:05}"
 
-    async def staged_parts(self) -> list[Part]:
+    async def staged_parts(self, after: int, most: int) -> list[Part]:
         await self.store.await_listing(self._folder)
-        return [
-            Part(
-                int(entry.key.rpartition("/")[2]), entry.etag, entry.size, xml_date(entry.modified)
-            )
-            async for entry in self.store.entries(self._folder + "staged/")
-        ]
+        parts = []
+        entries = self.store.entries_after(self._folder + "staged/", f"{after:05}", most)
+        async with aclosing(entries):
+            async for entry in entries:
+                if int(entry.key) > after:
+                    parts.append(
+                        Part(int(entry.key), entry.etag, entry.size, xml_date(entry.modified))
+                    )
+                if len(parts) == most:
+                    break
+        return parts
 
     async def find_staged(self, numbers: Sequence[int]) -> list[Part]:
         """Asked for by name, because what is merged must not depend on a listing that lags."""

@@ -46,11 +46,12 @@ class OpenUpload:
     upload: Upload
     records: UploadRecords
     record: UploadRecord | None
+    is_on_record: bool = False  # this request has written down that it succeeded
 
     @classmethod
     async def load(cls, bucket: Bucket, upload: Upload) -> Self:
         records = UploadRecords(bucket, upload)
-        return cls(bucket, upload, records, await records.read_upload())
+        return cls(bucket, upload, records, await records.recall_upload())
 
     @property
     def is_staged(self) -> bool:

@@ -2,8 +2,10 @@
 
 import asyncio
 import time
+from contextlib import suppress
 
 from gateway import logs
+from gateway.concurrency import together
 from gateway.s3.checksums import MD5
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Encryption, ObjectInfo, Written
@@ -19,6 +21,7 @@ from gateway.store.records.objects import (
     ObjectRecords,
     Permission,
     attributes_are_in_records,
+    outline_etag,
     shown_etag,
 )
 from gateway.store.uploads import proof
@@ -26,6 +29,7 @@ from gateway.store.uploads.open_upload import OpenUpload
 from gateway.store.uploads.proof import Verdict
 
 _PAST_ONE_CLOCK_TICK = 1.1
+_TIDY_SECONDS = 5
 # With no proof to look for, only another replica's result can still turn up.
 UNPROVABLE_WAIT_SECONDS = 15
 
@@ -55,8 +59,15 @@ async def record_attempt(
         draft = await ObjectRecords(upload.bucket).draft(record, old, permitted, is_needed=True)
         assert draft
         attempt.generation = draft.generation
-    for each in dict.fromkeys((attempt.part_list, name)):
-        await upload.records.write_attempt(each, attempt)
+
+    async def write_attempt() -> None:
+        for each in dict.fromkeys((attempt.part_list, name)):
+            await upload.records.write_attempt(each, attempt)
+
+    if outline := _outline(upload, attempt):
+        await together(write_attempt(), ObjectRecords(upload.bucket).write(outline, upload.marker))
+    else:
+        await write_attempt()
 
 
 async def record_success(upload: OpenUpload, attempt: Attempt, written: Written) -> Written:
@@ -78,10 +89,12 @@ async def record_success(upload: OpenUpload, attempt: Attempt, written: Written)
         version_id=written.version_id,
         encryption=StoredEncryption.of(written.encryption),
     )
+    writes = [upload.records.write_result(result)]
+    if upload.marker and (attempt.checksum or attempt.part_count > 1):
+        writes.append(records.write(record, upload.marker))
     try:
-        if upload.marker and (attempt.checksum or attempt.part_count > 1):
-            await records.write(record, upload.marker)
-        await upload.records.write_result(result)
+        await together(*writes)
+        upload.is_on_record = True
         if upload.is_staged:
             await upload.records.purge_staged()
     except S3Error as error:
@@ -90,6 +103,28 @@ async def record_success(upload: OpenUpload, attempt: Attempt, written: Written)
         # The object stands. A repeat can still prove that, and the sweep tidies up.
         logs.warning("result_not_recorded", backend=upload.bucket.backend.name, code=error.code)
     return written
+
+
+async def remove_spent_records(upload: OpenUpload, attempt: Attempt, written: Written) -> None:
+    """Never fails or takes long, since the upload has succeeded. The sweep takes what is left."""
+    if not upload.is_on_record:
+        return
+    outline = _outline(upload, attempt)
+    others = [ObjectRecords(upload.bucket).name(outline, upload.marker)] if outline else []
+    with suppress(S3Error, TimeoutError):
+        async with asyncio.timeout(_TIDY_SECONDS):
+            await upload.records.remove_receipts(others, has_versions=bool(written.version_id))
+
+
+def _outline(upload: OpenUpload, attempt: Attempt) -> ObjectRecord | None:
+    if not upload.marker or attempt.part_count < 2:
+        return None
+    return ObjectRecord(
+        key=upload.upload.key,
+        etag=outline_etag(attempt.size),
+        written=attempt.started,
+        part_runs=ObjectRecord.runs_of(attempt.part_sizes()),
+    )
 
 
 def _object_record(upload: OpenUpload, attempt: Attempt, written: Written) -> ObjectRecord:

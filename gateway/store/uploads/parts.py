@@ -8,6 +8,7 @@ from gateway.dialects.wire import Repeat
 from gateway.s3.conditions import Span
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error, invalid_argument
+from gateway.s3.limits import PART_NUMBER
 from gateway.s3.model import Encryption, Part, PartPage, Written
 from gateway.store.content import Content, Damaged, Transfer
 from gateway.store.copy_source import Source, is_declined, source_changed
@@ -149,10 +150,8 @@ async def list_parts(upload: OpenUpload, after: int, limit: int) -> PartPage:
     while True:
         page = await bucket.run(bucket.dialect.list_parts(upload.upload, after, max(limit, 1)))
         if upload.is_staged:
-            staged = await upload.records.staged_parts()
-            page = PartPage(
-                [part for part in staged if part.number > after], False, page.storage_class
-            )
+            staged = await upload.records.staged_parts(min(after, PART_NUMBER), limit + 1)
+            page = PartPage(staged, False, page.storage_class)
         has_more = page.truncated or len(page.parts) > limit
         parts = await upload.verified(page.parts[:limit])
         if parts or not has_more or not page.parts[:limit]:

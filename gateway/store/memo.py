@@ -1,0 +1,42 @@
+"""Answers that never change once they exist, kept so that the vendor is asked only once."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Hashable
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Memo(Generic[T]):
+    """Keeps the latest used. Callers that ask at the same time share one question."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._known: dict[Hashable, T] = {}
+        self._asking: dict[Hashable, asyncio.Task[T | None]] = {}
+
+    async def get(
+        self, name: Hashable, ask: Callable[[], Coroutine[Any, Any, T | None]]
+    ) -> T | None:
+        if (value := self._known.get(name)) is None:
+            if name not in self._asking:
+                self._asking[name] = asyncio.create_task(ask())
+                self._asking[name].add_done_callback(lambda task: self._end(name, task))
+            value = await asyncio.shield(self._asking[name])
+        if value is not None:
+            self.put(name, value)
+        return value
+
+    def put(self, name: Hashable, value: T) -> None:
+        self.forget(name)
+        self._known[name] = value
+        if len(self._known) > self._most:
+            del self._known[next(iter(self._known))]
+
+    def forget(self, name: Hashable) -> None:
+        self._known.pop(name, None)
+
+    def _end(self, name: Hashable, task: asyncio.Task[T | None]) -> None:
+        del self._asking[name]
+        if not task.cancelled():
+            task.exception()  # so that it is not logged if every caller has left
