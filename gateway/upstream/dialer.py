@@ -66,6 +66,8 @@ class Dialer:
         try:
             opened = await self._socket(Address(proxy.raw_host or "", proxy.port or 0))
         except (OSError, UnicodeError) as error:
+            if is_out_of_memory(error):
+                raise
             raise ProxyError(proxy, f"cannot be reached ({type(error).__name__})") from None
         try:
             await open_tunnel(opened, proxy, target)

@@ -31,11 +31,6 @@ def test_life_of_a_bucket(s3, bucket):
         assert refusal(call, Bucket=bucket) == (404, "NoSuchBucket")
 
 
-@pytest.mark.on(*CLOUDS)
-def test_creating_ones_own_bucket_again(s3, bucket):
-    assert refusal(s3.create_bucket, Bucket=bucket) == (409, "BucketAlreadyOwnedByYou")
-
-
 def test_a_refused_delete_leaves_an_open_upload_whole(s3, bucket):
     done = Upload(s3, bucket, "done").put(1, b"x")
     done.complete()

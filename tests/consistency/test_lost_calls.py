@@ -50,7 +50,7 @@ def test_a_streamed_put_that_lands_late_succeeds(stack, site, one):
 
 
 @pytest.mark.on("cos", "oss", "s3")
-@pytest.mark.parametrize("kind", ["put", "copy", "complete"])
+@pytest.mark.parametrize("kind", ["put", "complete"])  # a copy is not sent again while it may land
 def test_a_resend_that_meets_its_own_first_try_is_not_told_412(stack, site, one, kind):
     write = one.prepare(kind, "k")
     first, second = site.gate(changes("k"), cut=True), site.gate(changes("k"))

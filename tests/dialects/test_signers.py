@@ -54,7 +54,7 @@ def test_cos_sends_the_path_as_its_sdk_does(vector):
     sent = dialect_for("cos").sign(call, Keys("id", "secret"), 0).target
     # Tencent's page leaves brackets as they are; its SDK escapes them.
     expected = vector["request_target"].partition("?")[0].replace("(", "%28").replace(")", "%29")
-    assert sent == expected
+    assert sent == expected.replace("//", "/%2F")  # COS would merge bare slashes
 
 
 @vectors("oss")

@@ -194,7 +194,7 @@ ERRORS = {
         (400, "InvalidPartOrder", 400, "InvalidPartOrder"),
         (400, "XMLSizeLimit", 400, "MaxMessageLengthExceeded"),
         (400, "KmsKeyDisabled", 400, "KMS.DisabledException"),
-        (409, "FileAlreadyExists", 412, "PreconditionFailed"),
+        (409, "FileAlreadyExists", 403, "AccessDenied"),  # the request has no condition
         (409, "ObjectLocked", 403, "AccessDenied"),
         (451, "UnavailableForLegalReasons", 403, "AccessDenied"),
         (503, "KmsFreqControl", 503, "SlowDown"),

@@ -23,7 +23,7 @@ UNAVAILABLE = (503, "ServiceUnavailable")
 def test_a_refused_connection_is_a_503_for_every_kind_of_request(lab, capsys):
     with socket.socket() as not_listening:
         not_listening.bind(("127.0.0.1", 0))
-        raw = lab.gateway({"cos": backend_settings("cos", str(address_of(not_listening)))}).raw
+        raw = lab.gateway({"oss": backend_settings("oss", str(address_of(not_listening)))}).raw
         assert raw.request("GET", "/photos/k").outcome == UNAVAILABLE
         assert raw.request("DELETE", "/photos/k").outcome == UNAVAILABLE
         assert raw.request("PUT", "/photos/k", bytes(100_000)).outcome == UNAVAILABLE

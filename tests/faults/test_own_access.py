@@ -35,7 +35,9 @@ def assert_own_fault(raw, bucket, capsys, code, request_id_of):
         got = raw.request(method, f"/{bucket}{path}")
         assert got.outcome == (500, None if method == "HEAD" else "InternalError"), (method, path)
         assert code.encode() not in got.body
-        (line,) = [line for line in capsys.readouterr().err.splitlines() if "backend_fault" in line]
+        *_, line = [
+            line for line in capsys.readouterr().err.splitlines() if "backend_fault" in line
+        ]
         assert re.search(rf"vendor_code\W+{code}\b", line), line
         assert request_id_of() in line
 

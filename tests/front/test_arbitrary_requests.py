@@ -46,7 +46,7 @@ SET_BY_SIGNER = {"x-amz-date", "x-amz-content-sha256", "x-amz-security-token"}
 
 def some_of(names, values):
     names = sorted(names)
-    return st.dictionaries(st.sampled_from(names), values, max_size=2)
+    return st.dictionaries(st.sampled_from(names), values, max_size=2) if names else st.just({})
 
 
 @st.composite

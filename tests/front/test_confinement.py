@@ -130,7 +130,8 @@ def test_vendor_headers_and_parameters_are_refused(stack, raw):
             )
             assert signed.outcome == unsigned.outcome == (501, "NotImplemented")
     for query in ("x-oss-process=a", "imageMogr2", "append&position=0", "symlink", "callback=a"):
-        for method in ("GET", "PUT", "POST", "DELETE"):
+        # On a read, `callback` is an application's own parameter, as in JSONP.
+        for method in ("PUT", "POST", "DELETE", *["GET"] * (query != "callback=a")):
             assert raw.request(method, f"/own/k?{query}").outcome == (501, "NotImplemented")
     assert not stack.proxy.seen
 

@@ -111,7 +111,7 @@ def test_chunks_decode_at_every_split_point(mode, chunks):
 def test_any_key_survives_a_delete_body(key):
     references = "".join(f"&#x{ord(char):x};" for char in key)
     body = f"<Delete><Object><Key>{references}</Key></Object></Delete>".encode()
-    assert [ref.key for ref in bodies.parse_delete(body)[0]] == [key]
+    assert [ref.key for ref, _ in bodies.parse_delete(body)[0]] == [key]
 
 
 JSON_FIELDS = "HasNext Contents Key Size ETag LastModified Upload UploadId Part Buckets code"

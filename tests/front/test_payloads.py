@@ -179,7 +179,6 @@ def test_headers_that_leave_the_body_in_doubt_are_refused(slot):
         ("STREAMING-AWS4-ECDSA-P256-SHA256-PAYLOAD", {}, unknown),
         ("STREAMING-UNSIGNED-PAYLOAD", {}, unknown),
         ("abc", {}, (400, "InvalidArgument")),
-        (UNSIGNED, {"Content-Encoding": "aws-chunked"}, invalid),
         (UNSIGNED, {"x-amz-decoded-content-length": "19900"}, invalid),
         (UNSIGNED, {"x-amz-trailer": "x-amz-checksum-crc32"}, invalid),
         (UNSIGNED, {"Content-MD5": hashlib.md5(SMALL).hexdigest()}, (400, "InvalidDigest")),

@@ -59,7 +59,7 @@ def failing_requests(gateway, proxy, bucket):
     yield raw.send("GET", target, b"", {"Authorization": f"Bearer {SECRET_KEY}"})
     yield raw.request("GET", target, headers={"x-amz-security-token": CLIENT_TOKEN})
     yield raw.send("PUT", target, b"", raw.sign("PUT", target) | CUSTOMER_HEADERS)
-    yield raw.request("DELETE", target, headers=CUSTOMER_HEADERS)
+    yield raw.request("DELETE", f"{target}?retention", headers=CUSTOMER_HEADERS)
     yield raw.request("PUT", target, headers=CUSTOMER_HEADERS | {"x-amz-acl": "?"})
     broken = {
         name: value + "\0" for name, value in CUSTOMER_HEADERS.items() if name.endswith("key")

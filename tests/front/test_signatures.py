@@ -144,7 +144,8 @@ def test_a_changed_request_is_refused(stack, raw, path, kind):
     elsewhere = headers | {"Host": "other.s3.gateway.test"}
     assert raw.send(method, target, body, elsewhere).outcome == MISMATCH
     repeated = target + "&versionId=1"
-    assert raw.send(method, repeated, body, headers).outcome == (400, "InvalidArgument")
+    expected = MISMATCH if kind.startswith("v4") else (400, "InvalidArgument")
+    assert raw.send(method, repeated, body, headers).outcome == expected
     assert not stack.proxy.seen
 
 

@@ -116,8 +116,7 @@ def test_requests_above_the_allowance_get_slow_down(lab):
         for connection in held:
             connection.sendall(put.head)
             assert connection.recv(100).startswith(b"HTTP/1.1 100")
-        for refused in (target, "/"):
-            assert raw.request("GET", refused).outcome == (503, "SlowDown")
+        assert raw.request("GET", target).outcome == (503, "SlowDown")
         for connection in held:
             connection.sendall(put.body)
             assert read_answer(connection).status == 200

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from gateway.s3 import bodies
-from gateway.s3.model import Checksum, ObjectRef, Part
+from gateway.s3.model import UNCONDITIONAL, Checksum, ObjectRef, Part
 from tests.front.wire import content_md5
 from tests.support.uploads import Upload
 
@@ -84,7 +84,10 @@ def test_each_variant_reads_the_same(variant):
     complete = COMPLETE.format(etag=f'"{ETAG}"', more="<ChecksumCRC32>AAAAAA==</ChecksumCRC32>")
     part = Part(1, ETAG, checksum=Checksum("CRC32", "AAAAAA=="))
     assert bodies.parse_part_list(spelt(variant, complete)) == [part]
-    assert bodies.parse_delete(spelt(variant, DELETE)) == ([ObjectRef(KEY, "null")], False)
+    assert bodies.parse_delete(spelt(variant, DELETE)) == (
+        [(ObjectRef(KEY, "null"), UNCONDITIONAL)],
+        False,
+    )
     assert bodies.parse_tagging(spelt(variant, TAGGING)) == {KEY: " v "}
 
 

@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from gateway import clock
+from gateway.dialects.wire import Repeat
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import Attributes, Checksum, Entry, ObjectInfo, Tags, etag_part_count
 from gateway.store.backend import Bucket
@@ -206,11 +207,15 @@ class ObjectRecords:
         record = (current or blank).model_copy(update={"format": blank.format})
         record.attributes.tags = tags
         await permitted()
-        await self._write_and_list(record, generation_after(listed, at_once=True))
+        # Not sent again for a client that has left: its next tags would have the same place.
+        generation = generation_after(listed, at_once=True)
+        await self._write_and_list(record, generation, Repeat.WHILE_WANTED)
         await self.forget(listed)
 
-    async def write(self, record: ObjectRecord, generation: str) -> None:
-        await self.store.write(self.name(record, generation), record.to_bytes())
+    async def write(
+        self, record: ObjectRecord, generation: str, repeat: Repeat = Repeat.FREELY
+    ) -> None:
+        await self.store.write(self.name(record, generation), record.to_bytes(), repeat)
 
     def name(self, record: ObjectRecord, generation: str) -> str:
         # The count is in the name for listings, which lack it only where ETags do.
@@ -221,9 +226,11 @@ class ObjectRecords:
         with suppress(S3Error):  # the sweep takes what is left
             await self.store.remove([each.entry for each in listed])
 
-    async def _write_and_list(self, record: ObjectRecord, generation: str) -> list[Listed]:
+    async def _write_and_list(
+        self, record: ObjectRecord, generation: str, repeat: Repeat = Repeat.FREELY
+    ) -> list[Listed]:
         """Readers find records by listing them, and no vendor promises that this works at once."""
-        await self.write(record, generation)
+        await self.write(record, generation, repeat)
         for look in range(_LOOKS):
             listed = await self.generations(record.key, record.etag)
             if listed and listed[-1].generation >= generation:
