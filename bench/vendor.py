@@ -1,6 +1,7 @@
 """An upstream for writes that stores nothing. An upload's id is `<parts>-<merge seconds>-...`."""
 
 import asyncio
+import re
 import sys
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
@@ -77,6 +78,10 @@ class Vendor:
         query = request.query
         if request.method == "PUT":
             return web.Response(headers=(await receive(request))[1])
+        if "delete" in query:
+            keys = re.findall("<Key>.*?</Key>", await request.text())
+            rows = [f"<Deleted>{key}</Deleted>" for key in keys]
+            return web.Response(body=page("DeleteResult", rows, False))
         await request.release()
         if "uploadId" in query:
             self._part_count, merge_seconds = map(int, query["uploadId"].split("-")[:2])
@@ -97,7 +102,8 @@ class Vendor:
         return page("CompleteMultipartUploadResult", [f"<ETag>{etag}</ETag>"], False)
 
     def _listing(self, prefix: str, marker: str) -> bytes:
-        if prefix.endswith("/parts/"):
+        if "/uploads/" in prefix and "/fences/" not in prefix:
+            prefix = prefix.removesuffix("parts/") + "parts/"
             after = int(marker.removeprefix(prefix)[:5] or 0)
             return _receipts_page(prefix, after, self._part_count)
         return page("ListBucketResult", self._merged if prefix == "k" else [], False)

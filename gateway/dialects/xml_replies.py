@@ -23,6 +23,8 @@ from gateway.text import whole_number
 _PLAIN_KEY = re.compile(r"<Key>([A-Za-z0-9./-]+)</Key>")
 _EXPIRY = re.compile(r'expiry-date="([^"]{1,64})"')
 _ROWS = ("Contents", "Version", "DeleteMarker", "Upload")
+_COLUMNS = ("Key", "LastModified", "Size", "ETag", "StorageClass", "Type")
+_UNUSUAL = [f"{{*}}{name}" for name in (*_ROWS[1:], "VersionId", "RestoreStatus", "RestoreInfo")]
 
 
 def root_of(body: bytes, *names: str) -> xml.Element:
@@ -73,6 +75,12 @@ def listing(
     def name(text: str) -> str:
         return unescape(text) if escaped else xml.exact_text(text, root)
 
+    def names(texts: list[str]) -> list[str]:
+        """All in one go, which is several times cheaper, unless one holds the separator."""
+        joined = "\n".join(texts)
+        found = name(joined.replace("%2F", "/") if escaped else joined).split("\n")
+        return found if len(found) == len(texts) else [name(each) for each in texts]
+
     def entry(element: xml.Element) -> Entry:
         found, kind = xml.fields(element), xml.name_of(element)
         row_id = (found.get("UploadId") or found.get("UploadID") or found.get("VersionId")) or ""
@@ -103,12 +111,47 @@ def listing(
         name(head.get("nextmarker") or head.get("nextkeymarker", "")),
         (next_id or head.get("nextcontinuationtoken", "")).strip(),
     )
-    entries = [entry(element) for element in xml.children(root, *_ROWS)]
+    if columns := _plain_columns(root):
+        keys, dates, sizes, etags, classes, types = columns
+        class_names = {each: storage_class(each) for each in set(classes)}
+        rows = zip(
+            names(keys),
+            map(read_date, dates),
+            map(number, sizes),
+            map(bare_etag, etags),
+            classes,
+            types,
+            strict=True,
+        )
+        entries = [
+            Entry(
+                key,
+                date,
+                "",
+                size,
+                etag if kind == "Normal" else shown_etag(etag, kind.strip()),
+                class_names[stored],
+            )
+            for key, date, size, etag, stored, kind in rows
+        ]
+    else:
+        entries = [entry(element) for element in xml.children(root, *_ROWS)]
     page = ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
     if not escaped:
-        names = (*(each.key for each in entries), *prefixes, following.key)
-        page.may_be_escaped = any("%" in each or "+" in each for each in names)
+        listed = (*(each.key for each in entries), *prefixes, following.key)
+        page.may_be_escaped = any("%" in each or "+" in each for each in listed)
     return page
+
+
+def _plain_columns(root: xml.Element) -> list[list[str]] | None:
+    """The fields of a page of objects that all have the usual ones, which is cheaper than rows."""
+    if next(root.iterdescendants(*_UNUSUAL), None) is not None:
+        return None
+    count = sum(1 for _ in xml.children(root, "Contents"))
+    *columns, types = (xml.texts(root, name) for name in _COLUMNS)
+    columns.append(types or ["Normal"] * count)
+    is_plain = count and all(len(column) == count for column in columns) and all(columns[0])
+    return columns if is_plain else None
 
 
 def _restore_state(row: xml.Element, found: dict[str, str]) -> RestoreState | None:

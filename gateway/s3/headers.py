@@ -57,21 +57,21 @@ def read_attributes(headers: Mapping[str, str]) -> Attributes:
         metadata=_metadata(headers),
         storage_class=storage_class,
         acl=canned_acl(headers),
-        tags=_tags(headers.get("x-amz-tagging", "")),
+        tags=_tags(headers["x-amz-tagging"]) if "x-amz-tagging" in headers else {},
         encryption=read_encryption(headers),
     )
 
 
 def _content_headers(headers: Mapping[str, str]) -> dict[str, str]:
-    found = {name: header_text(headers.get(name, "")) for name in CONTENT_HEADERS}
+    found = {name: header_text(value) for name in CONTENT_HEADERS if (value := headers.get(name))}
     if len("".join(found.values()).encode()) > limits.CONTENT_HEADER_BYTES:
         raise S3Error("MetadataTooLarge", "Content-Type and the headers like it are too large.")
-    codings = found["content-encoding"].split(",")
-    found["content-encoding"] = ",".join(
-        coding for coding in codings if coding.strip().lower() != "aws-chunked"
-    ).strip()
-    found["content-type"] = found["content-type"] or DEFAULT_CONTENT_TYPE
-    return {name: value for name, value in found.items() if value}
+    if codings := found.pop("content-encoding", ""):
+        kept = [each for each in codings.split(",") if each.strip().lower() != "aws-chunked"]
+        if codings := ",".join(kept).strip():
+            found["content-encoding"] = codings
+    found.setdefault("content-type", DEFAULT_CONTENT_TYPE)
+    return found
 
 
 def _metadata(headers: Mapping[str, str]) -> dict[str, str]:
@@ -80,6 +80,8 @@ def _metadata(headers: Mapping[str, str]) -> dict[str, str]:
         for name, value in headers.items()
         if name.startswith(METADATA_PREFIX)
     }
+    if not metadata:
+        return metadata
     if "" in metadata:
         raise invalid_argument(METADATA_PREFIX, "needs a name")
     if (

@@ -1,16 +1,17 @@
 """The XML documents that answer listings, and their continuation tokens."""
 
 from base64 import b64decode, urlsafe_b64encode
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from gateway.s3.acl import OWNER
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import invalid_argument
 from gateway.s3.model import Entry, ListPage, ListQuery, Part
-from gateway.s3.request import escape_path
+from gateway.s3.request import escape_path, escape_paths
 from gateway.s3.results import checksum_leaf, quoted
-from gateway.s3.xml import document, leaves, node
+from gateway.s3.xml import document, escape, leaves, node
 
 _TOKEN_VERSION = b"1"
 _OWNER = node("Owner", OWNER)
@@ -31,6 +32,11 @@ def read_token(token: str) -> str:
     raise invalid_argument("continuation-token", "is not one that this gateway gave out")
 
 
+@lru_cache(maxsize=32)
+def _storage_class(name: str) -> str:
+    return leaves(StorageClass=name or "STANDARD")
+
+
 @dataclass(frozen=True, slots=True)
 class Listing:
     bucket: str
@@ -48,7 +54,7 @@ class Listing:
             NextMarker=self._text(page.next.key) if has_next else None,
             MaxKeys=self.query.limit,
         )
-        return self._document("ListBucketResult", head, lambda entry: self._object(entry, _OWNER))
+        return self._document("ListBucketResult", head, self._objects(_OWNER))
 
     def objects_v2(self, token: str | None, start_after: str | None, with_owner: bool) -> bytes:
         page = self.page
@@ -61,22 +67,23 @@ class Listing:
             MaxKeys=self.query.limit,
         )
         owner = _OWNER if with_owner else ""
-        return self._document("ListBucketResult", head, lambda entry: self._object(entry, owner))
+        return self._document("ListBucketResult", head, self._objects(owner))
 
     def versions(self) -> bytes:
         head = leaves(Name=self.bucket, MaxKeys=self.query.limit) + self._markers("VersionIdMarker")
-        return self._document("ListVersionsResult", head, self._version)
+        return self._document("ListVersionsResult", head, map(self._version, self.page.entries))
 
     def uploads(self) -> bytes:
         head = leaves(Bucket=self.bucket, MaxUploads=self.query.limit)
+        head += self._markers("UploadIdMarker")
         return self._document(
-            "ListMultipartUploadsResult", head + self._markers("UploadIdMarker"), self._upload
+            "ListMultipartUploadsResult", head, map(self._upload, self.page.entries)
         )
 
     def _text(self, text: str) -> str:
         return escape_path(text) if self.url_encoded else text
 
-    def _document(self, root: str, head: str, row: Callable[[Entry], str]) -> bytes:
+    def _document(self, root: str, head: str, rows: Iterable[str]) -> bytes:
         common = leaves(
             Prefix=self._text(self.query.prefix),
             Delimiter=self._text(self.query.delimiter) or None,
@@ -86,7 +93,7 @@ class Listing:
         prefixes = (
             node("CommonPrefixes", leaves(Prefix=self._text(each))) for each in self.page.prefixes
         )
-        return document(root, head, common, *map(row, self.page.entries), *prefixes)
+        return document(root, head, common, *rows, *prefixes)
 
     def _markers(self, id_name: str) -> str:
         after, following = self.query.after, self.page.next
@@ -99,8 +106,19 @@ class Listing:
     def _identity(self, entry: Entry) -> str:
         return leaves(Key=self._text(entry.key), LastModified=xml_date(entry.modified))
 
-    def _object(self, entry: Entry, owner: str) -> str:
-        return node("Contents", self._identity(entry), self._stored(entry), owner)
+    def _objects(self, owner: str) -> list[str]:
+        """The usual row is spelt out, because it is most of the work of a listing."""
+        entries = self.page.entries
+        keys = [entry.key for entry in entries]
+        keys = escape_paths(keys) if self.url_encoded else [escape(key) for key in keys]
+        return [
+            f"<Contents><Key>{key}</Key><LastModified>{xml_date(entry.modified)}</LastModified>"
+            f'<ETag>"{entry.etag}"</ETag><Size>{entry.size}</Size>'
+            f"{_storage_class(entry.storage_class)}{owner}</Contents>"
+            if entry.etag.replace("-", "").isalnum() and not entry.restore
+            else node("Contents", self._identity(entry), self._stored(entry), owner)
+            for key, entry in zip(keys, entries, strict=True)
+        ]
 
     def _version(self, entry: Entry) -> str:
         head = self._identity(entry) + leaves(VersionId=entry.id, IsLatest=entry.is_latest)
@@ -118,9 +136,10 @@ class Listing:
         return node("Upload", fields, OWNERS)
 
     def _stored(self, entry: Entry) -> str:
-        storage_class, restore = entry.storage_class or "STANDARD", entry.restore
-        fields = leaves(ETag=quoted(entry.etag), Size=entry.size, StorageClass=storage_class)
-        if restore and self.query.with_restore:
+        fields = leaves(ETag=quoted(entry.etag), Size=entry.size) + _storage_class(
+            entry.storage_class
+        )
+        if (restore := entry.restore) and self.query.with_restore:
             expires = xml_date(restore.expires) if restore.expires else None
             fields += node(
                 "RestoreStatus",

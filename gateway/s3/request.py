@@ -13,6 +13,7 @@ from gateway.text import whole_number
 _HOST = re.compile(r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?")
 _UNRESERVED = re.compile(r"[A-Za-z0-9._~-]*")
 _PLAIN_PATH = re.compile(r"[A-Za-z0-9._~/-]*")
+_PLAIN_PATH_BYTES = bytes(byte for byte in range(128) if _PLAIN_PATH.fullmatch(chr(byte)))
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _LISTING_PARAMETERS = frozenset(
     {"prefix", "delimiter", "marker", "key-marker", "start-after", "continuation-token"}
@@ -27,6 +28,15 @@ def escape(text: str) -> str:
 
 def escape_path(text: str) -> str:
     return text if _PLAIN_PATH.fullmatch(text) else quote(text)
+
+
+def escape_paths(texts: Sequence[str]) -> list[str]:
+    """`escape_path` for many: one pass for each distinct byte, instead of a step for each byte."""
+    joined = b"\xff".join([text.encode() for text in texts])  # a byte that UTF-8 never has
+    joined = joined.replace(b"%", b"%25")
+    for byte in set(joined.translate(None, _PLAIN_PATH_BYTES + b"%\xff")):
+        joined = joined.replace(bytes([byte]), b"%%%02X" % byte)
+    return joined.decode("latin-1").split("\xff") if texts else []
 
 
 def unescape(text: str) -> str:

@@ -46,6 +46,12 @@ class BodyReader:
         """The next bytes: never more than can be decoded without holding up other requests."""
         if self._received:
             await asyncio.sleep(0)
+        elif (
+            self._has_begun
+            and (content := self._request.content).at_eof()
+            and not content.exception()
+        ):
+            return b""
         data, start = self._received or await self._receive(), self._offset
         end = self._portions.end_of_next(data, start)
         self._received, self._offset = (data, end) if end < len(data) else (b"", 0)
@@ -57,12 +63,14 @@ class BodyReader:
         elif "Transfer-Encoding" in self._request.headers:
             # aiohttp parses the next batch of HTTP chunks inside a read, without waiting.
             await asyncio.sleep(0)
-        # One timer for the whole body: one for each read would show in an upload's CPU.
-        loop = asyncio.get_running_loop()
-        self._deadline = loop.time() + self._stall_seconds
-        self._timer = self._timer or loop.call_at(self._deadline, self._check, self._deadline)
+        content = self._request.content
+        if not content.is_eof():
+            # One timer for the whole body: one for each read would show in an upload's CPU.
+            loop = asyncio.get_running_loop()
+            self._deadline = loop.time() + self._stall_seconds
+            self._timer = self._timer or loop.call_at(self._deadline, self._check, self._deadline)
         try:
-            data = await self._request.content.readany()
+            data = await content.readany()
         except TimeoutError:
             raise S3Error("RequestTimeout") from None
         except BODY_ERRORS:

@@ -123,7 +123,19 @@ class ClientPage:
         )
 
     def _take(self, fetched: ListPage[Entry], position: Position) -> None:
-        page = self._page
+        page, entries = self._page, fetched.entries
+        is_plain = not fetched.prefixes and not self._query.delimiter and len(entries) <= self._room
+        if (
+            is_plain
+            and entries
+            and not any(
+                each.key.startswith(RESERVED_PREFIX) or each.key == position.key for each in entries
+            )
+        ):
+            page.entries += entries
+            page.next = Position(entries[-1].key, entries[-1].id)
+            self._room -= len(entries)
+            return
         rows: list[tuple[str, Entry | None]] = [(entry.key, entry) for entry in fetched.entries]
         if fetched.prefixes:
             rows += [(prefix, None) for prefix in fetched.prefixes]

@@ -1,7 +1,7 @@
 """PutObject, and the end of every copy whose bytes pass through the gateway."""
 
-from collections.abc import AsyncIterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager
 
 from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import MD5
@@ -60,19 +60,22 @@ class Put(OneCallChange[Written]):
     def can_resend(self) -> bool:
         return self._transfer.is_buffered
 
-    @asynccontextmanager
-    async def streamed(self) -> AsyncIterator[None]:
+    def streamed(self) -> AbstractAsyncContextManager[object]:
+        return self
+
+    async def __aenter__(self) -> None:
         transfer = self._transfer
         if not transfer.is_buffered:  # its headers leave before its bytes are known
             self._keep_checksum(self._content.known_checksum, None)
-        async with AsyncExitStack() as stack:
-            try:
-                await stack.enter_async_context(transfer)
-            except VendorError as error:  # a vendor's guard may refuse before it has the body
-                raise self.explained(error) from None
-            if transfer.is_buffered:
-                self._keep_checksum(self._checksum(), transfer.crc64())
-            yield
+        try:
+            await transfer.__aenter__()
+        except VendorError as error:  # a vendor's guard may refuse before it has the body
+            raise self.explained(error) from None
+        if transfer.is_buffered:
+            self._keep_checksum(self._checksum(), transfer.crc64())
+
+    async def __aexit__(self, *raised: object) -> None:
+        await self._transfer.__aexit__()
 
     async def write_records(self) -> None:
         bucket, attributes = self.bucket, self._attributes

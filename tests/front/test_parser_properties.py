@@ -2,6 +2,7 @@
 
 import json
 import time
+from urllib.parse import quote
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -13,7 +14,7 @@ from gateway.s3 import bodies
 from gateway.s3.auth import authenticate
 from gateway.s3.errors import S3Error
 from gateway.s3.payload import PayloadVerifier
-from gateway.s3.request import parse_request
+from gateway.s3.request import escape_paths, parse_request
 from tests.front.wire import (
     SIGNED_CHUNKS,
     STREAMING_MODES,
@@ -136,3 +137,9 @@ def test_an_unclear_flag_is_not_taken_for_the_end_of_a_listing(unclear):
     assert jss_replies.parse(b'{"HasNext":"True"}').flag("HasNext") is True
     with pytest.raises(S3Error):
         jss_replies.parse(f'{{"HasNext":{unclear}}}'.encode()).flag("HasNext")
+
+
+@seeded(200)
+@given(st.lists(st.text(max_size=12), max_size=5))
+def test_escaping_many_keys_at_once_equals_the_standard_librarys(keys):
+    assert escape_paths(keys) == [quote(key) for key in keys]

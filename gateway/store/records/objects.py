@@ -67,7 +67,8 @@ def _dropped(bucket: Bucket, attributes: Attributes) -> list[str]:
 
 
 def check_attributes_can_be_kept(bucket: Bucket, attributes: Attributes) -> None:
-    if not attributes_are_in_records(bucket) and (dropped := _dropped(bucket, attributes)):
+    has_room = bucket.can.keeps_attributes or attributes_are_in_records(bucket)
+    if not has_room and (dropped := _dropped(bucket, attributes)):
         reason = "this backend drops it, and the gateway's records are switched off"
         raise not_implemented(f"Keeping {', '.join(dropped)}", reason)
 
