@@ -11,6 +11,9 @@ from gateway.s3.request import S3Request
 
 _ON_OBJECT_READS = vocabulary.S3_SUBRESOURCES | vocabulary.VENDOR_READ_SUBRESOURCES
 _ELSEWHERE = _ON_OBJECT_READS | vocabulary.VENDOR_OTHER_SUBRESOURCES
+_IN_ANY_CASE = {
+    name.lower() for name in vocabulary.S3_SUBRESOURCES | vocabulary.NARROWING_PARAMETERS
+}
 _MEANINGFUL = ("x-amz-", "if-", "content-range", *vocabulary.VENDOR_PREFIXES)
 _OWNER_HEADERS = ("x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner")
 # COS's image operations carry their arguments in the parameter's name.
@@ -42,6 +45,13 @@ def find_operation(request: S3Request, *, is_form: bool = False) -> Operation:
 def _asks(request: S3Request, operation: Operation, name: str) -> bool:
     is_object_read = request.key and operation.access == "read"
     if _ARGUMENTS.sub("", name) in (_ON_OBJECT_READS if is_object_read else _ELSEWHERE):
+        return True
+    # S3 would ignore `?uploadid=1`, and delete the object. Nobody who sends it means that.
+    if (
+        request.method == "DELETE"
+        and name.lower() in _IN_ANY_CASE
+        and name not in vocabulary.NARROWING_PARAMETERS
+    ):
         return True
     # In a link these have become headers by now. Elsewhere they are not honoured.
     header = name.lower()

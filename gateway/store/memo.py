@@ -6,6 +6,8 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
+_PATIENCE_SECONDS = 1  # with another caller's question, which may have stalled
+
 
 class Memo(Generic[T]):
     """Keeps the latest used. Callers that ask at the same time share one question."""
@@ -19,10 +21,14 @@ class Memo(Generic[T]):
         self, name: Hashable, ask: Callable[[], Coroutine[Any, Any, T | None]]
     ) -> T | None:
         if (value := self._known.get(name)) is None:
+            patience: float | None = _PATIENCE_SECONDS
             if name not in self._asking:
                 self._asking[name] = asyncio.create_task(ask())
                 self._asking[name].add_done_callback(lambda task: self._end(name, task))
-            value = await asyncio.shield(self._asking[name])
+                patience = None
+            task = self._asking[name]
+            await asyncio.wait([task], timeout=patience)
+            value = task.result() if task.done() else await ask()
         if value is not None:
             self.put(name, value)
         return value

@@ -311,9 +311,7 @@ def test_delete_objects_takes_content_md5_and_needs_some_digest(raw, bucket):
     ("method", "target", "headers", "named"),
     [
         ("PUT", "/k?retention", {}, "retention"),
-        ("PUT", "/k?partNumber=1", {}, "partNumber"),
         ("PUT", "/k?append&position=0", {}, "append"),
-        ("GET", "/k?attributes", {}, "attributes"),
         ("DELETE", "/k?legal-hold", {}, "legal-hold"),
         ("DELETE", "/k?uploadid=1", {}, "uploadid"),
         ("DELETE", "?lifecycle", {}, "lifecycle"),

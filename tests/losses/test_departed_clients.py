@@ -143,14 +143,18 @@ def test_a_swallowed_acl_does_not_make_private_data_public(stack, s3, raw, bucke
 
 @pytest.mark.parametrize("step", ["swallowed", "stalled earlier"])
 @pytest.mark.parametrize("size", [BUFFERED, STREAMED, "copied"])
-def test_a_stale_part_does_not_replace_a_newer_one(stack, s3, raw, bucket, size, step):
+def test_a_stale_part_does_not_replace_a_newer_one(stack, s3, bucket, size, step):
     s3.put_object(Bucket=bucket, Key="source", Body=b"stale")
     upload = Upload(s3, bucket, "k")
     body, headers = b"", {"x-amz-copy-source": f"{bucket}/source"}
     if size != "copied":
         body, headers = random_bytes(size), {}
     hold = Hold(stack, is_part, drop_request) if step == "swallowed" else Hold(stack, any_call)
-    stale = start(raw, "PUT", upload.target + "&partNumber=1", body, headers)
+    replica = stack.another_gateway()  # it has yet to read the upload's record
+    stale, upload.s3 = (
+        start(replica.raw, "PUT", upload.target + "&partNumber=1", body, headers),
+        replica.s3,
+    )
     leave_at(hold, stale, lambda: upload.put(1, b"newer"))
     upload.complete()
     assert upload.stored() == b"newer"

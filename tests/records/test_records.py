@@ -1,6 +1,7 @@
 """Where records live, who can see them, and when they go."""
 
 import asyncio
+import hashlib
 
 import pytest
 
@@ -179,6 +180,7 @@ def test_two_replicas_sweep_finished_uploads_and_spare_open_ones(lab, name, back
     for body in (b"first", b"second"):
         s3.put_object(Bucket=bucket, Key="replaced", Body=body, Metadata={"a": "b"})
     s3.put_object(Bucket=bucket, Key="replaced", Body=b"plain")
+    needed += [key for key in records(stack, bucket) if hashlib.md5(b"plain").hexdigest() in key]
 
     sweeping = {
         "records": {"keep_seconds": 1, "sweep_seconds": 0.5},
