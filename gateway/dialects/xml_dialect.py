@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 from urllib.parse import unquote
 
-from gateway.dialects import faults, xml_replies
+from gateway.dialects import faults, plain_rows, xml_replies
 from gateway.dialects.base import CopySource, Dialect, deleted, no_content
 from gateway.dialects.faults import bad_reply, safe_word
 from gateway.dialects.wire import Call, Reply
@@ -166,18 +166,17 @@ class XmlDialect(Dialect):
         self, name: str, root: str, bucket: str, query: ListQuery, parameters: dict[str, str]
     ) -> Call[ListPage[Entry]]:
         def read(reply: Reply) -> ListPage[Entry]:
-            body, lifted = reply.body, list[Entry]()
-            if query.names_only:
-                body, lifted = xml_replies.without_plain_rows(body)
-            page = xml_replies.listing(
+            body, lifted = plain_rows.lift(reply.body) or (reply.body, None)
+            if lifted and query.names_only:
+                lifted = {"Key": lifted["Key"]}
+            return xml_replies.listing(
                 root_of(body, root),
                 type(self).unescape_listed,
                 self.listings_always_escaped and query.escaped,
                 self.read_date,
                 self.header_map.to_storage_class,
+                lifted,
             )
-            page.entries += lifted
-            return page
 
         parameters |= {"prefix": query.prefix, "delimiter": query.delimiter}
         if query.escaped:

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import repeat
 
 from gateway.dialects.faults import ErrorInside, bad_reply, safe_word
 from gateway.dialects.header_map import shown_etag
+from gateway.dialects.plain_rows import Columns
 from gateway.s3 import xml
 from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error
@@ -20,11 +22,8 @@ from gateway.s3.model import (
 )
 from gateway.text import whole_number
 
-_PLAIN_KEY = re.compile(r"<Key>([A-Za-z0-9./-]+)</Key>")
 _EXPIRY = re.compile(r'expiry-date="([^"]{1,64})"')
 _ROWS = ("Contents", "Version", "DeleteMarker", "Upload")
-_COLUMNS = ("Key", "LastModified", "Size", "ETag", "StorageClass", "Type")
-_UNUSUAL = [f"{{*}}{name}" for name in (*_ROWS[1:], "VersionId", "RestoreStatus", "RestoreInfo")]
 
 
 def root_of(body: bytes, *names: str) -> xml.Element:
@@ -68,6 +67,7 @@ def listing(
     always_escaped: bool,
     read_date: Callable[[str], float],
     storage_class: Callable[[str], str],
+    lifted: Columns | None = None,
 ) -> ListPage[Entry]:
     head = head_fields(root)
     escaped = always_escaped or head.get("encodingtype", "").strip() == "url"
@@ -111,31 +111,16 @@ def listing(
         name(head.get("nextmarker") or head.get("nextkeymarker", "")),
         (next_id or head.get("nextcontinuationtoken", "")).strip(),
     )
-    if columns := _plain_columns(root):
-        keys, dates, sizes, etags, classes, types = columns
-        class_names = {each: storage_class(each) for each in set(classes)}
-        rows = zip(
-            names(keys),
-            map(read_date, dates),
-            map(number, sizes),
-            map(bare_etag, etags),
-            classes,
-            types,
-            strict=True,
+    entries = [entry(element) for element in xml.children(root, *_ROWS)]
+    if lifted:
+        keys = names(lifted["Key"])
+        if [each.key for each in entries] != keys[:1]:
+            raise bad_reply("a listing's rows are not where they belong")
+        entries = (
+            [Entry(key, 0) for key in keys]
+            if len(lifted) == 1
+            else _lifted_entries(keys, lifted, read_date, storage_class)
         )
-        entries = [
-            Entry(
-                key,
-                date,
-                "",
-                size,
-                etag if kind == "Normal" else shown_etag(etag, kind.strip()),
-                class_names[stored],
-            )
-            for key, date, size, etag, stored, kind in rows
-        ]
-    else:
-        entries = [entry(element) for element in xml.children(root, *_ROWS)]
     page = ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
     if not escaped:
         listed = (*(each.key for each in entries), *prefixes, following.key)
@@ -143,15 +128,19 @@ def listing(
     return page
 
 
-def _plain_columns(root: xml.Element) -> list[list[str]] | None:
-    """The fields of a page of objects that all have the usual ones, which is cheaper than rows."""
-    if next(root.iterdescendants(*_UNUSUAL), None) is not None:
-        return None
-    count = sum(1 for _ in xml.children(root, "Contents"))
-    *columns, types = (xml.texts(root, name) for name in _COLUMNS)
-    columns.append(types or ["Normal"] * count)
-    is_plain = count and all(len(column) == count for column in columns) and all(columns[0])
-    return columns if is_plain else None
+def _lifted_entries(
+    keys: list[str],
+    lifted: Columns,
+    read_date: Callable[[str], float],
+    storage_class: Callable[[str], str],
+) -> list[Entry]:
+    etags = list(map(bare_etag, lifted["ETag"]))
+    if set(types := lifted.get("Type", [])) - {"Normal"}:
+        etags = [shown_etag(etag, kind.strip()) for etag, kind in zip(etags, types, strict=True)]
+    classes = lifted.get("StorageClass") or [""] * len(keys)
+    shown = {each: storage_class(each) for each in set(classes)}
+    dates, sizes = map(read_date, lifted["LastModified"]), map(number, lifted["Size"])
+    return list(map(Entry, keys, dates, repeat(""), sizes, etags, map(shown.__getitem__, classes)))
 
 
 def _restore_state(row: xml.Element, found: dict[str, str]) -> RestoreState | None:
@@ -169,19 +158,6 @@ def _restore_state(row: xml.Element, found: dict[str, str]) -> RestoreState | No
     return RestoreState(
         is_true(fields["IsRestoreInProgress"]), parse_date(fields.get("RestoreExpiryDate", ""))
     )
-
-
-def without_plain_rows(body: bytes) -> tuple[bytes, list[Entry]]:
-    """Lifts a listing's keys out as text, if all are plain, and leaves the rest to be parsed.
-
-    Parsing the rows of 10,000 records would be a fifth of the work of a Complete.
-    """
-    start, end = body.find(b"<Contents>"), body.rfind(b"</Contents>") + len(b"</Contents>")
-    rows = body[start:end].decode("latin-1") if 0 < start < end else ""
-    keys = _PLAIN_KEY.findall(rows)
-    if not keys or len(keys) != rows.count("Contents>") / 2 or "IsTruncated" in rows:
-        return body, []
-    return body[:start] + body[end:], [Entry(key, 0) for key in keys]
 
 
 def parts(root: xml.Element) -> list[Part]:

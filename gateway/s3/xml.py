@@ -163,14 +163,10 @@ def leaf_fields(parent: Element) -> dict[str, str]:
     return {name_of(leaf): leaf.text or "" for leaf in cast(list[Element], _LEAVES(parent))}
 
 
-def texts(parent: Element, name: str) -> list[str]:
-    return [each.text or "" for each in descendants(parent, name)]
-
-
 def columns(parent: Element, row: str, *names: str) -> Iterable[Sequence[str]]:
     """For each `row` child, the text of the named fields. Made for replies of many rows."""
     count = sum(1 for _ in children(parent, row))
-    found = [texts(parent, name) for name in names]
+    found = [[each.text or "" for each in descendants(parent, name)] for name in names]
     if all(len(column) == count for column in found):
         return zip(*found, strict=True)
     return [[each.get(name, "") for name in names] for each in map(fields, children(parent, row))]

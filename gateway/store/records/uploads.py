@@ -9,6 +9,7 @@ from gateway.concurrency import map_bounded, together
 from gateway.dialects.wire import Repeat
 from gateway.s3.checksums import checksum_digest
 from gateway.s3.dates import xml_date
+from gateway.s3.limits import DELETE_KEYS
 from gateway.s3.model import Checksum, Entry, Part, Upload
 from gateway.store.backend import Bucket
 from gateway.store.records.formats import Attempt, Claim, Result, UploadRecord
@@ -93,8 +94,8 @@ class UploadRecords:
         """For a completed upload, whose attempt holds the digests. `others` go with them."""
         self._memo.forget(self._memo_name)
         store, folder = self.store, self._folder + "parts/"
-        if not store.home.can.batch_delete:
-            return  # a call for each would hold the answer up, so the sweep does it
+        if not store.home.can.batch_delete or len(self._receipts_seen) > DELETE_KEYS:
+            return  # many calls would hold the answer up, so the sweep does it
         if has_versions or store.is_elsewhere:
             await together(*map(store.purge, [*others, *[folder] * bool(self._receipts_seen)]))
         else:
