@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -15,6 +16,12 @@ os.environ.update(
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
 from tests.support.stack import DIALECTS, Lab, Stack  # noqa: E402
+
+
+def pytest_collection_finish():
+    """The SDKs' models are millions of objects, which every full collection would visit."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_generate_tests(metafunc):
