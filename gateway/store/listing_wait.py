@@ -75,6 +75,7 @@ class ListingWait:
         self._bucket = bucket
         if self._is_needed:
             self._earliest = 0 if is_repeat else int(bucket.backend.upstream.vendor_time())
+            self._seconds = settings.listing_wait_seconds or DEFAULT_WAIT_SECONDS
             self._rows_before: dict[str, Entry | None] = {}
             self._already_behind: set[str] = set()
             self._turns = asyncio.Semaphore(PARALLEL_CALLS)
@@ -100,13 +101,16 @@ class ListingWait:
         """Waits until listings show what the key holds now, whoever wrote it."""
         if not self._is_needed:
             return
-        with suppress(S3Error):
-            state = await KeyState.read(self._bucket, ObjectRef(key))
-            if state.info:
-                self._earliest = int(state.info.modified)
-                await self.until_shown([Effect(key, state.info.etag)])
-            elif not state.exists:
-                await self.until_shown([Effect(key)])
+        with suppress(S3Error, TimeoutError):
+            async with asyncio.timeout(self._seconds):
+                state = await KeyState.read(self._bucket, ObjectRef(key))
+                if state.info:
+                    self._earliest = int(state.info.modified)
+                    await self.until_shown([Effect(key, state.info.etag)])
+                elif state.is_sealed:
+                    await self._await_fence()
+                else:
+                    await self.until_shown([Effect(key)])
 
     async def until_shown(self, effects: Sequence[Effect]) -> None:
         if not self._is_needed or not effects:
@@ -114,9 +118,7 @@ class ListingWait:
         backend, started = self._bucket.backend, clock.now()
         self._latest = backend.upstream.vendor_time() + _CLOCK_ERROR_SECONDS
         try:
-            async with asyncio.timeout(
-                backend.settings.listing_wait_seconds or DEFAULT_WAIT_SECONDS
-            ):
+            async with asyncio.timeout(self._seconds):
                 # Versions are looked up key by key, which for many costs more than one fence.
                 is_many = sum(each.names_a_version for each in effects) > PARALLEL_CALLS
                 if not (is_many and await self._has_caught_up()):

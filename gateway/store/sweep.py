@@ -22,7 +22,12 @@ from gateway.store.catalog import Catalog
 from gateway.store.paging import entries_near, every_entry
 from gateway.store.records.formats import ObjectRecord, UploadRecord
 from gateway.store.records.object_names import OBJECTS_FOLDER, Listed
-from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords, attributes_are_in_records
+from gateway.store.records.objects import (
+    GRACE_SECONDS,
+    ObjectRecords,
+    attributes_are_in_records,
+    outline_etag,
+)
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER, upload_folder
 from gateway.store.uploads.open_upload import is_open
@@ -163,6 +168,9 @@ async def _is_orphan(store: RecordStore, suspect: Listed) -> bool:
             if error.code not in ("NoSuchKey", "NoSuchVersion", "MethodNotAllowed"):
                 raise
             return False
+        if record.etag == outline_etag(info.size) and info.attributes.marker == suspect.generation:
+            full = record.model_copy(update={"etag": info.etag})
+            return not await store.find(ObjectRecords(bucket).name(full, suspect.generation))
         return info.etag == record.etag and info.attributes.marker in ("", suspect.generation)
 
     if await is_at(record.version_id):

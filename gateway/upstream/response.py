@@ -121,10 +121,11 @@ class Response:
             self.on_body(data[: self._missing])
         if self.status and self._line:
             self._line.expect_within(None)  # the clock runs only while a reader waits
-            if self._buffered > _READ_AHEAD_BYTES and not (self.has_ended or self._is_paused):
-                self._is_paused = True
-                self._line.transport.pause_reading()
             self._wake()
+            if self._buffered > _READ_AHEAD_BYTES:
+                # Not from here: paused in the middle of a read, aiofastnet keeps decrypted bytes
+                # back until the socket has more, which at a body's end it never has.
+                asyncio.get_running_loop().call_soon(self._pause_if_unread)
 
     def closed(self, error: BaseException | None) -> None:
         self.is_reusable = False
@@ -194,6 +195,12 @@ class Response:
     def _wake(self) -> None:
         if (waiter := self._waiter) and not waiter.done():
             waiter.set_result(None)
+
+    def _pause_if_unread(self) -> None:
+        is_unread = self._buffered > _READ_AHEAD_BYTES and not self.has_ended
+        if self._line and is_unread and not self._line.transport.is_closing():
+            self._is_paused = True
+            self._line.transport.pause_reading()
 
     def _resume(self) -> None:
         self._is_paused = False

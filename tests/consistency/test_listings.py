@@ -3,6 +3,7 @@
 import pytest
 
 from tests.consistency.tools import CREATE, DELETED, OK, WRITES, etag_of
+from tests.faults.wire import never
 from tests.support.process import wait_until
 from tests.support.proxy import vendor_error
 
@@ -133,3 +134,16 @@ def test_a_wait_that_fails_is_logged_and_counted_and_the_write_stands(site, lagg
     assert [process.metric(name, cause=cause) for cause in ("timeout", "denied")] == [1, 2]
     warnings = [line["event"] for line in process.log_lines() if line["level"] == "warning"]
     assert warnings == ["listing_wait_ran_out", "listing_denied"]
+
+
+def test_a_refusal_waits_no_longer_than_a_write_would(site):
+    replica, heads = site.replica({"listing_wait_seconds": 0.5}), []
+    assert replica.put("k", b"first").outcome == OK
+
+    def is_second_look(exchange):
+        heads.extend([exchange] * (exchange.method == "HEAD"))
+        return exchange.method == "HEAD" and len(heads) == 2
+
+    site.proxy.on(is_second_look, lambda exchange: never())
+    assert site.meanwhile(replica.put, "k", b"second", CREATE).result(20).status == 412
+    assert len(heads) == 2

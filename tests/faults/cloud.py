@@ -28,6 +28,7 @@ _RECORD = re.compile(r"s3-gateway/(?:(objects)/|uploads/\w+/([a-z]*))")
 _RECORD_NAMES = {
     "objects": "object record",
     "parts": "receipt",
+    "": "receipt",  # Complete lists the whole folder for them
     "attempts": "attempt",
     "fences": "fence",
 }

@@ -4,7 +4,9 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from botocore.exceptions import ClientError
 
+from gateway.store.sweep import _sweep_objects
 from tests.records.test_records import records
 from tests.support.clients import refusal
 from tests.support.proxy import vendor_error
@@ -77,3 +79,47 @@ def test_part_sizes_outlast_a_failure_to_write_the_objects_record(stack, s3, buc
     stack.proxy.on(is_object_record_put, vendor_error(stack.dialect, 503, "SlowDown"))
     upload.complete()
     assert read_part(s3, upload, 2) == upload.data[-9:]
+
+
+def test_the_sweep_spares_the_outline_that_a_live_object_relies_on(stack, s3, bucket):
+    upload = Upload(s3, bucket, "k").fill(stack.min_part, 9)
+    stack.proxy.on(is_object_record_put, vendor_error(stack.dialect, 503, "SlowDown"))
+    upload.complete()
+    stack.proxy.reset()
+    assert len(read_part(s3, upload, 1)) == stack.min_part
+
+    async def sweep(direct):
+        object.__setattr__(direct.backend.settings.records, "keep_seconds", -5)
+        await _sweep_objects(direct, -5)
+
+    stack.lab.behind_the_gateway(stack.vendor, bucket, sweep)
+    assert len(read_part(s3, upload, 1)) == stack.min_part
+
+
+def test_list_parts_beside_a_complete_shows_all_parts_or_no_upload(stack, s3, bucket):
+    upload = Upload(s3, bucket, "k", ChecksumAlgorithm="CRC32").fill(stack.min_part, 9)
+
+    async def complete_first(exchange):
+        await asyncio.to_thread(upload.complete)
+        return await exchange.relay()
+
+    stack.proxy.on(lambda e: e.is_listing and e.is_record, complete_first, times=1)
+    try:
+        assert len(s3.list_parts(**upload.where).get("Parts", [])) == 2
+    except ClientError as error:
+        assert error.response["Error"]["Code"] == "NoSuchUpload"
+
+
+def test_a_repeat_may_state_true_checksums_that_the_first_left_out(stack, s3, bucket):
+    upload = Upload(s3, bucket, "k").put(1, b"x", ChecksumAlgorithm="CRC32")
+    etag = upload.complete()["ETag"]
+    assert upload.complete(upload.parts("ChecksumCRC32"))["ETag"] == etag
+    wrong = [upload.parts()[0] | {"ChecksumCRC32": "AAAAAA=="}]
+    assert refusal(upload.complete, parts=wrong) == (400, "InvalidPart")
+
+
+def test_a_suspended_bucket_is_left_with_four_records(stack, s3, bucket):
+    for status in ("Enabled", "Suspended"):
+        s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": status})
+    Upload(s3, bucket, "k", ChecksumAlgorithm="CRC32").fill(stack.min_part, 9).complete()
+    assert len(records(stack, bucket)) == 4

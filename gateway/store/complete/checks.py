@@ -75,6 +75,7 @@ async def draft_attempt(upload: OpenUpload, request: CompleteRequest) -> tuple[A
         expected_etag=upload.bucket.dialect.multipart_etag(to_send),
         checksum=checksum,
         part_digests=b64encode(b"".join(digests or [])).decode(),
+        receipts=[] if digests else upload.records.removable_receipts(),
     )
     return attempt, to_send
 
@@ -144,6 +145,7 @@ def check_encryption(upload: OpenUpload, request: CompleteRequest) -> None:
 async def check_repeat(upload: OpenUpload, request: CompleteRequest, attempt: Attempt) -> None:
     """What a repeat states must be as true as if it had come first."""
     parts = request.parts or []
+    upload.records.receipts_seen.update(attempt.receipts)
     for algorithm in {part.checksum.algorithm for part in parts if part.checksum}:
         await _verified_digests(upload, parts, algorithm, attempt)
     check_statements(request, attempt.size, attempt.checksum)

@@ -105,6 +105,7 @@ class Attempt(Record):
     twin_maker: str | None = None  # the upload behind a predecessor with the expected ETag
     generation: str = ""  # of the object's record, where the vendor keeps no marker
     part_digests: str = ""  # the digests of the listed parts, joined, in base64
+    receipts: list[str] = []  # their names, where there are no `part_digests` to outlast them
 
     def part_sizes(self) -> list[int]:
         return [int(each.partition(":")[0]) for each in self.layout.split()]

@@ -43,7 +43,7 @@ class UploadRecords:
         self._folder = upload_folder(upload.key, upload.id)
         self._memo, self._memo_name = bucket.backend.upload_records, (bucket.name, self._folder)
         self._listed: list[str] | None = None
-        self._receipts_seen: set[str] = set()
+        self.receipts_seen: set[str] = set()  # by a listing, or in an attempt
 
     async def recall_upload(self) -> UploadRecord | None:
         """It never changes. But only `read_upload` shows whether an abort has removed it."""
@@ -59,7 +59,7 @@ class UploadRecords:
     async def list_ahead(self) -> None:
         """One listing of the whole folder, which answers for marks and receipts from now on."""
         self._listed = await self.store.names(self._folder) if self.enabled else None
-        self._receipts_seen.update(self._listed_in("parts/") or ())
+        self.receipts_seen.update(self._listed_in("parts/") or ())
 
     def _listed_in(self, subfolder: str) -> list[str] | None:
         if self._listed is None:
@@ -90,16 +90,20 @@ class UploadRecords:
     async def write_result(self, result: Result) -> None:
         await self.store.write(self._folder + RESULT_NAME, result.to_bytes())
 
+    def removable_receipts(self) -> list[str]:
+        """None where many calls would hold Complete's answer up. Then the sweep removes them."""
+        is_one_call = self.store.home.can.batch_delete and len(self.receipts_seen) <= DELETE_KEYS
+        return sorted(self.receipts_seen) if is_one_call else []
+
     async def remove_receipts(self, others: Sequence[str], *, has_versions: bool) -> None:
         """For a completed upload, whose attempt holds the digests. `others` go with them."""
         self._memo.forget(self._memo_name)
         store, folder = self.store, self._folder + "parts/"
-        if not store.home.can.batch_delete or len(self._receipts_seen) > DELETE_KEYS:
-            return  # many calls would hold the answer up, so the sweep does it
+        receipts = self.removable_receipts()
         if has_versions or store.is_elsewhere:
-            await together(*map(store.purge, [*others, *[folder] * bool(self._receipts_seen)]))
+            await together(*map(store.purge, [*others, *[folder] * bool(receipts)]))
         else:
-            names = [*others, *(folder + name for name in self._receipts_seen)]
+            names = [*others, *(folder + name for name in receipts)]
             await store.remove([Entry(name, 0) for name in names])
 
     async def purge(self) -> None:
@@ -176,17 +180,16 @@ class UploadRecords:
 
     async def _receipts_for(self, parts: Sequence[Part]) -> list[str]:
         """At least theirs. `parts` are in order, and only their stretch is listed."""
-        if (names := self._listed_in("parts/")) is not None:
-            return names
-        names, first, beyond = [], f"{parts[0].number:05}", f"{parts[-1].number + 1:05}"
+        if self._listed is not None:
+            return list(self.receipts_seen)
+        first, beyond = f"{parts[0].number:05}", f"{parts[-1].number + 1:05}"
         entries = self.store.entries_after(self._folder + "parts/", first, len(parts) + _SPARE)
         async with aclosing(entries):
             async for entry in entries:
                 if entry.key >= beyond:
                     break
-                names.append(entry.key)
-        self._receipts_seen.update(names)
-        return names
+                self.receipts_seen.add(entry.key)
+        return list(self.receipts_seen)
 
     def _receipt_name(self, part: Part, checksum: Checksum) -> str:
         stem = _receipt_stem(part, checksum.algorithm)

@@ -154,6 +154,8 @@ async def list_parts(upload: OpenUpload, after: int, limit: int) -> PartPage:
             page = PartPage(staged, False, page.storage_class)
         has_more = page.truncated or len(page.parts) > limit
         parts = await upload.verified(page.parts[:limit])
+        if len(parts) < len(page.parts[:limit]):
+            await bucket.check_upload_is_open(upload.upload)  # a Complete removes receipts
         if parts or not has_more or not page.parts[:limit]:
             break
         after = page.parts[:limit][-1].number  # a page of damaged parts must not look like the end
