@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from gateway.config.schema import BackendSettings
 from gateway.dialects import make_dialect
@@ -30,7 +30,6 @@ from gateway.store.listing_watch import ListingWatch
 from gateway.store.locks.lease import Locks
 from gateway.store.memo import Memo
 from gateway.store.paging import every_entry
-from gateway.store.records.formats import UploadRecord
 from gateway.upstream import Upstream
 
 T = TypeVar("T")
@@ -47,7 +46,7 @@ class Backend:
         self.slow_seconds = slow_seconds  # the longest that a merge or a vendor's copy may take
         self.hierarchical: dict[str, bool] = {}  # by bucket, as far as it is known
         self.listing_watch = ListingWatch()
-        self.upload_records: Memo[UploadRecord] = Memo(_REMEMBERED_UPLOADS)
+        self.upload_records: Memo[Any] = Memo(_REMEMBERED_UPLOADS)
         self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur
         # Where records were written, for a key that may not list buckets.
         self.buckets_with_records: set[str] = set()

@@ -12,6 +12,7 @@ from gateway.s3.dates import xml_date
 from gateway.s3.limits import DELETE_KEYS
 from gateway.s3.model import Checksum, Entry, Part, Upload
 from gateway.store.backend import Bucket
+from gateway.store.memo import Memo
 from gateway.store.records.formats import Attempt, Claim, Result, UploadRecord
 from gateway.store.records.store import RecordStore
 
@@ -41,7 +42,8 @@ class UploadRecords:
         self.store = RecordStore(bucket)
         self.enabled = self.store.enabled
         self._folder = upload_folder(upload.key, upload.id)
-        self._memo, self._memo_name = bucket.backend.upload_records, (bucket.name, self._folder)
+        self._memo: Memo[UploadRecord] = bucket.backend.upload_records
+        self._memo_name = bucket.name, self._folder
         self._listed: list[str] | None = None
         self.receipts_seen: set[str] = set()  # by a listing, or in an attempt
 
