@@ -94,7 +94,9 @@ async def _sweep_uploads(bucket: Bucket, merge_seconds: float) -> None:
         entries = [entry async for entry in store.entries(folder, with_versions=True)]
         has_result = any(entry.key == folder + RESULT_NAME for entry in entries)
         if all(is_expired(entry.modified, has_result) for entry in entries):
-            await _remove(store, entries)
+            # First, so that whoever misses another record can see that the upload is over.
+            await _remove(store, [each for each in entries if each.key == folder + "upload"])
+            await _remove(store, [each for each in entries if each.key != folder + "upload"])
     if store.home.can.listings_lag:
         await store.purge(fences)
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from botocore.exceptions import ClientError
 
-from gateway.store.sweep import _sweep_objects
+from gateway.store.sweep import _sweep_objects, _sweep_uploads
 from tests.records.test_records import records
 from tests.support.clients import refusal
 from tests.support.proxy import vendor_error
@@ -19,6 +19,15 @@ def is_object_record_put(exchange):
     is_outline = ".size" in exchange.target
     is_put = exchange.method == "PUT" and exchange.is_record
     return is_put and "objects" in exchange.target and not is_outline
+
+
+def sweep_now(stack, bucket):
+    async def sweep(direct):
+        object.__setattr__(direct.backend.settings.records, "keep_seconds", -5)
+        await _sweep_uploads(direct, -5)
+        await _sweep_objects(direct, -5)
+
+    stack.lab.behind_the_gateway(stack.vendor, bucket, sweep)
 
 
 def read_part(s3, upload, number):
@@ -87,12 +96,7 @@ def test_the_sweep_spares_the_outline_that_a_live_object_relies_on(stack, s3, bu
     upload.complete()
     stack.proxy.reset()
     assert len(read_part(s3, upload, 1)) == stack.min_part
-
-    async def sweep(direct):
-        object.__setattr__(direct.backend.settings.records, "keep_seconds", -5)
-        await _sweep_objects(direct, -5)
-
-    stack.lab.behind_the_gateway(stack.vendor, bucket, sweep)
+    sweep_now(stack, bucket)
     assert len(read_part(s3, upload, 1)) == stack.min_part
 
 
@@ -123,3 +127,16 @@ def test_a_suspended_bucket_is_left_with_four_records(stack, s3, bucket):
         s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": status})
     Upload(s3, bucket, "k", ChecksumAlgorithm="CRC32").fill(stack.min_part, 9).complete()
     assert len(records(stack, bucket)) == 4
+
+
+def test_an_abort_that_lost_to_a_complete_fails_even_after_the_sweep(stack, s3, bucket):
+    upload = Upload(s3, bucket, "k").fill(9)
+
+    async def complete_and_sweep_first(exchange):
+        await asyncio.to_thread(upload.complete)
+        await asyncio.to_thread(sweep_now, stack, bucket)
+        return await exchange.relay()
+
+    stack.proxy.on(lambda each: each.method == "DELETE", complete_and_sweep_first, times=1)
+    assert refusal(s3.abort_multipart_upload, **upload.where) == (404, "NoSuchUpload")
+    assert upload.stored() == upload.data

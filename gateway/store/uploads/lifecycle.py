@@ -93,6 +93,8 @@ async def abort_upload(bucket: Bucket, upload: Upload) -> None:
         # Open a moment ago: if no Complete was sent, this abort's own first try ended it.
         if error.code != "NoSuchUpload" or not records.enabled or await records.all_attempts():
             raise
+        if not await records.read_upload():  # the sweep may have taken a Complete's attempt
+            raise
     if records.enabled:
         try:
             await records.purge()
