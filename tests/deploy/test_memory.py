@@ -43,6 +43,7 @@ async def endless_vendor(reader, writer):
             for sent in range(0, size, len(PIECE)):
                 writer.write(PIECE[: size - sent])
                 await writer.drain()
+                await asyncio.sleep(0)  # under TLS, a closed connection shows only after a turn
     except (OSError, asyncio.IncompleteReadError, asyncio.CancelledError):
         writer.transport.abort()
 
