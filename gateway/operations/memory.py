@@ -1,5 +1,8 @@
 """A bound on the memory that all transfers and XML bodies of one process hold together."""
 
+import asyncio
+import gc
+
 from gateway import metrics
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB, MIB
@@ -21,6 +24,14 @@ class MemoryBudget:
     def __init__(self) -> None:
         self.limit = 0
         self.reserved = 0
+        self._left_by_failures = 0
+
+    def note_failure(self, size: int) -> None:
+        """An exception ties a request's buffers into cycles, and Python collects those by count."""
+        self._left_by_failures += size
+        if self._left_by_failures > self.limit * (1 - _LARGE_SHARE):
+            self._left_by_failures = 0
+            asyncio.get_running_loop().call_soon(gc.collect)
 
 
 class Allowance:
@@ -52,6 +63,12 @@ class Allowance:
             metrics.requests_shed("memory").inc()
             raise S3Error("SlowDown")
         self.hold(size)
+
+    def end(self, *, has_failed: bool) -> None:
+        if self._reserved:
+            if has_failed and self._reserved > UNKNOWN_REPLY_BYTES:
+                self._budget.note_failure(self._reserved)
+            self.hold(0)
 
     def hold(self, size: int) -> None:
         """For memory that is in use already."""

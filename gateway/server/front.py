@@ -112,7 +112,7 @@ class Front:
             raise
         finally:
             body.close()
-            memory.hold(0)
+            memory.end(has_failed=bool(trace.code))
             if ticket:
                 self._admission.release(ticket)
             account(trace, http, time.perf_counter() - started, settings.trusted_proxies)

@@ -37,7 +37,9 @@ async def endless_vendor(reader, writer):
         while request := await reader.readuntil(b"\r\n\r\n"):
             if not request.startswith(b"GET"):
                 writer.transport.pause_reading()
-                await never()
+                await (asyncio.sleep(1.5) if b"/dropped " in request else never())
+                writer.transport.abort()
+                break
             size = 5 if b"/small " in request else SIZE
             writer.write(HEAD.format(size, "Mon, 17 Jul 2017 12:12:39 GMT").encode())
             for sent in range(0, size, len(PIECE)):
@@ -86,10 +88,10 @@ def test_the_bound_holds_for_every_kind_of_body_and_is_given_back(launch, lab):
     wait_until(lambda: gateway.metric("s3gateway_memory_reserved_bytes") == 0)
 
 
-async def stall(raw, method, context, held):
+async def stall(raw, method, key, context, held):
     reader, writer = await asyncio.open_connection(*raw.address, ssl=context, limit=1024)
     held.append(writer)
-    writer.write(request_head(raw, method))
+    writer.write(request_head(raw, method, f"/bucket/{key}"))
     if method == "GET":
         await reader.read(1)
         return writer.transport.pause_reading()
@@ -110,10 +112,12 @@ async def stall(raw, method, context, held):
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("method", ["GET", "PUT"])
+@pytest.mark.parametrize(
+    ("method", "key"), [("GET", "large"), ("PUT", "large"), ("PUT", "dropped")]
+)
 @pytest.mark.parametrize("tls", ["to the vendor", "on both sides"])
 def test_2000_stalled_transfers_fit_the_charts_limit(
-    launch, lab, authority, ca_file, tmp_path, method, tls
+    launch, lab, authority, ca_file, tmp_path, method, key, tls
 ):
     allow_many_files()
     backend = {"endpoint": "https://oss.test", "ca_file": ca_file, "stall_seconds": 600}
@@ -124,7 +128,7 @@ def test_2000_stalled_transfers_fit_the_charts_limit(
 
     async def run():
         for _ in range(4):
-            await asyncio.gather(*(stall(raw, method, context, held) for _ in range(500)))
+            await asyncio.gather(*(stall(raw, method, key, context, held) for _ in range(500)))
         await asyncio.sleep(3)
         reader, writer = await asyncio.open_connection(*raw.address, ssl=context)
         writer.write(request_head(raw, "GET", "/bucket/small"))
@@ -137,7 +141,7 @@ def test_2000_stalled_transfers_fit_the_charts_limit(
     with open(f"/proc/{gateway.process.pid}/status") as status:
         peak = next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
     shed = gateway.metric("s3gateway_requests_shed_total")
-    print(f"{method}, TLS {tls}: peak {peak / 1e6:.0f} MB, {2000 - shed:.0f} admitted")
+    print(f"{method} {key}, TLS {tls}: peak {peak / 1e6:.0f} MB, {2000 - shed:.0f} admitted")
     assert 0 < shed < 2000 and psutil.pid_exists(gateway.process.pid)
     assert peak < 800e6
 
