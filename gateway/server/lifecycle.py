@@ -16,6 +16,7 @@ from gateway.config.values import Address
 from gateway.server.admin import serving_admin
 from gateway.server.connection import S3Server
 from gateway.server.front import Front
+from gateway.server.process import keep_giving_memory_back
 from gateway.server.reloading import LiveSettings, reload_on_hangup
 
 _BACKLOG = 4096
@@ -168,7 +169,9 @@ async def serve(
         serving_s3(settings, listener, sweeps=sweeps) as live,
     ):
         following = asyncio.create_task(follow_settings(live))
+        tidying = asyncio.create_task(keep_giving_memory_back())
         await stop.wait()
+        tidying.cancel()
         logs.info("stopping")
         # Load balancers keep sending until they have seen the process turn unready.
         live.front.draining = True

@@ -1,5 +1,6 @@
 """Process-wide set-up for serving."""
 
+import asyncio
 import ctypes
 import gc
 import resource
@@ -14,6 +15,7 @@ from gateway.transports import SMALL_READ_BYTES
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 # Above what requests in flight hold. Far more would let failed ones' buffers pile up.
 _YOUNG_OBJECTS = 4000
+_GIVE_BACK_SECONDS = 30
 
 
 def prepare_process(settings: Settings) -> None:
@@ -31,6 +33,14 @@ def _keep_freed_buffers() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
         mallopt(_M_TRIM_THRESHOLD, 4 * MIB)
+
+
+async def keep_giving_memory_back() -> None:
+    """glibc keeps the pages of a past peak for as long as one live object lies above them."""
+    while malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        await asyncio.sleep(_GIVE_BACK_SECONDS)
+        gc.collect()
+        malloc_trim(0)
 
 
 def allow_many_files() -> None:
