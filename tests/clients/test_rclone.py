@@ -38,6 +38,7 @@ def remove_bucket(cloud, rclone):
     assert not cloud.has_bucket()
 
 
+@pytest.mark.slow
 def test_a_file_at_the_default_multipart_cutoff(cloud, rclone, tree, home):
     source, remote = tree(DEFAULT_CUTOFF), f"gateway:{cloud.bucket}"
     with cloud.counting() as served:

@@ -29,6 +29,7 @@ async def put_parts(raw, upload, pieces):
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_10000_parts_with_checksums(lab):
     gateway = lab.gateway(lab.vendor("cos", behaviours={"allow-small-parts"}))
     upload = Upload(gateway.s3, gateway.new_bucket(), "k", ChecksumAlgorithm="SHA256")

@@ -41,6 +41,7 @@ def cut(request):
     return web.Response()
 
 
+@pytest.mark.slow
 def test_uploads_outlast_three_renewals_and_an_outage_of_every_source(lab, capsys):
     vendors = {cloud: lab.vendor(cloud) for cloud in ("cos", "oss")}
     services = {
