@@ -3,6 +3,7 @@
 import asyncio
 import fcntl
 import termios
+from collections.abc import Awaitable
 
 _CHECKS = 4
 # Twice asyncio's own. More is cheaper still, but a held-up transfer keeps several reads.
@@ -10,6 +11,14 @@ _LARGE_READ_BYTES = 512 * 1024
 _LARGE_TLS_READ_BYTES = 256 * 1024  # asyncio's own
 # For connections that move no large body, whose number nothing limits.
 SMALL_READ_BYTES = 32 * 1024
+
+
+def next_round() -> Awaitable[None]:
+    """To await before a small write, so that those of one round of the event loop leave together.
+
+    A write that has to wake its reader is costly, and leaves the processor's caches cold.
+    """
+    return asyncio.sleep(0)
 
 
 def enlarge_reads(transport: asyncio.BaseTransport) -> None:

@@ -1,6 +1,7 @@
 """The one place where answers are sent."""
 
 import asyncio
+from typing import cast
 
 from aiohttp import web
 from aiohttp.http import StreamWriter
@@ -14,6 +15,7 @@ from gateway.s3 import results
 from gateway.s3.errors import S3Error
 from gateway.s3.xml import DECLARATION
 from gateway.server.connection import SERVER_NAME
+from gateway.server.small_answer import SmallAnswer
 from gateway.upstream.caller import CallerGone
 from gateway.upstream.shortage import is_out_of_memory, out_of_memory
 
@@ -98,26 +100,42 @@ class Responder:
         return {"Server": SERVER_NAME, "x-amz-request-id": self._trace.request_id, **headers}
 
     async def _whole(self, status: int, headers: dict[str, str], body: bytes) -> web.StreamResponse:
-        if is_large := len(body) > _UNWATCHED_BYTES:
-            # A write has happened by now, so its answer goes out even above the limit.
-            claim = self._memory.reserve if self._request.method == "GET" else self._memory.hold
-            try:
-                claim(2 * len(body))
-            except S3Error as error:
-                return await self.send(self.failure(error))
+        request = self._request
+        # The rest of an unread body must not be taken for the next request.
+        closes = self.closes_connection or not request.content.is_eof()
+        if len(body) > _UNWATCHED_BYTES:
+            return await self._large(status, headers, body, closes_connection=closes)
+        headers = self._headers(status, headers)
+        try:
+            answer = SmallAnswer(request, status, headers, body, closes_connection=closes)
+        except ValueError as error:
+            if self._trace.code:  # not even the error can be sent
+                raise
+            return await self.send(self.failure(error))
+        if request.method != "HEAD":
+            self._count(body)
+        return cast(web.StreamResponse, answer)
+
+    async def _large(
+        self, status: int, headers: dict[str, str], body: bytes, *, closes_connection: bool
+    ) -> web.StreamResponse:
+        """Sent from here, so that a client that does not read keeps its place in the limits."""
+        # A write has happened by now, so its answer goes out even above the limit.
+        claim = self._memory.reserve if self._request.method == "GET" else self._memory.hold
+        try:
+            claim(2 * len(body))
+        except S3Error as error:
+            return await self.send(self.failure(error))
         response = web.Response(status=status, headers=self._headers(status, headers), body=body)
         if self._request.method != "HEAD":
             self._count(body)
-        # The rest of an unread body must not be taken for the next request.
-        if self.closes_connection or not self._request.content.is_eof():
+        if closes_connection:
             response.force_close()
-        if is_large:
-            # Sent from here, so that a client that does not read keeps its place in the limits.
-            try:
-                await response.prepare(self._request)
-                await response.write_eof()
-            except Exception as error:
-                self._cut(error)
+        try:
+            await response.prepare(self._request)
+            await response.write_eof()
+        except Exception as error:
+            self._cut(error)
         return response
 
     def _count(self, sent: bytes) -> None:

@@ -10,10 +10,12 @@ from functools import partial
 from gateway.config.schema import BackendSettings
 from gateway.dialects.faults import Fault, fault_error
 from gateway.dialects.wire import SignedRequest
+from gateway.transports import next_round
 from gateway.upstream.body import LastLook, StreamedBody
 from gateway.upstream.connection import Connection
 from gateway.upstream.dialer import Dialer
 from gateway.upstream.response import Response
+from gateway.upstream.rush import Rush
 
 _MAX_DISCARDS = 8
 
@@ -26,6 +28,7 @@ class Pool:
         self._dialer = Dialer(settings, scheme)
         self._open: set[Connection] = set()
         self._idle: dict[str, dict[Connection, None]] = {}  # by host, the latest used last
+        self._rushes: dict[str, Rush] = {}
         self._is_closed = False
 
     async def close(self) -> None:
@@ -42,6 +45,7 @@ class Pool:
         last_look: LastLook | None = None,
     ) -> Response:
         head, host = _head_of(request), request.headers["host"]
+        await next_round()  # before the last look, which the write must follow at once
         connection = None if last_look else self._take_idle(host)
         connection = connection or await self._take(host, last_look)
         response = connection.begin(silence_seconds, has_no_body=request.method == "HEAD")
@@ -69,7 +73,7 @@ class Pool:
 
     async def _take(self, host: str, last_look: LastLook | None) -> Connection:
         for _ in range(_MAX_DISCARDS):
-            connection = self._take_idle(host) or await self._connect(host)
+            connection = self._take_idle(host) or await self._wait_or_connect(host)
             try:
                 if last_look:
                     await last_look()
@@ -79,6 +83,23 @@ class Pool:
             if not connection.transport.is_closing():
                 return connection
         raise fault_error(Fault.CONNECT, "connections close or answer before they are asked")
+
+    async def _wait_or_connect(self, host: str) -> Connection:
+        rush = self._rushes.setdefault(host, Rush())
+        rush.callers += 1
+        try:
+            if connection := await rush.wait(partial(self._take_idle, host)):
+                return connection
+            rush.dials += 1
+            try:
+                return await self._connect(host)
+            finally:
+                rush.dials -= 1
+                rush.wake_one()
+        finally:
+            rush.callers -= 1
+            if not rush.callers:
+                del self._rushes[host]
 
     async def _connect(self, host: str) -> Connection:
         connection = await self._dialer.connect(
@@ -93,6 +114,8 @@ class Pool:
             connection.transport.abort()
         else:
             self._idle.setdefault(connection.host, {})[connection] = None
+            if rush := self._rushes.get(connection.host):
+                rush.wake_one()
 
     def _forget(self, connection: Connection) -> None:
         self._open.discard(connection)

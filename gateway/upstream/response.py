@@ -34,6 +34,7 @@ class Response:
     __slots__ = (
         "_buffered",
         "_failure",
+        "_fields",
         "_framing_bytes",
         "_has_no_body",
         "_is_paused",
@@ -46,6 +47,7 @@ class Response:
         "has_ended",
         "headers",
         "is_reusable",
+        "on_header",
         "status",
     )
 
@@ -61,6 +63,8 @@ class Response:
         self._missing: int | None = None  # of a body whose length is stated
         self._failure: BaseException | None = None
         self._waiter: asyncio.Future[None] | None = None
+        self._fields: dict[bytes, bytes] = {}
+        self.on_header = self._fields.__setitem__  # spares a Python call for each header
         parser = HttpResponseParser(self)
         # Lenient in how lines look, and never in where a body ends.
         parser.set_dangerous_leniencies(
@@ -146,16 +150,16 @@ class Response:
         if self.has_ended:
             raise _Surplus
 
-    def on_header(self, name: bytes, value: bytes) -> None:
-        if not self.status:  # else it is a trailer
-            self.headers[name.lower().decode()] = value.rstrip().decode("utf-8", "surrogateescape")
-
     def on_headers_complete(self) -> None:
         assert self._parser
-        status, headers = self._parser.get_status_code(), self.headers
+        status = self._parser.get_status_code()
         if status < 200:
-            headers.clear()
+            self._fields.clear()
             return
+        headers = self.headers = {
+            name.lower().decode(): value.rstrip().decode("utf-8", "surrogateescape")
+            for name, value in self._fields.items()
+        }
         self.status, self.is_reusable = status, self._parser.should_keep_alive()
         if self._has_no_body or status in (204, 304):
             self.has_ended = True
