@@ -59,4 +59,8 @@ def _first_fault(document: Document, error: ValidationError) -> ConfigError:
     if name != name.lower() and (fault["type"] == "extra_forbidden" or "[key]" in fault["loc"]):
         kind = "bucket names" if raised else "setting names"
         cause = f"has upper-case letters; write {kind} in lower case"
+    elif fault["type"] == "extra_forbidden" and "." in name:
+        steps = name.split(".")
+        nested = ": {".join(steps) + ": ..." + "}" * (len(steps) - 1)
+        cause = f"has a dot; write nested settings as {nested}"
     return document.error(place, cause)

@@ -127,6 +127,10 @@ def changed(old, new):
 FAULTS = [
     (TEXT + "default_backend: tencent\n", ":15: default_backend: is given twice, first on line 14"),
     (changed("region:", "regoin:"), ":9: backends.tencent.regoin: is not a known setting"),
+    (
+        TEXT + "log.format: text\n",
+        ":15: log.format: has a dot; write nested settings as log: {format: ...}",
+    ),
     (changed("    region: ap-beijing\n", ""), ":7: backends.tencent.region: is required"),
     (
         changed("vendor", "${UNSET_VARIABLE}"),
