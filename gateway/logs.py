@@ -69,15 +69,19 @@ def _clock(second: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
 
 
-def _emit(level: str, event: str, fields: Fields) -> None:
+def write(moment: float, level: str, event: str, fields: Fields) -> None:
     # Written directly: with one line per request, `logging`'s records are a cost that shows.
     if _LEVELS[level] >= _threshold:
-        now = time.time()
-        stamp = f"{_clock(int(now))}.{int(now % 1 * 1000):03}Z"
-        trace = current_trace.get()
-        known = {"request_id": trace.request_id} if trace else {}
-        line = {"time": stamp, "level": level, "event": event, **known, **fields}
+        stamp = f"{_clock(int(moment))}.{int(moment % 1 * 1000):03}Z"
+        line = {"time": stamp, "level": level, "event": event, **fields}
         sys.stderr.write(_render(line) + "\n")
+
+
+def _emit(level: str, event: str, fields: Fields) -> None:
+    trace = current_trace.get()
+    write(
+        time.time(), level, event, {"request_id": trace.request_id, **fields} if trace else fields
+    )
 
 
 def info(event: str, **fields: object) -> None:

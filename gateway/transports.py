@@ -3,7 +3,8 @@
 import asyncio
 import fcntl
 import termios
-from collections.abc import Awaitable
+import types
+from collections.abc import Generator
 
 _CHECKS = 4
 # Twice asyncio's own. More is cheaper still, but a held-up transfer keeps several reads.
@@ -13,12 +14,13 @@ _LARGE_TLS_READ_BYTES = 256 * 1024  # asyncio's own
 SMALL_READ_BYTES = 32 * 1024
 
 
-def next_round() -> Awaitable[None]:
+@types.coroutine
+def next_round() -> Generator[None, None, None]:
     """To await before a small write, so that those of one round of the event loop leave together.
 
     A write that has to wake its reader is costly, and leaves the processor's caches cold.
     """
-    return asyncio.sleep(0)
+    yield
 
 
 def enlarge_reads(transport: asyncio.BaseTransport) -> None:

@@ -1,6 +1,7 @@
 """From a request to its operation. What S3 ignores is dropped; what cannot be given is refused."""
 
 import re
+from collections.abc import Mapping, Sequence
 
 from gateway.operations import vocabulary
 from gateway.operations.table import OPERATIONS, POST_OBJECT, Operation
@@ -27,7 +28,7 @@ def find_operation(request: S3Request, *, is_form: bool = False) -> Operation:
     if is_form:
         candidates = [POST_OBJECT]
     query = request.query
-    operation = next((op for op in candidates if not op.selector or op.selector in query), None)
+    operation = _selected(candidates, query)
     unserved = set(query)
     if operation:
         if query.keys() <= operation.parameters and not request.repeated:
@@ -40,6 +41,13 @@ def find_operation(request: S3Request, *, is_form: bool = False) -> Operation:
             return operation
     named = f" with ?{'&'.join(sorted(unserved))[:200]}" if unserved else ""
     raise not_implemented(f"{request.method} on the {level}{named}")
+
+
+def _selected(candidates: Sequence[Operation], query: Mapping[str, str]) -> Operation | None:
+    for operation in candidates:
+        if not operation.selector or operation.selector in query:
+            return operation
+    return None
 
 
 def _asks(request: S3Request, operation: Operation, name: str) -> bool:

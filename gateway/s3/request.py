@@ -144,8 +144,7 @@ def parse_request(
         raise invalid_argument("Host", "is missing or is not a host name")
     raw_path, _, raw_query = _origin_form(target).partition("?")
 
-    host_name = host_match[1].lower()
-    if domain and host_name.endswith("." + domain):
+    if domain and (host_name := host_match[1].lower()).endswith("." + domain):
         in_host, bucket, raw_key = True, host_name[: -len(domain) - 1], raw_path[1:]
     else:
         raw_bucket, _, raw_key = raw_path[1:].partition("/")
@@ -153,7 +152,7 @@ def parse_request(
     if in_host or raw_path != "/":
         check_bucket_name(bucket)
     key = unescape(raw_key)
-    query, repeated = parse_query(raw_query)
+    query, repeated = parse_query(raw_query) if raw_query else ({}, [])
     return S3Request(method, raw_path, host, bucket, key, in_host, query, headers, repeated)
 
 

@@ -1,45 +1,90 @@
 """A finished request's metrics and log line."""
 
+import asyncio
+import time
 from collections.abc import Sequence
 from functools import cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from aiohttp import web
 
-from gateway import logs, metrics
+from gateway import clock, logs, metrics
 
+BUSY_REQUESTS = 4
+BATCH_SECONDS = 0.05
 _DAMAGED_BY_CLIENT = ("BadDigest", "XAmzContentSHA256Mismatch")
 _MAX_HOPS = 16
 _network = cache(ip_network)
 
+_Ended = tuple[logs.Trace, float, float, str | None, str | None]  # the arguments of `_log`
 
-def account(
-    trace: logs.Trace, http: web.BaseRequest, seconds: float, proxies: Sequence[str]
-) -> None:
-    backend, code = trace.backend, trace.code or "OK"
-    metrics.requests(trace.operation, backend, code).inc()
+
+class Ledger:
+    """A busy process enters its requests in batches, which costs far less CPU for each."""
+
+    def __init__(self) -> None:
+        self._due: list[_Ended] = []
+        self._last_entered = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+
+    def add(
+        self,
+        trace: logs.Trace,
+        http: web.BaseRequest,
+        seconds: float,
+        proxies: Sequence[str],
+        others_in_flight: int,
+    ) -> None:
+        forwarded_for = _forwarded_for(http, proxies) if proxies else None
+        self._due.append((trace, time.time(), seconds, http.remote, forwarded_for))
+        if others_in_flight < BUSY_REQUESTS or clock.now() - self._last_entered > BATCH_SECONDS:
+            self.enter()
+        elif self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(BATCH_SECONDS, self.enter)
+
+    def enter(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        due, self._due, self._timer, self._last_entered = self._due, [], None, clock.now()
+        for trace, _, seconds, _, _ in due:
+            _count(trace, seconds)
+        for ended in due:
+            _log(*ended)
+
+
+def _count(trace: logs.Trace, seconds: float) -> None:
+    backend = trace.backend
+    metrics.requests(trace.operation, backend, trace.code or "OK").inc()
     metrics.request_duration(trace.operation, backend).observe(seconds)
-    if code in _DAMAGED_BY_CLIENT:
+    if trace.code in _DAMAGED_BY_CLIENT:
         metrics.checksum_mismatches(backend, "client").inc()
     if trace.operation == "CompleteMultipartUpload" and backend:
         metrics.completes(backend, _complete_outcome(trace)).inc()
-    logs.info(
-        "request",
-        client=trace.client,
-        remote=http.remote,
-        **{"forwarded_for": _forwarded_for(http, proxies)} if proxies else {},
-        operation=trace.operation,
-        bucket=trace.bucket,
-        key=trace.key[:1024],
-        backend=backend,
-        status=trace.status,
-        code=code,
-        ms=int(seconds * 10_000) / 10,
-        bytes_in=trace.bytes_in,
-        bytes_out=trace.bytes_out,
-        vendor_request_id=trace.vendor_request_id,
-        vendor_code=trace.vendor_code if trace.code else "",
-    )
+
+
+def _log(
+    trace: logs.Trace, moment: float, seconds: float, remote: str | None, forwarded_for: str | None
+) -> None:
+    fields: logs.Fields = {
+        "request_id": trace.request_id,
+        "client": trace.client,
+        "remote": remote,
+        "forwarded_for": forwarded_for,
+        "operation": trace.operation,
+        "bucket": trace.bucket,
+        "key": trace.key[:1024],
+        "backend": trace.backend,
+        "status": trace.status,
+        "code": trace.code or "OK",
+        "ms": int(seconds * 10_000) / 10,
+        "bytes_in": trace.bytes_in,
+        "bytes_out": trace.bytes_out,
+        "vendor_request_id": trace.vendor_request_id,
+        "vendor_code": trace.vendor_code if trace.code else "",
+    }
+    if forwarded_for is None:
+        del fields["forwarded_for"]
+    logs.write(moment, "info", "request", fields)
 
 
 def _complete_outcome(trace: logs.Trace) -> str:

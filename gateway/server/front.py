@@ -20,7 +20,7 @@ from gateway.s3.auth import authenticate
 from gateway.s3.errors import S3Error
 from gateway.s3.forms import as_put, is_form
 from gateway.s3.request import S3Request, parse_request
-from gateway.server.accounting import account
+from gateway.server.accounting import Ledger
 from gateway.server.admission import Admission, Ticket
 from gateway.server.body_reader import BodyReader
 from gateway.server.connection import new_request_id
@@ -37,6 +37,7 @@ class Front:
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
         self._completions = Completions()
         self._admission = Admission()
+        self._ledger = Ledger()
         self._memory = MemoryBudget()
         self._spool_space = SpoolSpace()
         self._cors = CorsRecords()
@@ -115,8 +116,9 @@ class Front:
             memory.end(has_failed=bool(trace.code))
             if ticket:
                 self._admission.release(ticket)
-            account(trace, http, time.perf_counter() - started, settings.trusted_proxies)
             del self._handlers[task]
+            seconds = time.perf_counter() - started
+            self._ledger.add(trace, http, seconds, settings.trusted_proxies, len(self._handlers))
 
 
 async def _understand(

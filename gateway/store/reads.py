@@ -32,7 +32,7 @@ def is_same_etag(bare: ObjectInfo, restored: ObjectInfo) -> bool:
     return bare.etag in (restored.etag, restored.etag.rpartition("-")[0])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Stored:
     """An object to be read."""
 

@@ -1,0 +1,48 @@
+"""Requests that end while the gateway is busy are logged and counted in batches."""
+
+import asyncio
+import json
+from types import SimpleNamespace
+
+import pytest
+
+from gateway import logs
+from gateway.server import accounting
+
+HTTP = SimpleNamespace(remote="127.0.0.1")
+
+
+@pytest.fixture
+def logged(monkeypatch, capsys):
+    monkeypatch.setattr(logs, "_render", json.dumps)
+    monkeypatch.setattr(logs, "_threshold", 0)
+
+    def new_request_ids():
+        lines = map(json.loads, capsys.readouterr().err.splitlines())
+        return [each["request_id"] for each in lines if each.get("operation") == "Test"]
+
+    return new_request_ids
+
+
+def end(ledger, request_id, others_in_flight):
+    ledger.add(logs.Trace(request_id, "Test"), HTTP, 0.1, (), others_in_flight)
+
+
+async def test_a_batch_is_written_when_the_gateway_falls_quiet(logged, monkeypatch):
+    monkeypatch.setattr(accounting, "BATCH_SECONDS", 600)
+    ledger = accounting.Ledger()
+    end(ledger, "alone", 0)
+    assert logged() == ["alone"]
+    end(ledger, "a", accounting.BUSY_REQUESTS)
+    end(ledger, "b", accounting.BUSY_REQUESTS)
+    assert logged() == []
+    end(ledger, "c", accounting.BUSY_REQUESTS - 1)
+    assert logged() == ["a", "b", "c"]
+
+
+async def test_a_batch_is_written_even_if_no_other_request_ends(logged):
+    ledger = accounting.Ledger()
+    for request_id in "abc":
+        end(ledger, request_id, 100)
+    await asyncio.sleep(2 * accounting.BATCH_SECONDS)
+    assert logged() == ["a", "b", "c"]
