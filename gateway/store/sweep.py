@@ -39,7 +39,8 @@ async def sweep_forever(catalog: Callable[[], Catalog], backend: Backend) -> Non
     while True:
         await asyncio.sleep(interval * random.uniform(0.5, 1.5))  # keeps replicas apart
         try:
-            await sweep_backend(catalog(), backend, backend.slow_seconds)
+            # A merge may be sent again for as long as one may take, and then take that long.
+            await sweep_backend(catalog(), backend, 2 * backend.slow_seconds)
         except S3Error as error:
             logs.warning("sweep_failed", backend=backend.name, code=error.code)
         except Exception as error:

@@ -27,6 +27,8 @@ from gateway.store.uploads.outcome import (
 from gateway.upstream import backoff
 
 MAX_FAILED_MERGES = 4
+# Of the time that a merge may take: how long after its last notice one may be sent.
+_NOTICE_SHARE = 0.1
 
 
 class State(Enum):
@@ -70,6 +72,7 @@ class Merge(Change[Written]):
         self._attempt = attempt
         self._parts = parts
         self._failures: list[VendorError] = []
+        self._last_notice = 0.0
 
     async def judge_condition(self) -> None:
         # Also without a lock: the vendors do not say that a guard given only now will hold.
@@ -85,6 +88,7 @@ class Merge(Change[Written]):
             if old:  # only while the upload is still open is this not its own merge
                 await self.bucket.check_upload_is_open(upload.upload)
         await record_attempt(upload, self._attempt, self._request.name, old, self.check_is_wanted)
+        self._last_notice = self._attempt.started
 
     async def carry_out(self) -> Written:
         steps = {
@@ -117,7 +121,17 @@ class Merge(Change[Written]):
     def effects(self, result: Written) -> Sequence[Effect]:
         return [Effect.of_write(self.ref.key, result)]
 
+    async def _renew_notice(self) -> None:
+        """Repeats and other writers wait for a merge only so long after they last heard of it."""
+        longest, now = self.bucket.backend.slow_seconds, time.time()
+        if now - self._last_notice > longest * _NOTICE_SHARE:
+            self._last_notice = now
+            if self._upload.records.enabled:
+                await self._upload.records.note_retry()
+            await Pending.announce(self, longest, self._request.name)
+
     async def _send(self) -> State:
+        await self._renew_notice()
         bucket, request, record = self.bucket, self._request, self._upload.record
         carried = Attributes(acl=record.acl if record else "", encryption=request.customer_key)
         call = bucket.dialect.complete_upload(request.upload, self._parts, carried, self.condition)

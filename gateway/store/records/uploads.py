@@ -74,8 +74,10 @@ class UploadRecords:
     async def write_attempt(self, name: str, attempt: Attempt) -> None:
         where, body = f"{self._folder}attempts/{name}", attempt.to_bytes()
         if not await self.store.write(where, body, Repeat.WHILE_WANTED):
-            # The first attempt's record has to stay, so this one shows only its time.
-            await self.store.write(f"{self._folder}retries/{secrets.token_hex(8)}")
+            await self.note_retry()  # the first attempt's record has to stay
+
+    async def note_retry(self) -> None:
+        await self.store.write(f"{self._folder}retries/{secrets.token_hex(8)}")
 
     async def last_retry(self) -> float:
         retries = self.store.entries(self._folder + "retries/")
