@@ -31,6 +31,7 @@ class Turns:
 
     async def stop(self):
         sys.setprofile(None)
+        self._next.cancel()
         self._turn()
         self._next.cancel()
 
