@@ -7,13 +7,21 @@ INSTALL := install --quiet --no-compile
 # Node and npm come from the venv.
 NPM := PATH="$(abspath $(BIN)):$$PATH" npm --prefix $(JS) --no-audit --no-fund --no-update-notifier
 
-.PHONY: demo test lint test-slow test-tools bench lock
+# More workers than cores, since many tests wait out a time-out.
+PARALLEL := -n 5 --dist worksteal
+# Without cached bytecode, each process that a test starts would compile its libraries anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-wide lint test-slow test-tools bench lock
 
 demo: $(VENV)/.runtime
 	$(BIN)/s3-gateway demo
 
 test: lint $(JS)/node_modules/.package-lock.json
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest $(PARALLEL)
+
+test-wide: $(VENV)/.test $(JS)/node_modules/.package-lock.json
+	$(BIN)/pytest $(PARALLEL) -m 'wide and not slow'
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

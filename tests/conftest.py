@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+from collections import defaultdict
 
 import pytest
 
@@ -15,7 +16,7 @@ os.environ.update(
 )
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
-from tests.support.stack import DIALECTS, Lab, Stack  # noqa: E402
+from tests.support.stack import CLOUDS, DIALECTS, Lab, Stack  # noqa: E402
 
 
 def pytest_collection_finish():
@@ -29,6 +30,25 @@ def pytest_generate_tests(metafunc):
     if "dialect" in metafunc.fixturenames and "stack" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("on")
         metafunc.parametrize("dialect", marker.args if marker else DIALECTS)
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    """Marks as `wide` the costly repeats of a test on further backends."""
+    variants = defaultdict(list)
+    for item in items:
+        values = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if dialect := next((each for each in values if each in DIALECTS), None):
+            variants[item.path, item.originalname].append((item, dialect))
+    for (path, _), group in variants.items():
+        if marker := group[0][0].get_closest_marker("quick_on"):
+            quick = marker.args
+        else:  # moto is several times slower than an emulator
+            quick = DIALECTS if path.parent.name in ("behaviour", "tools") else CLOUDS
+        if any(dialect in quick for _, dialect in group):
+            for item, dialect in group:
+                if dialect not in quick:
+                    item.add_marker("wide")
 
 
 @pytest.fixture

@@ -81,6 +81,7 @@ def contents(page):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.quick_on("oss")
 def test_objects_match_the_model(stack, s3, bucket, seed):
     rng = random.Random(seed)
     keys = random_keys(rng, 40, stack.dialect)

@@ -16,6 +16,7 @@ from tests.support.vendor_sdks import read_with_vendor_sdk
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
+@pytest.mark.quick_on("cos")
 def test_boto3_defaults_move_100_mib(lab, dialect, tmp_path):
     vendor = lab.vendor(dialect)
     gateway = lab.gateway(vendor)

@@ -38,6 +38,7 @@ METADATA = {
 
 
 @pytest.mark.parametrize("key", AWKWARD_KEYS)
+@pytest.mark.quick_on("cos", "oss", "jss")
 def test_awkward_key_survives_every_operation(s3, bucket, key):
     check_every_operation(s3, bucket, key)
 

@@ -134,6 +134,7 @@ def test_a_range_with_the_wrong_bytes(stack, probe):
 
 @pytest.mark.on("cos", "oss", "s3")
 @pytest.mark.parametrize("status", ["Enabled", "Suspended"])
+@pytest.mark.quick_on("oss")
 def test_a_versioned_bucket_keeps_no_version_or_delete_marker(stack, bucket, probe, status):
     for each in dict.fromkeys(("Enabled", status)):
         set_versioning(stack, bucket, each)

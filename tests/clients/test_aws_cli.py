@@ -1,11 +1,14 @@
 """The aws CLI."""
 
+import pytest
+
 from tests.clients.files import digests, sizes
 from tests.clients.harness import Tool, writes
 from tests.clients.snippets import snippet
 from tests.support.uploads import MIB
 
 
+@pytest.mark.quick_on("cos")
 def test_life_cycle(cloud, tree, home):
     aws = Tool(home, "aws", "s3", exports=snippet("aws CLI", cloud.url))
     run_life_cycle(aws, cloud, tree, home)

@@ -52,6 +52,7 @@ def test_classic_transfers(cloud, tree, home):
     assert (served["UploadPart"], served["UploadPartCopy"], served["CopyObject"]) == (2, 2, 3)
 
 
+@pytest.mark.quick_on("oss")
 def test_https_uploads_carry_trailers(cloud, tree, home, monkeypatch):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(home / "ca.pem")

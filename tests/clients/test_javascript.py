@@ -27,6 +27,7 @@ def step(cloud, home):
     return run
 
 
+@pytest.mark.quick_on("oss")
 def test_life_cycle(cloud, step, tree, home):
     source, back, ways = tree(5 * MIB + 1), home / "back", ("managed/", "stream/")
     with cloud.counting() as served:

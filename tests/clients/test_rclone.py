@@ -51,6 +51,7 @@ def test_a_file_at_the_default_multipart_cutoff(cloud, rclone, tree, home):
     remove_bucket(cloud, rclone)
 
 
+@pytest.mark.quick_on("jss")
 def test_life_cycle(cloud, rclone, tree, home):
     source, bucket = tree(TWO_PARTS), f"gateway:{cloud.bucket}"
     remote, copy = f"{bucket}/up", f"{bucket}/copy"

@@ -17,6 +17,7 @@ def s3cmd(request, cloud, home):
     return Tool(home, "s3cmd", *request.param, config={".s3cfg": config})
 
 
+@pytest.mark.quick_on("jss")
 def test_life_cycle(cloud, s3cmd, tree, home):
     source, remote = tree(15 * MIB + 1), f"s3://{cloud.bucket}"
     s3cmd("mb", remote)

@@ -2,12 +2,15 @@
 
 import json
 
+import pytest
+
 from tests.clients.files import digests, sizes
 from tests.clients.harness import Tool, writes
 from tests.clients.snippets import snippet
 from tests.support.uploads import MIB
 
 
+@pytest.mark.quick_on("oss")
 def test_life_cycle(cloud, tree, home):
     s5cmd = Tool(home, "s5cmd", exports=snippet("s5cmd", cloud.url))
     source, remote = tree(50 * MIB + 1), f"s3://{cloud.bucket}"

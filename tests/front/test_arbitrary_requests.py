@@ -74,6 +74,7 @@ def requests(draw, bucket):
 
 
 @pytest.mark.on("cos", "oss", "jss")  # moto itself answers such input with a 500
+@pytest.mark.quick_on("cos")
 def test_any_signed_request_gets_a_proper_answer(s3, raw, bucket, capfd):
     statuses = set()
 

@@ -67,6 +67,7 @@ def slot(request, stack, bucket):
     return Slot(stack, bucket, request.param == "UploadPart")
 
 
+@pytest.mark.quick_on("cos")
 def test_every_mode_stores_the_payload_and_no_framing(stack, slot):
     for size in (0, 64 * 1024, 300_000):
         for mode in MODES:
@@ -219,6 +220,7 @@ def test_a_half_close_after_the_whole_body_is_answered(raw, slot, size):
 
 @pytest.mark.on("cos", "jss")
 @buffered_and_streamed
+@pytest.mark.quick_on("oss")
 def test_a_hang_up_stores_nothing(stack, raw, slot, data):
     def cut_uploads():
         exposition, labels = metrics.exposition().decode(), {"backend": stack.dialect}

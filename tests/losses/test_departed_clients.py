@@ -143,6 +143,7 @@ def test_a_swallowed_acl_does_not_make_private_data_public(stack, s3, raw, bucke
 
 @pytest.mark.parametrize("step", ["swallowed", "stalled earlier"])
 @pytest.mark.parametrize("size", [BUFFERED, STREAMED, "copied"])
+@pytest.mark.quick_on("cos")
 def test_a_stale_part_does_not_replace_a_newer_one(stack, s3, bucket, size, step):
     s3.put_object(Bucket=bucket, Key="source", Body=b"stale")
     upload = Upload(s3, bucket, "k")

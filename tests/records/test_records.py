@@ -113,6 +113,7 @@ def test_a_missing_records_bucket_is_not_the_clients_bucket(stack, bucket):
 
 
 @pytest.mark.on(*CLOUDS)
+@pytest.mark.quick_on("oss")
 def test_more_records_than_one_page_holds(stack, bucket):
     names = [f"{number:04}" for number in range(1010)]
 
