@@ -1,5 +1,6 @@
 """Log lines on standard error, one for each event, as JSON or as readable text."""
 
+import json
 import logging
 import re
 import sys
@@ -42,7 +43,10 @@ current_trace: ContextVar[Trace | None] = ContextVar("trace", default=None)
 
 
 def _to_json(value: object) -> str:
-    return to_json(value, ensure_ascii=True, fallback=str).decode()
+    try:
+        return to_json(value, ensure_ascii=True, fallback=str).decode()
+    except ValueError:  # a header's bytes that are not UTF-8, which only the slower encoder takes
+        return json.dumps(value, separators=(",", ":"), default=str)
 
 
 def _to_text(fields: Fields) -> str:

@@ -31,7 +31,11 @@ class SmallAnswer:
         self.keep_alive = request.keep_alive and not closes_connection
         if self.keep_alive != (version >= HttpVersion11):
             headers["Connection"] = "keep-alive" if self.keep_alive else "close"
-        if status in (204, 304) or request.method == "HEAD":
+        if status in (204, 304):
+            body = b""
+        elif request.method == "HEAD":
+            if body:
+                headers["Content-Length"] = str(len(body))
             body = b""
         elif headers.setdefault("Content-Length", length := str(len(body))) != length:
             raise ValueError("a body of another length than stated")

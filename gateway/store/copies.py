@@ -120,8 +120,8 @@ class _VendorCopy(OneCallChange[Written]):
 
     async def send(self) -> Written:
         longest = _SLOWEST_START_SECONDS + self._copy.source.info.size / _SLOWEST_BYTES_A_SECOND
-        await Pending.announce(self, min(longest, self.bucket.backend.slow_seconds))
-        self._call.window = await self.lease.window()
+        longest = min(longest, self.bucket.backend.slow_seconds)
+        self._call.window = await Pending.announce(self, longest)
         return await self.bucket.run(self._call)
 
     @property

@@ -3,6 +3,8 @@
 import time
 from typing import Any, Self
 
+from gateway import clock
+from gateway.dialects.wire import Window
 from gateway.s3.errors import S3Error
 from gateway.s3.model import NO_ENCRYPTION, ObjectRef, Upload
 from gateway.store.backend import Bucket
@@ -24,20 +26,26 @@ class Pending(Record):
         return cls.from_bytes(note.encode()) if note else None
 
     @classmethod
-    async def announce(cls, change: Change[Any], longest_seconds: float, attempt: str = "") -> None:
-        """Writes the note for work that is about to be sent, if the key has a lock."""
+    async def announce(
+        cls, change: Change[Any], longest_seconds: float, attempt: str = ""
+    ) -> Window | None:
+        """If the key has a lock: writes the note for one try, and says when that may be sent."""
         if not change.lease.is_lock:
-            return
+            return None
         before = await change.look_before()
         if change.customer_key:  # the next writer will look without it
             before = await KeyState.read(change.bucket, change.ref)
+        window = await change.lease.window()
+        assert window
+        latest_start = time.time() + window.ends - clock.now()
         pending = cls(
             before=before.fingerprint,
-            deadline=time.time() + longest_seconds,
+            deadline=latest_start + longest_seconds,
             upload_id=change.upload_id,
             attempt=attempt,
         )
         await change.lease.write_note(pending.model_dump_json())
+        return window
 
     def is_merge_of(self, change: Change[Any]) -> bool:
         return bool(self.upload_id) and self.upload_id == change.upload_id

@@ -6,7 +6,6 @@ or the object itself, and then only the very records that were found to be old.
 
 import asyncio
 import random
-import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -71,7 +70,8 @@ async def _sweep_uploads(bucket: Bucket, merge_seconds: float) -> None:
 
     def is_expired(modified: float, has_result: bool) -> bool:
         # An upload that is being merged looks like one that has ended, so it gets longer.
-        return time.time() - modified > (keep if has_result else max(keep, merge_seconds))
+        age = bucket.backend.upstream.vendor_time() - modified
+        return age > (keep if has_result else max(keep, merge_seconds))
 
     newest: dict[str, float] = defaultdict(float)
     answered = set()
@@ -116,10 +116,10 @@ async def _has_ended(store: RecordStore, folder: str) -> bool:
 async def _sweep_objects(bucket: Bucket, merge_seconds: float) -> None:
     records = ObjectRecords(bucket)
     # A record may be written before its object, which can take a whole merge to appear.
-    cutoff = time.time() - max(bucket.backend.settings.records.keep_seconds, merge_seconds)
+    keep = max(bucket.backend.settings.records.keep_seconds, merge_seconds)
     batch: list[Listed] = []
     async for entry in records.store.entries(OBJECTS_FOLDER, with_versions=True):
-        if entry.modified < cutoff:
+        if bucket.backend.upstream.vendor_time() - entry.modified > keep:
             batch.append(Listed.of(entry))
         if len(batch) == PAGE_ENTRIES:
             await _remove_orphans(records, batch)

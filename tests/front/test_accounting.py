@@ -5,6 +5,7 @@ import json
 from types import SimpleNamespace
 
 import pytest
+from multidict import CIMultiDict
 
 from gateway import logs
 from gateway.server import accounting
@@ -14,7 +15,7 @@ HTTP = SimpleNamespace(remote="127.0.0.1")
 
 @pytest.fixture
 def logged(monkeypatch, capsys):
-    monkeypatch.setattr(logs, "_render", json.dumps)
+    monkeypatch.setattr(logs, "_render", logs._to_json)
     monkeypatch.setattr(logs, "_threshold", 0)
 
     def new_request_ids():
@@ -45,4 +46,14 @@ async def test_a_batch_is_written_even_if_no_other_request_ends(logged):
     for request_id in "abc":
         end(ledger, request_id, 100)
     await asyncio.sleep(2 * accounting.BATCH_SECONDS)
+    assert logged() == ["a", "b", "c"]
+
+
+async def test_a_field_that_is_not_utf_8_costs_no_line(logged):
+    ledger = accounting.Ledger()
+    forwarded = CIMultiDict({"X-Forwarded-For": "fe80::1%\udce9"})
+    odd = SimpleNamespace(remote="127.0.0.1", headers=forwarded)
+    end(ledger, "a", 100)
+    ledger.add(logs.Trace("b", "Test"), odd, 0.1, ["127.0.0.0/8"], 100)
+    end(ledger, "c", 0)
     assert logged() == ["a", "b", "c"]

@@ -2,6 +2,7 @@
 
 import http.client
 from email.utils import parsedate_to_datetime
+from unittest.mock import ANY
 
 import pytest
 
@@ -50,7 +51,7 @@ def test_pipelined_answers_with_and_without_bodies_stay_apart(stack, bucket, siz
     etag = raw.request("PUT", target, data).headers["ETag"]
     exchanges = [
         ("HEAD", target, {}, 200, str(size), b""),
-        ("HEAD", target + "-missing", {}, 404, None, b""),
+        ("HEAD", target + "-missing", {}, 404, ANY, b""),
         ("GET", target, {"If-None-Match": etag}, 304, None, b""),
         ("GET", target, {}, 200, str(size), data),
         ("PUT", target, {"Content-Length": "0"}, 200, "0", b""),

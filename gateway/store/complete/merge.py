@@ -7,6 +7,7 @@ from enum import Enum, auto
 
 from gateway import metrics
 from gateway.dialects.faults import VendorError
+from gateway.dialects.wire import Window
 from gateway.s3.conditions import precondition_failed
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Attributes, ObjectRef, Part, Written
@@ -19,6 +20,7 @@ from gateway.store.pending import Pending
 from gateway.store.records.formats import Attempt
 from gateway.store.uploads.open_upload import OpenUpload
 from gateway.store.uploads.outcome import (
+    NOTICE_SHARE,
     Undecidable,
     record_attempt,
     record_success,
@@ -27,8 +29,6 @@ from gateway.store.uploads.outcome import (
 from gateway.upstream import backoff
 
 MAX_FAILED_MERGES = 4
-# Of the time that a merge may take: how long after its last notice one may be sent.
-_NOTICE_SHARE = 0.1
 
 
 class State(Enum):
@@ -98,7 +98,7 @@ class Merge(Change[Written]):
             State.AWAITING_PROOF: self._await_proof,
         }
         follows_open_merge = bool(self.lease.note)
-        await Pending.announce(self, self.bucket.backend.slow_seconds, self._request.name)
+        self._window = await self._announce()
         self.state = State.SENDING
         try:
             while self.state in steps:
@@ -121,21 +121,19 @@ class Merge(Change[Written]):
     def effects(self, result: Written) -> Sequence[Effect]:
         return [Effect.of_write(self.ref.key, result)]
 
-    async def _renew_notice(self) -> None:
+    async def _announce(self) -> Window | None:
         """Repeats and other writers wait for a merge only so long after they last heard of it."""
-        longest, now = self.bucket.backend.slow_seconds, time.time()
-        if now - self._last_notice > longest * _NOTICE_SHARE:
+        longest, now, records = self.bucket.backend.slow_seconds, time.time(), self._upload.records
+        if records.enabled and now - self._last_notice > longest * NOTICE_SHARE:
             self._last_notice = now
-            if self._upload.records.enabled:
-                await self._upload.records.note_retry()
-            await Pending.announce(self, longest, self._request.name)
+            await records.note_retry()
+        return await Pending.announce(self, longest, self._request.name)
 
     async def _send(self) -> State:
-        await self._renew_notice()
         bucket, request, record = self.bucket, self._request, self._upload.record
         carried = Attributes(acl=record.acl if record else "", encryption=request.customer_key)
         call = bucket.dialect.complete_upload(request.upload, self._parts, carried, self.condition)
-        call.window = await self.lease.window()
+        call.window = self._window
         try:
             self._written = await bucket.run(call)
         except VendorError as error:
@@ -158,6 +156,7 @@ class Merge(Change[Written]):
             raise failures[-1] if failures[-1].transient else merge_failed()
         metrics.retries(self.bucket.backend.name).inc()
         await asyncio.sleep(backoff(len(failures) - 1, first=0.2))
+        self._window = await self._announce()
         return State.SENDING
 
     async def _await_proof(self) -> State:

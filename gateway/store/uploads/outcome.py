@@ -32,6 +32,8 @@ _PAST_ONE_CLOCK_TICK = 1.1
 _TIDY_SECONDS = 5
 # With no proof to look for, only another replica's result can still turn up.
 UNPROVABLE_WAIT_SECONDS = 15
+# A try that comes later than this share of a merge's time after the last record gets a new one.
+NOTICE_SHARE = 0.05
 
 
 class Undecidable(S3Error):
@@ -187,11 +189,14 @@ async def _proven_object(
         return Written(info.etag, info.version_id, info.attributes.encryption)
     if verdict is Verdict.UNDECIDABLE:
         raise Undecidable
-    if await _is_older(upload, attempt, longest_merge):
+    # One share for a try without a record of its own, and one for its way to the vendor.
+    if await _is_older(upload, attempt, longest_merge * (1 + 2 * NOTICE_SHARE)):
         raise S3Error("NoSuchUpload")
     return None
 
 
 async def _is_older(upload: OpenUpload, attempt: Attempt, seconds: float) -> bool:
-    limit = time.time() - seconds
-    return attempt.started < limit and await upload.records.last_retry() < limit
+    if attempt.started >= time.time() - seconds:
+        return False
+    last_retry = await upload.records.last_retry()  # dated by the vendor
+    return last_retry < upload.bucket.backend.upstream.vendor_time() - seconds

@@ -1,10 +1,11 @@
-"""A merge that is sent again late gets its whole time from then, and not from the first try."""
+"""A merge or a copy that is sent late gets its whole time from then."""
 
 import asyncio
 import time
 
 import pytest
 
+from gateway.upstream.dialer import Dialer
 from tests.complete.helpers import NEW, completes_sent, is_complete, state
 from tests.support.process import GatewayProcess, wait_until
 from tests.support.proxy import vendor_error
@@ -47,6 +48,7 @@ def stack(lab, dialect):
 
 @pytest.mark.on("jss")
 def test_a_repeat_waits_for_it_and_the_sweep_spares_its_records(stack, upload, tmp_path):
+    stack.emulator.clock_offset = -30  # the records' dates are the vendor's
     gateway = kill_a_gateway_in_its_second_try(stack, upload, tmp_path)
     upload.complete(s3=gateway.s3)
     assert state(upload) == NEW
@@ -60,3 +62,34 @@ def test_it_does_not_replace_a_later_write(stack, upload, tmp_path):
     gateway.s3.put_object(**upload.object, Body=b"later")
     time.sleep(max(killed + MERGE_SECONDS + 0.5 - time.monotonic(), 0))
     assert upload.stored() == b"later"
+
+
+def test_a_copy_that_waited_to_connect_does_not_replace_a_later_write(lab, tmp_path, monkeypatch):
+    locks = {"file": str(tmp_path / "locks"), "lease_seconds": 8, "wait_seconds": 30}
+    stack = Stack.start(lab, "oss", locks=locks, complete={"timeout_seconds": 9})
+    s3, bucket = stack.gateway.s3, stack.gateway.new_bucket()
+    s3.put_object(Bucket=bucket, Key="source", Body=b"copied")
+    connect, copies = Dialer.connect, []
+
+    async def connect_slowly(*arguments):
+        await asyncio.sleep(0 if copies else 1.5)
+        return await connect(*arguments)
+
+    async def lose_the_answer(exchange):
+        copies.append(asyncio.create_task(exchange.forward()))
+        return exchange.cut()
+
+    async def answer_and_close(exchange):
+        response = await exchange.forward()
+        response.force_close()
+        return response
+
+    monkeypatch.setattr(Dialer, "connect", connect_slowly)
+    stack.emulator.copy_seconds = 8.7
+    stack.proxy.on(lambda each: "x-oss-copy-source" in each.headers, lose_the_answer)
+    stack.proxy.on(lambda each: True, answer_and_close)
+    source = {"x-amz-copy-source": f"/{bucket}/source"}
+    assert stack.gateway.raw.request("PUT", f"/{bucket}/k", headers=source).code
+    s3.put_object(Bucket=bucket, Key="k", Body=b"later")
+    wait_until(copies[0].done)
+    assert s3.get_object(Bucket=bucket, Key="k")["Body"].read() == b"later"
