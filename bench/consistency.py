@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from urllib.request import urlopen
+from uuid import uuid4
 
 from bench import certificates, load, servers
 from bench.memory_vendor import COUNT_PATH
@@ -75,7 +76,9 @@ def _plain_puts(vendor: Server, gateways: dict[str, Server], seconds: float) -> 
     for is_warm in [False] + [True] * max(int(seconds * _TURNS_FOR_EACH_SECOND), 1):
         for name, gateway in gateways.items():
             before = _requests_to(vendor)
-            taken = load.latencies_ms(gateway, load.small_put(name), _PUTS_IN_A_TURN)
+            # New keys, since a file lock on a key that was just written costs less.
+            puts = [load.small_put(f"{name}/{uuid4()}") for _ in range(_PUTS_IN_A_TURN)]
+            taken = load.latencies_ms(gateway, *puts)
             if is_warm:
                 times[name] += taken
                 requests[name] += _requests_to(vendor) - before

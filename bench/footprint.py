@@ -85,7 +85,7 @@ def memory(rig: Rig) -> Rounds:
         }
         for label, (upstream, request) in transfers.items():
             with servers.gateway(rig.folder, upstream, "oss") as gateway:
-                load.latencies_ms(gateway, request, 1)
+                load.latencies_ms(gateway, request)
                 figures[f"{label}_peak_mb.{name}"] = gateway.peak_megabytes()
 
     with servers.gateway(rig.folder, rig.static, "oss") as gateway:

@@ -265,11 +265,11 @@ def per_cpu_second(
     return _in_turns(jobs, seconds, rounds, Server.cpu_seconds)
 
 
-def latencies_ms(server: Server, request: Request, count: int) -> list[float]:
+def latencies_ms(server: Server, *requests: Request) -> list[float]:
     """Of requests made one at a time."""
     times = []
     with Client(server) as client:
-        for _ in range(count):
+        for request in requests:
             started = time.perf_counter()
             client.exchange(request)
             times.append((time.perf_counter() - started) * 1000)

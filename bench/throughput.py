@@ -34,7 +34,7 @@ def _gets(rig: Rig, label: str, others: list[str], driver: load.Driver) -> Round
         yield from _rounds(rig, label, proxies, dict.fromkeys(proxies, driver))
         yield {f"{label}_peak_mb.{name}": each.peak_megabytes() for name, each in proxies.items()}
         for name in rig.dialects:  # the figures hold only if downloads were being checked
-            load.latencies_ms(proxies[name], load.get(servers.DAMAGED).refused_with(500), 1)
+            load.latencies_ms(proxies[name], load.get(servers.DAMAGED).refused_with(500))
 
 
 def small_get(rig: Rig) -> Rounds:

@@ -309,7 +309,22 @@ async def test_released_locks_leave_no_files(new_store, place):
         for note in ("one", "two", ""):
             await hold.write_note(note)
         await hold.release()
-    assert files_in(place) == []
+    async with asyncio.timeout(30):
+        while files_in(place):
+            await asyncio.sleep(0.02)
+
+
+@file_only
+async def test_tidying_spares_a_lock_that_was_taken_again(new_store, place):
+    one, other = new_store(), new_store()
+    for name in ("taken again", "left"):
+        await (await one.take(name, 0)).release()
+    hold = await other.take("taken again", 0)
+    await one.close()
+    assert (len(files_in(place)), hold.follows_lapse) == (1, False)
+    with pytest.raises(LockBusy):
+        await new_store().take("taken again", 0)
+    await hold.renew()
 
 
 @file_only

@@ -11,6 +11,7 @@ while that is missing or empty. A stamp can be renamed or removed only under its
 no name is used twice.
 
 Calls that touch only names run on the event loop, as they cost less than the trip to a thread.
+Removing a directory can wait for the disk, so a released lock is only renamed, and removed later.
 """
 
 import asyncio
@@ -27,12 +28,13 @@ from gateway import clock, logs
 from gateway.store.locks.base import Hold, LockBusy, LockLost, LockStore, LockStoreDown
 
 SWEEP_SECONDS = 600
+TIDY_SECONDS = 0.5
 TICKET_SECONDS = 0.5  # a waiter that has been silent for this long is passed over
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.001, 0.02
 
 
 class _Stamp(NamedTuple):
-    owner: str  # empty once released, when the stamp stays only to name the note
+    owner: str  # empty once released
     since: float
     seconds: float
     note: str
@@ -67,6 +69,7 @@ class FileLockStore(LockStore):
         self._root = str(folder.absolute())
         self._lease_seconds = lease_seconds
         self._sweeper: asyncio.Task[None] | None = None
+        self._released = _Released()
 
     async def take(self, name: str, wait_seconds: float) -> Hold:
         if self._sweeper is None:
@@ -93,6 +96,7 @@ class FileLockStore(LockStore):
         if self._sweeper:
             self._sweeper.cancel()
             await asyncio.wait([self._sweeper])
+        await self._released.close()
 
     def _try(self, lock: "_Lock") -> Hold | None:
         last = lock.stamp()
@@ -104,7 +108,7 @@ class FileLockStore(LockStore):
         # The process may have been stopped since it read the clock.
         if not is_taken or mine.seconds_left() <= 0:
             return None
-        return _FileHold(lock, mine, note, follows_lapse=bool(last and last.owner))
+        return _FileHold(lock, mine, note, bool(last and last.owner), self._released)
 
     async def _keep_sweeping(self) -> None:
         while True:
@@ -115,9 +119,45 @@ class FileLockStore(LockStore):
                 logs.warning("lock_sweep_failed", cause=f"{self._root}: {error.strerror}")
 
 
+class _Released:
+    """The files of released locks. One that has been taken again has another name, and stays."""
+
+    def __init__(self) -> None:
+        self._stamps: dict[str, _Stamp] = {}  # by folder
+        self._tidier: asyncio.Task[None] | None = None
+
+    def add(self, folder: str, stamp: _Stamp) -> None:
+        self._stamps[folder] = stamp
+        if self._tidier is None or self._tidier.done():
+            self._tidier = asyncio.create_task(self._keep_removing())
+
+    async def close(self) -> None:
+        if self._tidier:
+            self._tidier.cancel()
+            await asyncio.wait([self._tidier])
+        await self._remove()
+
+    async def _keep_removing(self) -> None:
+        while self._stamps:
+            await asyncio.sleep(TIDY_SECONDS)
+            await self._remove()
+
+    async def _remove(self) -> None:
+        stamps, self._stamps = self._stamps, {}
+
+        def remove_all() -> None:
+            for folder, stamp in stamps.items():
+                with suppress(OSError):  # left to the sweep
+                    _remove_with_folder(folder, str(stamp))
+
+        await asyncio.to_thread(remove_all)
+
+
 class _FileHold(Hold):
-    def __init__(self, lock: "_Lock", stamp: _Stamp, note: str, follows_lapse: bool) -> None:
-        self._lock, self._stamp = lock, stamp
+    def __init__(
+        self, lock: "_Lock", stamp: _Stamp, note: str, follows_lapse: bool, released: _Released
+    ) -> None:
+        self._lock, self._stamp, self._released = lock, stamp, released
         self.note, self.follows_lapse = note, follows_lapse
         self.expires = stamp.since + stamp.seconds
 
@@ -146,10 +186,9 @@ class _FileHold(Hold):
         if stamp.seconds_left() <= 0:
             return
         with _disk_errors(self._lock.root):
-            if stamp.note:
-                self._lock.replace(stamp, _Stamp("", clock.now(), 0.0, stamp.note))
-            else:
-                self._lock.remove(stamp)
+            free = _Stamp("", clock.now(), 0.0, stamp.note)
+            if self._lock.replace(stamp, free) and not stamp.note:
+                self._released.add(self._lock.folder, free)
 
     def _move(self, stamp: _Stamp) -> None:
         if self._stamp.seconds_left() <= 0 or not self._lock.replace(self._stamp, stamp):
@@ -164,12 +203,12 @@ class _Lock:
 
     def __init__(self, root: str, key: str) -> None:
         self.root = root
-        self._folder = f"{root}/held/{key}"
+        self.folder = f"{root}/held/{key}"
         self._notes = f"{root}/notes/{key}."
 
     def stamps(self) -> list[_Stamp]:
         """One or none, but a listing that overlaps a rename may show both names."""
-        return [_Stamp.parse(name) for name in _list(self._folder)]
+        return [_Stamp.parse(name) for name in _list(self.folder)]
 
     def stamp(self) -> _Stamp | None:
         return next(iter(self.stamps()), None)
@@ -179,7 +218,7 @@ class _Lock:
         try:
             _with_parents(os.mkdir, draft)
             _touch(f"{draft}/{stamp}")
-            _with_parents(lambda folder: os.rename(draft, folder), self._folder)
+            _with_parents(lambda folder: os.rename(draft, folder), self.folder)
         except OSError as error:
             _remove_with_folder(draft, str(stamp))
             # A draft is swept away if its process stays stopped for long.
@@ -190,13 +229,10 @@ class _Lock:
 
     def replace(self, old: _Stamp, new: _Stamp) -> bool:
         try:
-            os.rename(f"{self._folder}/{old}", f"{self._folder}/{new}")
+            os.rename(f"{self.folder}/{old}", f"{self.folder}/{new}")
         except FileNotFoundError:
             return False
         return True
-
-    def remove(self, stamp: _Stamp) -> None:
-        _remove_with_folder(self._folder, str(stamp))
 
     def read_note(self, stamp: _Stamp) -> str:
         if stamp.note:
@@ -220,7 +256,7 @@ class _Lock:
 
     def flush(self) -> None:
         with suppress(FileNotFoundError):  # the lock has been released meanwhile
-            _flush(self._folder, f"{self.root}/held", self.root)
+            _flush(self.folder, f"{self.root}/held", self.root)
 
 
 class _Queue:
