@@ -149,8 +149,8 @@ def answer(status=200, body=b"", **headers):
     return action
 
 
-def vendor_error(dialect, status, code):
-    """An action that answers with an error body in the vendor's documented form."""
+def vendor_error_body(dialect, code):
+    """In the vendor's documented form."""
     if dialect == "jss":
         body = f'{{"code":"{code}","message":"m","resource":"/r","requestId":"VENDORREQ1"}}'
     else:
@@ -158,7 +158,12 @@ def vendor_error(dialect, status, code):
             f"<Error><Code>{code}</Code><Message>m</Message>"
             "<RequestId>VENDORREQ1</RequestId></Error>"
         )
-    return answer(status, body.encode())
+    return body.encode()
+
+
+def vendor_error(dialect, status, code):
+    """An action that answers with the vendor's error."""
+    return answer(status, vendor_error_body(dialect, code))
 
 
 async def drop_request(exchange):

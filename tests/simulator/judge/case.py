@@ -1,0 +1,149 @@
+"""A history with indexes, and the questions that several rules ask of it."""
+
+import math
+from collections import defaultdict
+
+from tests.simulator.rig import faults
+from tests.simulator.rig import history as h
+
+MAKES_AN_OBJECT = (h.PUT, h.COPY, h.COMPLETE)
+
+
+def _write_of(request):
+    return request.upload if request.kind == h.COMPLETE else request
+
+
+class Case:
+    """All Completes of one upload are one *write*. Any other request is a write of its own."""
+
+    def __init__(self, history):
+        self.history, self.setup = history, history.setup
+        self.by_label, self.on_key, self.on_upload, self._attempts, self._calls, self._landings = (
+            defaultdict(list) for _ in range(6)
+        )
+        self.creations = {}  # by upload id
+        for request in history.requests:
+            self.by_label[request.label].append(request)
+            self.on_key[request.key].append(request)
+            self.on_upload[request.upload].append(request)
+            self._attempts[_write_of(request)].append(request)
+            if "upload" in request.told:
+                self.creations[request.told["upload"]] = request
+        for call in history.calls:
+            self._calls[call.label].append(call)
+        for landing in history.landings:
+            if request := self.request_behind(landing):
+                self._landings[_write_of(request)].append(landing)
+
+    def request_behind(self, landing):
+        requests = self.by_label[landing.call.label]
+        return next((each for each in requests if each.key == landing.key), None)
+
+    def attempts(self, request):
+        """The requests of its write."""
+        return self._attempts[_write_of(request)]
+
+    def landings(self, request):
+        """Those of its write."""
+        return self._landings[_write_of(request)]
+
+    def calls(self, request):
+        return self._calls[request.label]
+
+    def states(self, request, key=None, until=None):
+        """All that the key held while the request ran."""
+        return self.history.states[key or request.key].during(request.start, until or request.end)
+
+    def acknowledged_writes(self, key):
+        return [each for each in self.on_key[key] if each.kind in h.WRITES and each.answer == h.OK]
+
+    def faults_of(self, request):
+        return {call.fault.kind for call in self.calls(request) if call.fault}
+
+    def faulty_calls(self, start, end):
+        """Of any request: a gateway shares some calls between requests, and an outage hits all."""
+        return [
+            call
+            for call in self.history.calls
+            if call.fault and call.arrived <= end and call.ended + call.fault.seconds >= start
+        ]
+
+    def is_denied_for_good(self, start):
+        return any(call.fault.kind == faults.DENIED for call in self.faulty_calls(start, math.inf))
+
+    def aborted_at(self, upload):
+        """An empty upload is aborted at the vendor by its own Complete, which does not count."""
+        time, call = self.history.upload_ends.get(upload, (math.inf, None))
+        is_abort = call and all(each.kind != h.COMPLETE for each in self.by_label[call.label])
+        return time if is_abort else math.inf
+
+    def merge_of(self, request):
+        """The landing that made the object of the request's upload, or None."""
+        return next(iter(self._landings[request.upload]), None)
+
+    def fits(self, request, version, time):
+        """Whether the version, at that time, is one that the request asks for."""
+        if request.kind == h.COMPLETE:
+            asked = self.creations[request.upload]
+            has_bytes = version.content == request.content or self.is_damaged_part(request, version)
+        else:
+            asked, has_bytes = request, version.content == request.content
+        stamps, tags = [asked.stamp], [asked.tags]
+        if request.kind == h.COPY:
+            states = self.states(request, request.source, time)
+            sources = [h.version_in(each, request.source_version) for each in states]
+            sources = [each for each in sources if each and each.content == version.content]
+            has_bytes = bool(sources)
+            stamps = [each.stamp for each in sources] if request.stamp is None else stamps
+            tags = [each.tags for each in sources] if request.tags is None else tags
+        return (
+            has_bytes
+            and version.stamp in stamps
+            and version.tags in tags
+            and (version.acl, version.encryption) == (asked.acl or h.PRIVATE, asked.encryption)
+        )
+
+    def is_damaged_part(self, complete, version):
+        """The client took the damaged part's ETag from ListParts, as its own part had failed."""
+        requests = self.on_upload[complete.upload]
+        return (
+            version.content != complete.content
+            and version.content.size == complete.content.size
+            and any(each.kind == h.LIST_PARTS for each in requests)
+            and any(
+                is_unguarded(part) and part.answer != h.OK and self._has_lost_verdict(part)
+                for part in requests
+                if part.kind == h.PART and self.faults_of(part) & set(faults.FLIPS_OUT)
+            )
+        )
+
+    def _has_lost_verdict(self, part):
+        return part.answer == h.NO_ANSWER or self.faults_of(part) != {faults.FLIP_OUT}
+
+    def may_share_a_record(self, key, version, time):
+        """On JSS without locks: two writes of these bytes, with or without tags, overlapped."""
+        if not self.setup.attributes_are_in_records or self.setup.locks or not version:
+            return False
+        spans = sorted(
+            (each.start, max([each.end, *(call.ended for call in self.calls(each))]))
+            for each in self.on_key[key]
+            if each.kind in h.WRITES and each.start < time and self._concerns(each, version.content)
+        )
+        return any(later[0] < earlier[1] for earlier, later in zip(spans, spans[1:], strict=False))
+
+    def _concerns(self, write, content):
+        states = self.states(write, write.source or write.key)
+        held = [version.content for each in states for version in each]
+        return write.content == content if write.content else content in held
+
+
+def is_unguarded(request):
+    """The vendor is not told the body's MD5, so it cannot refuse a damaged one."""
+    return request.content.size > h.BUFFERED_BYTES and not request.has_md5
+
+
+def condition_holds(request, state):
+    current = h.version_in(state)
+    if request.if_match:
+        return current is not None and current.etag == request.if_match
+    return current is None or not request.create_only

@@ -1,0 +1,152 @@
+"""Each change to a key is what a request asked for, when it could ask, and happens once."""
+
+import math
+
+from tests.simulator.judge import rules
+from tests.simulator.judge.case import MAKES_AN_OBJECT, condition_holds, is_unguarded
+from tests.simulator.judge.rules import Finding
+from tests.simulator.rig import faults, setups
+from tests.simulator.rig import history as h
+
+_COMMITS = (h.PUT, h.COPY, h.MERGE, h.DELETE, h.SET_TAGS, h.SET_ACL)
+
+
+def check(case):
+    for landing in case.history.landings:
+        request = case.request_behind(landing)
+        # Nobody can tell a landing that leaves the key as it was.
+        if landing.before != landing.after and (rule := _rule_broken_by(case, landing, request)):
+            yield Finding(rule, landing.time, landing, request)
+    for call in case.history.calls:
+        if call.kind in _COMMITS and (request := _gone_client_of(case, call)):
+            yield Finding(rules.SENT_FOR_NOBODY, call.arrived, call, request)
+
+
+def _rule_broken_by(case, landing, request):
+    if request is None or request.kind not in h.WRITES:
+        return rules.WRONG_CHANGE
+    if damage := next((each for each in case.landings(request) if _is_damage(each, request)), None):
+        return _judge_damage(case, landing, request, damage)
+    rule = _judge_landing(case, landing, request)
+    before, after = h.version_in(landing.before), h.version_in(landing.after)
+    is_about_a_record = rule == rules.WRONG_CHANGE or _content(before) == _content(after)
+    if rule and is_about_a_record and case.may_share_a_record(landing.key, after, landing.time):
+        return rules.SHARED_RECORD
+    return rule
+
+
+def _judge_landing(case, landing, request):
+    attempts = [each for each in case.attempts(request) if each.start < landing.time]
+    askers = [each for each in attempts if _is_as_asked(case, landing, each)]
+    if not askers:
+        return rules.WRONG_CHANGE
+    earlier = [each for each in case.landings(request) if each.time < landing.time]
+    if any(each.before != each.after for each in earlier) or any(
+        each.answer == h.OK and each.end < landing.time for each in attempts
+    ):
+        return rules.TWICE
+    # A denial may be of a later call, and whether NoSuchUpload is true is for answers.py to say.
+    if all(
+        each.is_refused and each.answer not in ("AccessDenied", "NoSuchUpload") for each in askers
+    ):
+        return rules.REFUSED_BUT_DONE
+    if _undoes_a_later_write(case, landing, request, max(each.end for each in askers)):
+        return rules.OVERTAKEN if case.setup.locks else rules.LATE_CALL
+    if not any(condition_holds(each, landing.before) for each in askers):
+        return rules.BROKEN_CONDITION
+    if _is_stale_copy(landing, request):
+        return rules.STALE_COPY if case.setup.locks else rules.UNLOCKED_COPY
+    if request.kind == h.COMPLETE and all(
+        each.content != landing.after[-1].content for each in askers
+    ):
+        return rules.DAMAGED_PART
+    return None
+
+
+def _is_as_asked(case, landing, request):
+    before, after = landing.before, landing.after
+    if request.kind in (h.SET_TAGS, h.SET_ACL):
+        target = h.version_in(before, request.version)
+        change = {"tags": request.tags} if request.kind == h.SET_TAGS else {"acl": request.acl}
+        return after == tuple(
+            each._replace(**change) if each is target else each for each in before
+        )
+    has_versions = case.setup.has_versions and request.bucket == setups.BUCKET
+    if request.kind == h.DELETE and (request.version or not has_versions):
+        return after == _without(before, request.version or h.NULL)
+    if not after or after[:-1] != _without(before, after[-1].id):
+        return False
+    if request.kind == h.DELETE or not after[-1].content:
+        return request.kind == h.DELETE and not after[-1].content
+    return case.fits(request, after[-1], landing.time)
+
+
+def _without(state, version_id):
+    return tuple(each for each in state if each.id != version_id)
+
+
+def _content(version):
+    return version and version.content
+
+
+def _undoes_a_later_write(case, landing, request, end):
+    def overwrites(later):
+        if {request.version, later.version} - {"", h.NULL}:
+            return (request.kind, request.version) == (later.kind, later.version)
+        return {request.kind, later.kind} != {h.SET_TAGS, h.SET_ACL}
+
+    def has_come_first(later):
+        return min([later.end, *(each.time for each in case.landings(later))]) < landing.time
+
+    return any(
+        min(each.start for each in case.attempts(later)) > end
+        and overwrites(later)
+        and has_come_first(later)
+        for later in case.acknowledged_writes(landing.key)
+    )
+
+
+def _is_stale_copy(landing, request):
+    if request.source != request.key or request.source_version not in ("", h.NULL):
+        return False
+    source, made = h.version_in(landing.before, request.source_version), landing.after[-1]
+    return (
+        _content(source) != made.content
+        or (request.stamp is None and source.stamp != made.stamp)
+        or (request.tags is None and source.tags != made.tags)
+    )
+
+
+def _is_damage(landing, request):
+    is_flipped = landing.call.kind == h.PUT and landing.call.has_fault(*faults.FLIPS_OUT)
+    return is_flipped and request.kind == h.PUT and is_unguarded(request)
+
+
+def _judge_damage(case, landing, put, damage):
+    """`landing` is the damage itself, or the gateway's removal of it."""
+    if landing is damage:
+        if not condition_holds(put, damage.before):
+            return rules.BROKEN_CONDITION
+        was_hindered = put.answer == h.NO_ANSWER or any(
+            call is not damage.call or call.fault.kind != faults.FLIP_OUT
+            for call in case.faulty_calls(damage.time, put.end)
+        )
+        damaged = damage.after[-1].content
+        is_left = any(each.content == damaged for each in case.states(put)[-1])
+        return rules.WRONG_CHANGE if is_left and not was_hindered else rules.DAMAGED_PUT
+    gone = [each for each in landing.before if each not in landing.after]
+    if all(each.content == damage.after[-1].content for each in gone):
+        return None
+    may_hit_another = not case.setup.locks and damage.after[-1].id == h.NULL
+    return rules.REMOVAL if may_hit_another else rules.WRONG_CHANGE
+
+
+def _gone_client_of(case, call):
+    """The request for which the call was sent, if nobody waited for that any more."""
+    request = next(iter(case.by_label[call.label]), None)
+    is_clean_up = request and request.kind in MAKES_AN_OBJECT and call.kind == h.DELETE
+    if request is None or is_clean_up:
+        return None
+    attempts = [each for each in case.attempts(request) if each.start < call.arrived]
+    waited_until = max((each.end for each in attempts), default=-math.inf)
+    return request if call.arrived > waited_until + case.history.transit_seconds else None

@@ -1,0 +1,58 @@
+"""Once faults have stopped, keys take writes again and requests get real answers."""
+
+from tests.simulator.judge import rules
+from tests.simulator.judge.rules import Finding
+from tests.simulator.rig import history as h
+from tests.simulator.rig.world import CONTROL, PROBE
+
+
+def check(case):
+    history = case.history
+    for line in history.log:
+        if line.event == "unexpected_error":
+            request = next(iter(case.by_label[line.label]), None)
+            yield Finding(rules.UNEXPECTED_ERROR, line.time, line, request)
+    closing = [each for each in history.requests if each.start >= history.calm_since]
+    for key in dict.fromkeys(each.key for each in closing):
+        probes = [each for each in closing if each.key == key and each.label.startswith(PROBE)]
+        if probes and (late := _late_probe(case, probes)):
+            yield Finding(rules.BLOCKED, late.end, late, late)
+    if not case.is_denied_for_good(history.calm_since):
+        for request in closing:
+            has_failed = request.answer in (h.NO_ANSWER, *h.SERVER_ERRORS)
+            if has_failed and not request.label.startswith(PROBE):
+                rule = rules.FORGOTTEN_COMPLETE if _has_no_proof(case, request) else None
+                yield Finding(rule or rules.STILL_FAILING, request.end, request, request)
+
+
+def _late_probe(case, probes):
+    """There is a second probe only if the first has failed, and a control if both have."""
+    first, last = probes[0], probes[-1]
+    if last.answer != h.OK:
+        (control,) = case.by_label[f"{CONTROL}{first.label[len(PROBE) :]}"]
+        return last if control.answer == h.OK else None
+    if first is last or case.is_denied_for_good(first.start):
+        return None
+    return None if any(_leaves_work_open(case, each) for each in case.on_key[first.key]) else first
+
+
+def _leaves_work_open(case, request):
+    """Whether, for all that the gateways know, its merge or copy may still land."""
+    if request.start >= case.history.calm_since or request.kind not in (h.COPY, h.COMPLETE):
+        return False
+    if request.kind == h.COPY:
+        return case.setup.cloud != "jss" and (request.answer != h.OK or case.faults_of(request))
+    return not any(
+        each.kind in (h.COMPLETE, h.ABORT) and each.answer == h.OK
+        for each in case.on_upload[request.upload]
+        if each.start < case.history.calm_since
+    )
+
+
+def _has_no_proof(case, request):
+    """The cases in which docs/complete.md says that there is no proof either way."""
+    if request.kind != h.COMPLETE or request.answer != "InternalError":
+        return False
+    has_rival_list = len({each.content for each in case.attempts(request)}) > 1
+    is_keyed = case.creations[request.upload].encryption in (h.KMS, h.CUSTOMER_KEY)
+    return not case.setup.shares_records or (has_rival_list and is_keyed)

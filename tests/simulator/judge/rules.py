@@ -1,0 +1,46 @@
+"""The ways in which a history can be wrong, and the races that the manual admits."""
+
+from typing import NamedTuple
+
+# Of changes to a key.
+WRONG_CHANGE = "a key got bytes or attributes that the request did not ask for"
+TWICE = "a request took effect twice"
+OVERTAKEN = "a request that was over undid a later, acknowledged write"
+BROKEN_CONDITION = "a write landed although its condition did not hold"
+STALE_COPY = "a copy onto itself brought back what another write had replaced"
+REFUSED_BUT_DONE = "a refused request took effect"
+SENT_FOR_NOBODY = "a change was sent after its client had gone"
+# Of answers.
+FALSE_SUCCESS = "a success was reported that did not happen"
+WRONG_RESULT = "a success named the wrong ETag, version id or checksum"
+WRONG_READ = "a read returned what the key did not hold"
+STALE_LISTING = "a listing missed an acknowledged write"
+UNTRUE_ERROR = "an error was not true"
+# Of recovery.
+BLOCKED = "a key took no write in time after the faults had stopped"
+STILL_FAILING = "a request failed after the faults had stopped"
+UNEXPECTED_ERROR = "a gateway logged an unexpected error"
+
+DAMAGED_PUT = "a damaged streamed put replaced the older object"
+DAMAGED_PART = "a damaged part was merged after its verdict was lost"
+REMOVAL = "removing a damaged put hit a newer write"
+SHARED_RECORD = "writes of identical bytes mixed up their metadata"
+LATE_CALL = "without locks, the call of a failed request landed on a newer write"
+UNLOCKED_COPY = "without locks, a copy onto itself undid a write that it overlapped"
+UNCHECKED_READ = "a download was damaged for which the vendor gives no digest"
+FORGOTTEN_COMPLETE = "the repeat of a Complete could not learn of its success"
+UNLISTED = "a write was acknowledged after the wait for listings had failed"
+RACES = (
+    *(DAMAGED_PUT, DAMAGED_PART, REMOVAL, SHARED_RECORD, LATE_CALL, UNLOCKED_COPY),
+    *(UNCHECKED_READ, FORGOTTEN_COMPLETE, UNLISTED),
+)
+
+
+class Finding(NamedTuple):
+    """A violation, or an admitted race."""
+
+    rule: str
+    time: float
+    culprit: object  # the landing, call, request or log line to point at
+    request: object  # the one behind it, if there is one
+    detail: str = ""

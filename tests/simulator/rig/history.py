@@ -1,0 +1,201 @@
+"""What a run writes down. The judge sees nothing else. All times are of one steady clock.
+
+A *request* goes from a client to a gateway, and a *call* from a gateway to the vendor. A *landing*
+is the moment at which a call takes effect on a key.
+"""
+
+import hashlib
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fastcrc import crc64
+
+# Kinds of request.
+PUT, COPY, COMPLETE, DELETE, SET_TAGS, SET_ACL = WRITES = (
+    *("put", "copy", "complete", "delete", "set-tags", "set-acl"),
+)
+GET, HEAD, GET_TAGS, GET_ACL = READS = "get", "head", "get-tags", "get-acl"
+LIST, LIST_VERSIONS = "list", "list-versions"
+CREATE_UPLOAD, PART, LIST_PARTS, ABORT = "create-upload", "part", "list-parts", "abort"
+CREATE_BUCKET, DELETE_BUCKET, SET_VERSIONING = "create-bucket", "delete-bucket", "set-versioning"
+# Calls have those kinds, these, and kinds such as "write-result-record".
+MERGE, BUCKET_LOOK = "merge", "look-at-bucket"
+
+# An answer is one of these, or S3's error code.
+OK, NO_ANSWER, CUT_SHORT = "ok", "no answer", "body cut short"
+SERVER_ERRORS = ("InternalError", "ServiceUnavailable", "SlowDown")
+
+AES, KMS, CUSTOMER_KEY = "AES256", "kms", "sse-c"
+PRIVATE, PUBLIC = "private", "public-read"
+NULL = "null"  # the version id where versioning is not enabled
+BUFFERED_BYTES = 64 * 1024  # a larger put is streamed
+
+
+class Content(NamedTuple):
+    size: int
+    crc64: int
+
+    @classmethod
+    def of(cls, data):
+        return cls(len(data), crc64.xz(data))
+
+
+class Version(NamedTuple):
+    """As S3 clients are to see it. The *state* of a key is a tuple of these, newest last."""
+
+    id: str
+    content: Content | None = None  # None for a delete marker
+    etag: str = ""
+    stamp: str = ""  # the metadata: a word that names the write which sent it
+    tags: str = ""  # likewise
+    acl: str = PRIVATE
+    encryption: str = ""
+
+
+def version_in(state, version_id=""):
+    """The object that a request for this version, or for the current one, would find."""
+    found = [each for each in state if each.id == version_id] if version_id else state
+    return found[-1] if found and found[-1].content else None
+
+
+@dataclass(eq=False, slots=True)
+class Request:
+    """As it concerns one key, so a listing is several with one label. A retry is a new request."""
+
+    kind: str
+    key: str  # with its bucket, or the bucket alone
+    content: Content | None = None
+    stamp: str | None = ""  # None where a copy keeps its source's
+    tags: str | None = ""
+    acl: str = ""
+    encryption: str = ""
+    version: str = ""
+    if_match: str = ""
+    create_only: bool = False
+    source: str = ""
+    source_version: str = ""
+    source_if_match: str = ""
+    source_encryption: str = ""
+    upload: str = ""
+    part_number: int = 0
+    has_md5: bool = False
+    checksum: str = ""  # a type, an algorithm, or for Complete the value that is due
+    in_batch: bool = False
+    label: str = ""
+    replica: int = 0
+    start: float = 0
+    end: float = math.inf  # when the client had its answer, or had gone
+    answer: str = NO_ANSWER
+    told: dict = field(default_factory=dict)  # what a success said, mostly as fields of Version
+
+    @property
+    def bucket(self):
+        return self.key.partition("/")[0]
+
+    @property
+    def is_conditional(self):
+        return self.create_only or bool(self.if_match)
+
+    @property
+    def is_refused(self):
+        """The client may rely on it that nothing happened."""
+        return self.answer not in (OK, NO_ANSWER, *SERVER_ERRORS)
+
+
+@dataclass(eq=False, slots=True)
+class Call:
+    label: str  # of its request
+    kind: str
+    nth: int  # among that request's calls of this kind
+    key: str  # with its bucket
+    upload: str
+    replica: int
+    size: int
+    arrived: float  # with its last byte
+    ended: float = math.inf  # carried out, or dropped
+    status: int = 0  # of the vendor's own reply; 0 if the call was not carried out
+    fault: object = None
+    is_in_aftermath: bool = False  # its fault began at an earlier call, and still lasts
+
+    @property
+    def place(self):
+        """Names the call, also in a replay that leaves out other requests."""
+        return f"{self.label}/{self.kind}/{self.nth}"
+
+    def has_fault(self, *kinds):
+        return self.fault is not None and self.fault.kind in kinds
+
+    @property
+    def is_work(self):
+        """The vendor may take minutes over it."""
+        return self.kind in (MERGE, COPY)
+
+    @property
+    def is_change(self):
+        verbs = (*WRITES, MERGE, PART, ABORT, "write", "create", "set")
+        return self.kind.startswith(verbs)
+
+
+@dataclass(eq=False, slots=True)
+class Landing:
+    time: float
+    key: str
+    before: tuple
+    after: tuple
+    call: Call
+
+
+class Timeline:
+    """A value through time."""
+
+    def __init__(self, first):
+        self._times, self._values = [-math.inf], [first]
+
+    @property
+    def last(self):
+        return self._values[-1]
+
+    def set(self, time, value):
+        self._times.append(time)
+        self._values.append(value)
+
+    def during(self, start, end):
+        return self._values[bisect_right(self._times, start) - 1 : bisect_right(self._times, end)]
+
+
+class LogLine(NamedTuple):
+    time: float
+    label: str
+    event: str
+    details: str
+
+
+@dataclass
+class History:
+    setup: object
+    # How long a call may take from the gateway's last look at its client to the vendor.
+    transit_seconds: float = 0.02
+    requests: list = field(default_factory=list)
+    calls: list = field(default_factory=list)
+    landings: list = field(default_factory=list)
+    states: dict = field(default_factory=lambda: defaultdict(lambda: Timeline(())))  # by key
+    buckets: dict = field(default_factory=lambda: defaultdict(lambda: Timeline(False)))  # exists
+    upload_ends: dict = field(default_factory=dict)  # by upload id: (time, the call that ended it)
+    log: list = field(default_factory=list)  # the gateways' warnings and errors
+    calm_since: float = math.inf  # no fault is at work after this, but for lasting denials
+
+    @property
+    def operations(self):
+        return len({request.label for request in self.requests})
+
+    @property
+    def faults(self):
+        struck = (call for call in self.calls if call.fault and not call.is_in_aftermath)
+        return {call.place: call.fault for call in struck}
+
+    def digest(self):
+        changes = [(each.time, each.key, each.after, each.call.place) for each in self.landings]
+        return hashlib.sha256(repr((self.requests, self.calls, changes)).encode()).hexdigest()

@@ -1,0 +1,50 @@
+"""Safeguards that can be taken out of the gateway, to show that the fault tests notice."""
+
+from gateway import clock
+from gateway.store import catalog, verify
+from gateway.store.locks.base import Hold, LockStore
+from gateway.store.uploads import proof
+from gateway.upstream import caller
+
+
+async def _do_nothing(*arguments):
+    return None
+
+
+class _GrantedToAll(Hold):
+    note = ""
+    write_note = release = _do_nothing
+
+    def __init__(self, lease_seconds):
+        self._lease_seconds = lease_seconds
+
+    async def renew(self):
+        self.expires = clock.now() + self._lease_seconds
+
+
+class _StoreThatGrantsAll(LockStore):
+    close = _do_nothing
+
+    def __init__(self, settings):
+        self._lease_seconds = settings.lease_seconds
+
+    async def take(self, name, wait_seconds):
+        hold = _GrantedToAll(self._lease_seconds)
+        await hold.renew()
+        return hold
+
+
+async def _key_exists(upload, attempt, info):
+    return proof.Verdict.PROVEN if info else proof.Verdict.NOT_YET
+
+
+SAFEGUARDS = {
+    "client-check": (caller, "check_caller_waits", _do_nothing),
+    "read-check": (verify, "expected_digest", lambda bucket, info: None),
+    "locks": (catalog, "open_lock_store", _StoreThatGrantsAll),
+    "proof": (proof, "judge", _key_exists),
+}
+
+
+def patches(without):
+    return [SAFEGUARDS[name] for name in without]

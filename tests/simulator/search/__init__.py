@@ -1,0 +1,1 @@
+"""The random and the systematic search, and what they have found."""

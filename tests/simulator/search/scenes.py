@@ -1,0 +1,229 @@
+"""The kinds of write that the systematic search takes apart. Each can also be another's rival."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tests.simulator.rig import history as h
+from tests.simulator.rig import s3, setups
+from tests.simulator.rig.client import bytes_named
+from tests.simulator.rig.setups import KEY, KEYS, OTHER_KEY, SCRATCH_KEY
+from tests.support.stack import MIN_PART
+
+_STREAMED_BYTES = h.BUFFERED_BYTES + 1
+
+
+class Scene:
+    """What is there before the write: an object under the key, and perhaps an upload."""
+
+    def __init__(self, world):
+        self._client, self._setup = world.client("before"), world.setup
+        self.old = self.upload = None
+        self.parts = []
+
+    async def nothing(self):
+        await self._client.delete()
+
+    async def an_object(self):
+        self.old = await self._client.put(body=bytes_named("old"))
+
+    async def two_objects(self):
+        await self.an_object()
+        await self._client.put(OTHER_KEY)
+
+    async def an_upload(self, bodies=None, **fields):
+        await self.an_object()
+        self.upload = await self._client.create_upload(**fields)
+        for number, body in enumerate(bodies or [bytes_named("part")], 1):
+            self.parts.append(await self._client.put_part(self.upload, number, body))
+
+    async def an_upload_with_checksums(self):
+        first = bytes_named("first", MIN_PART[self._setup.cloud])
+        await self.an_upload([first, bytes_named("part")], checksum=s3.COMPOSITE)
+
+    async def an_empty_upload(self):
+        await self.an_upload([b""])
+
+    async def a_twin_upload(self):
+        """The object under the key was uploaded from the very same part."""
+        earlier = await self._client.create_upload()
+        part = await self._client.put_part(earlier, body=bytes_named("part"))
+        await self._client.complete(earlier, [part])
+        self.upload = await self._client.create_upload()
+        self.parts = [await self._client.put_part(self.upload, body=part.body)]
+
+    async def an_emptied_bucket(self):
+        """An upload has left records in it."""
+        upload = await self._client.create_upload(SCRATCH_KEY)
+        await self._client.complete(upload, [await self._client.put_part(upload)])
+        await self._client.delete(SCRATCH_KEY)
+
+    async def no_bucket(self):
+        await self._client.delete_bucket()
+
+
+class Write(NamedTuple):
+    scene: Callable
+    send: Callable  # of a client and the scene
+    rivals: tuple = ("put", "delete")
+    is_possible: Callable = lambda setup: True
+
+
+async def _complete_other_list(client, scene):
+    part = await client.put_part(scene.upload, len(scene.parts))
+    if part.etag:
+        await client.complete(scene.upload, [*scene.parts[:-1], part])
+
+
+async def _resume_and_complete(client, scene):
+    part = await client.put_part(scene.upload, size=_STREAMED_BYTES)
+    listed = {} if part.etag else (await client.list_parts(scene.upload)).told.get("parts", {})
+    # The listing may still show the part that the scene began with.
+    if etag := part.etag or {scene.parts[0].etag: ""}.get(listed.get(1), listed.get(1)):
+        await client.complete(scene.upload, [part._replace(etag=etag)])
+
+
+async def _upload(client, scene):
+    if upload := await client.create_upload():
+        part = await client.put_part(upload)
+        await (client.complete(upload, [part]) if part.etag else client.abort(upload))
+
+
+async def _make_bucket_and_put(client, scene):
+    await client.create_bucket()
+    await client.put(SCRATCH_KEY)
+
+
+def _complete(client, scene):
+    return client.complete(scene.upload, scene.parts)
+
+
+def _has_locks(setup):
+    return setup.locks
+
+
+def _has_version_ids(setup):
+    return setup.cloud != "jss"
+
+
+_OF_ATTRIBUTES = ("put", "delete", "replace-metadata", "set-tags", "set-acl")
+_OF_UPLOADS = ("put", "complete", "complete-other-list", "abort")
+_ON_UPLOADS = {
+    "complete": Write(Scene.an_upload, _complete, _OF_UPLOADS),
+    "complete-if-match": Write(
+        Scene.an_upload,
+        lambda client, scene: client.complete(
+            scene.upload, scene.parts, if_match=scene.old.told["etag"]
+        ),
+        ("put", "complete-if-match"),
+        _has_locks,
+    ),
+    "complete-checksums": Write(
+        Scene.an_upload_with_checksums, _complete, ("complete",), lambda setup: setup.shares_records
+    ),
+    "complete-empty": Write(
+        Scene.an_empty_upload, _complete, _OF_UPLOADS, lambda setup: setup.cloud == "oss"
+    ),
+    "complete-twin": Write(Scene.a_twin_upload, _complete, ("abort", "delete")),
+    "complete-other-list": Write(Scene.an_upload, _complete_other_list, ("complete",)),
+    "streamed-part": Write(Scene.an_upload, _resume_and_complete, ("abort",)),
+    "upload": Write(Scene.an_object, _upload, ("put",)),
+    "abort": Write(
+        Scene.an_upload, lambda client, scene: client.abort(scene.upload), ("complete", "abort")
+    ),
+}
+WRITES = {
+    "put": Write(Scene.an_object, lambda client, scene: client.put()),
+    "put-streamed": Write(Scene.an_object, lambda client, scene: client.put(size=_STREAMED_BYTES)),
+    "put-same-bytes": Write(
+        Scene.an_object,
+        lambda client, scene: client.put(body=bytes_named("old")),
+        ("put-same-bytes", "delete"),
+    ),
+    "put-kms": Write(
+        Scene.an_object,
+        lambda client, scene: client.put(encryption=h.KMS),
+        is_possible=lambda setup: h.KMS in setup.encryptions,
+    ),
+    "put-sse-c": Write(
+        Scene.an_object,
+        lambda client, scene: client.put(encryption=h.CUSTOMER_KEY),
+        is_possible=lambda setup: h.CUSTOMER_KEY in setup.encryptions,
+    ),
+    "create": Write(
+        Scene.nothing,
+        lambda client, scene: client.put(body=b"locked", stamp="", create_only=True),
+        ("create", "delete"),
+        lambda setup: setup.has_create_only,
+    ),
+    "swap": Write(
+        Scene.an_object,
+        lambda client, scene: client.put(if_match=scene.old.told["etag"]),
+        ("swap", "put"),
+        _has_locks,
+    ),
+    "copy": Write(Scene.two_objects, lambda client, scene: client.copy(OTHER_KEY), ("put", "swap")),
+    "copy-through-gateway": Write(
+        Scene.two_objects, lambda client, scene: client.copy(OTHER_KEY, checksum="CRC32"), ("put",)
+    ),
+    "replace-metadata": Write(
+        Scene.an_object,
+        lambda client, scene: client.copy(KEY, stamp=client.name),
+        _OF_ATTRIBUTES,
+        lambda setup: setup.keeps_attributes,
+    ),
+    "change-encryption": Write(
+        Scene.an_object,
+        lambda client, scene: client.copy(KEY, encryption=h.AES),
+        _OF_ATTRIBUTES,
+        lambda setup: h.AES in setup.encryptions,
+    ),
+    "copy-own-version": Write(
+        Scene.an_object,
+        lambda client, scene: client.copy(
+            KEY, source_version=scene.old.told["id"], checksum="CRC32"
+        ),
+        is_possible=_has_version_ids,
+    ),
+    "delete": Write(Scene.an_object, lambda client, scene: client.delete(), ("put", "create")),
+    "delete-if-match": Write(
+        Scene.an_object,
+        lambda client, scene: client.delete(if_match=scene.old.told["etag"]),
+        ("put", "put-same-bytes"),
+        _has_locks,
+    ),
+    "delete-version": Write(
+        Scene.an_object,
+        lambda client, scene: client.delete(version=scene.old.told["id"]),
+        ("put",),
+        _has_version_ids,
+    ),
+    "delete-batch": Write(
+        Scene.two_objects, lambda client, scene: client.delete_batch(KEYS[:2]), ("put",)
+    ),
+    "set-tags": Write(
+        Scene.an_object,
+        lambda client, scene: client.set_tags(),
+        _OF_ATTRIBUTES,
+        lambda setup: setup.keeps_attributes,
+    ),
+    "set-acl": Write(
+        Scene.an_object,
+        lambda client, scene: client.set_acl(h.PRIVATE if client.name == "rival" else h.PUBLIC),
+        ("set-acl", "put"),
+        lambda setup: setup.has_acls,
+    ),
+    "delete-bucket": Write(
+        Scene.an_emptied_bucket,
+        lambda client, scene: client.delete_bucket(),
+        ("create-bucket",),
+        lambda setup: setup.bucket == setups.PLAIN,
+    ),
+    "create-bucket": Write(
+        Scene.no_bucket,
+        _make_bucket_and_put,
+        ("create-bucket", "delete-bucket"),
+        lambda setup: setup.bucket == setups.PLAIN,
+    ),
+    **_ON_UPLOADS,
+}
+ON_UPLOADS = tuple(_ON_UPLOADS)

@@ -1,0 +1,205 @@
+"""Runs of one write, with faults and rivals at its vendor calls in every combination.
+
+A *cell* is one kind of write in one set-up. Each run is followed at once by another client's put,
+so that whatever lands late has an acknowledged write to harm.
+"""
+
+import asyncio
+import random
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from tests.simulator.machine.simulation import simulate
+from tests.simulator.rig import faults as f
+from tests.simulator.rig import setups
+from tests.simulator.rig.setups import ELSEWHERE, OFF, ON, PLAIN, Setup
+from tests.simulator.search.scenes import ON_UPLOADS, WRITES, Scene
+
+_WRITER, _RIVAL = "w", "rival"
+# These stand for the rest where faults are combined: each leaves the gateway another doubt.
+_MAIN_FAULTS_OF_LOOKS = (f.THROTTLED, f.DENIED, f.CRASH)
+_MAIN_FAULTS = (f.DROPPED, f.LATE, f.REPLY_LOST, f.FALSE_500, *_MAIN_FAULTS_OF_LOOKS)
+# The lease is 6 s. Work outlasts it; a call's delay is cut to what locks assume.
+_SECONDS = dict.fromkeys(f.TIMED, 2) | dict.fromkeys((*f.DELAYING, f.PAUSE), 10)
+_SECONDS |= {f.DENIED: f.FOR_GOOD, f.SLOW_REPLY: 5, f.THROTTLED: 0.35}
+_RIVAL_SECONDS = 1  # how long the writer's call is held for a rival that cannot finish
+_CALLS_OF_A_KIND = 3  # later ones of a request only poll
+_SAMPLES = 50
+
+
+def _setups():
+    for locks in (True, False):
+        for cloud, kinds in setups.BUCKET_KINDS.items():
+            yield from (Setup(cloud, kind, locks) for kind in kinds)
+            yield from (Setup(cloud, PLAIN, locks).with_records(at) for at in (OFF, ELSEWHERE))
+            if cloud != "jss":
+                yield Setup(cloud, PLAIN, locks).with_records(ON, ELSEWHERE)
+
+
+SETUPS = {setup.name: setup for setup in _setups()}
+
+
+class Cell(NamedTuple):
+    setup: str
+    write: str
+
+    @property
+    def is_main(self):
+        """Faults are combined only in these. The other cells differ from them in little."""
+        setup = SETUPS[self.setup]
+        if self.write == "complete":
+            return setup.locks or self.setup.endswith("plain-nolocks")
+        is_usual = setup.bucket == (setups.VERSIONED if setup.cloud == "cos" else PLAIN)
+        is_variant = self.write in ON_UPLOADS and self.write not in ("abort", "complete-empty")
+        return is_usual and "records" not in self.setup and not is_variant
+
+
+def cells():
+    return [
+        Cell(name, write)
+        for write, kind in WRITES.items()
+        for name, setup in SETUPS.items()
+        if kind.is_possible(setup)
+    ]
+
+
+@dataclass(frozen=True)
+class SystematicRun:
+    cell: Cell
+    faults: tuple = ()  # of (place, fault)
+    rival: tuple = ()  # (the place of the call whose outcome is held back meanwhile, its write)
+
+    @property
+    def name(self):
+        mishaps = [f"{place}={fault}" for place, fault in self.faults]
+        return " ".join([*self.cell, *mishaps, "+".join(self.rival)]).rstrip()
+
+    @classmethod
+    def named(cls, name):
+        setup, write, *mishaps = name.split()
+        if Cell(setup, write) not in cells():
+            raise ValueError(f"there is no write called {write} in a set-up called {setup}")
+        faults = [each.split("=") for each in mishaps if "=" in each]
+        rival = next((tuple(each.split("+")) for each in mishaps if "=" not in each), ())
+        return cls(Cell(setup, write), tuple((at, f.Fault.parse(x)) for at, x in faults), rival)
+
+    @property
+    def setup(self):
+        return SETUPS[self.cell.setup]
+
+    def play(self, without=()):
+        return simulate(self.setup, self._script, without=without)
+
+    def with_fault(self, call, kind):
+        fault = f.Fault(kind, _SECONDS.get(kind, 0))
+        return replace(self, faults=(*self.faults, (call.place, fault)))
+
+    def steps(self, history):
+        """What a replay may leave out."""
+        return [*self.faults, *[self.rival] * bool(self.rival)]
+
+    def with_only(self, steps):
+        faults = tuple(each for each in self.faults if each in steps)
+        return replace(self, faults=faults, rival=self.rival if self.rival in steps else ())
+
+    async def _script(self, world):
+        write, scene, faults, rivals = WRITES[self.cell.write], Scene(world), dict(self.faults), []
+
+        def gate_for(call):
+            return let_rival_in if self.rival and call.place == self.rival[0] else None
+
+        async def let_rival_in():
+            client = world.client(_RIVAL, replica=1, tries=3)
+            rivals.append(asyncio.create_task(WRITES[self.rival[1]].send(client, scene)))
+            await asyncio.wait(rivals, timeout=_RIVAL_SECONDS)
+
+        await write.scene(scene)
+        world.vendor.choose_fault = lambda call: faults.get(call.place)
+        world.vendor.gate_for = gate_for
+        await write.send(world.client(_WRITER, tries=2), scene)
+        await world.client("next", replica=1, tries=4).put()
+        await asyncio.gather(*rivals)
+
+
+class _Explorer:
+    """Each stage yields runs with their histories. A run shows at which calls the next can strike."""
+
+    def __init__(self, cell, without):
+        self._cell, self._without, self._setup = cell, without, SETUPS[cell.setup]
+        self._calm = self._played(SystematicRun(cell))
+
+    def singles(self):
+        """Each fault at each call, and each rival after each call."""
+        yield self._calm
+        yield from self._with_a_fault(*self._calm, main_only=False)
+        yield from self._with_a_rival(*self._calm)
+
+    def rivals(self):
+        """Each main fault at each call, with each rival after each call."""
+        for single in self._with_a_fault(*self._calm):
+            yield from self._with_a_rival(*single)
+
+    def pairs(self):
+        """Every pair of main faults."""
+        for single in self._with_a_fault(*self._calm):
+            yield from self._with_a_fault(*single)
+
+    def bursts(self):
+        """Main faults at three calls in a row, of which the first changes something."""
+        for single in self._with_a_fault(*self._calm, changes_only=True):
+            for pair in self._with_a_fault(*single, reach=1):
+                yield from self._with_a_fault(*pair, reach=1)
+
+    def samples(self):
+        """Two to four faults of any kind, and then a rival."""
+        draw = random.Random(" ".join(self._cell))
+        for _ in range(_SAMPLES):
+            run, history = self._calm
+            for _ in range(draw.randint(2, 4)):
+                if calls := _calls_after_last_fault(history)[: 4 if run.faults else None]:
+                    call = draw.choice(calls)
+                    kind = draw.choice(f.kinds_for(call, self._setup))
+                    run, history = self._played(run.with_fault(call, kind))
+                    yield run, history
+            rival = draw.choice(_calls_of_writer(history)).place, draw.choice(self._rivals())
+            yield self._played(replace(run, rival=rival))
+
+    def _played(self, run):
+        return run, run.play(self._without)
+
+    def _with_a_fault(self, run, history, *, main_only=True, changes_only=False, reach=None):
+        for call in _calls_after_last_fault(history)[:reach]:
+            kinds = _MAIN_FAULTS if call.is_change else _MAIN_FAULTS_OF_LOOKS
+            if call.is_change or not changes_only:
+                for kind in kinds if main_only else f.kinds_for(call, self._setup):
+                    yield self._played(run.with_fault(call, kind))
+
+    def _with_a_rival(self, run, history):
+        for call in _calls_of_writer(history):
+            for rival in self._rivals():
+                yield self._played(replace(run, rival=(call.place, rival)))
+
+    def _rivals(self):
+        rivals = WRITES[self._cell.write].rivals
+        return [each for each in rivals if WRITES[each].is_possible(self._setup)]
+
+
+def _calls_of_writer(history):
+    calls = (call for call in history.calls if call.label.startswith(f"{_WRITER}."))
+    return [call for call in calls if call.nth <= _CALLS_OF_A_KIND and not call.is_in_aftermath]
+
+
+def _calls_after_last_fault(history):
+    calls = _calls_of_writer(history)
+    return calls[max((index + 1 for index, call in enumerate(calls) if call.fault), default=0) :]
+
+
+STAGES = ("singles", "rivals", "pairs", "bursts", "samples")
+
+
+def cells_of(stage):
+    return [cell for cell in cells() if stage in ("singles", "samples") or cell.is_main]
+
+
+def explore(stage, cell, without=()):
+    return getattr(_Explorer(cell, without), stage)()

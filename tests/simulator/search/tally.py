@@ -1,0 +1,63 @@
+"""What a search has seen, in a form that can pass between processes."""
+
+import hashlib
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tests.simulator.judge import judge
+from tests.simulator.rig import history as h
+from tests.simulator.search.known_faults import name_of
+
+
+class Outcome(NamedTuple):
+    """Of one run."""
+
+    run: str
+    digest: str
+    operations: int
+    found: tuple  # the name of each known fault, or else the rule that was broken
+    races: Counter
+    faults: Counter  # by kind
+    successes: Counter  # by kind of request
+
+    @classmethod
+    def of(cls, run_name, history):
+        verdict = judge(history)
+        return cls(
+            run_name,
+            history.digest(),
+            history.operations,
+            tuple(dict.fromkeys(name_of(history, each) for each in verdict.violations)),
+            verdict.races,
+            Counter(fault.kind for fault in history.faults.values()),
+            Counter(each.kind for each in history.requests if each.answer == h.OK),
+        )
+
+
+class Sighting(NamedTuple):
+    run: str
+    after_runs: int
+
+
+@dataclass
+class Tally:
+    runs: int = 0
+    operations: int = 0
+    first: dict = field(default_factory=dict)  # by what was found
+    found: Counter = field(default_factory=Counter)  # in how many runs
+    races: Counter = field(default_factory=Counter)
+    faults: Counter = field(default_factory=Counter)
+    successes: Counter = field(default_factory=Counter)
+    digest: str = ""
+
+    def add(self, outcome):
+        self.runs += 1
+        self.operations += outcome.operations
+        for name in outcome.found:
+            self.first.setdefault(name, Sighting(outcome.run, self.runs))
+        self.found.update(outcome.found)
+        self.races += outcome.races
+        self.faults += outcome.faults
+        self.successes += outcome.successes
+        self.digest = hashlib.sha256(f"{self.digest}{outcome.digest}".encode()).hexdigest()
