@@ -84,7 +84,7 @@ async def _sweep_uploads(bucket: Bucket, merge_seconds: float) -> None:
     if suspects:
         async for upload in every_entry(bucket.list_uploads, ListQuery()):
             suspects.discard(upload_folder(upload.key, upload.id))
-    ended = [each for each in suspects if each in answered or await _has_ended(store, each)]
+    ended = [each for each in sorted(suspects) if each in answered or await _has_ended(store, each)]
     if not ended:
         return
 
