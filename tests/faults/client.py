@@ -9,12 +9,10 @@ from yarl import URL
 
 from tests.support.clients import Answer
 
-RETRYABLE = ("InternalError", "ServiceUnavailable", "SlowDown")
 
-
-def open_session(**connector):
+def open_session():
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, **connector),
+        connector=aiohttp.TCPConnector(limit=0),
         auto_decompress=False,
         skip_auto_headers=("Content-Type",),
         timeout=aiohttp.ClientTimeout(total=60),
@@ -58,15 +56,9 @@ def error_of(answer):
     return "" if answer.status < 300 else str(answer.status)
 
 
-def is_final(answer):
-    return answer is not None and answer.status < 500 and error_of(answer) not in RETRYABLE
-
-
-def part_list_xml(etags, checksums=None):
+def part_list_xml(etags):
     rows = [
-        f"<Part><PartNumber>{index + 1}</PartNumber><ETag>{etag}</ETag>"
-        + (f"<ChecksumCRC32>{checksums[index]}</ChecksumCRC32>" if checksums else "")
-        + "</Part>"
-        for index, etag in enumerate(etags)
+        f"<Part><PartNumber>{number}</PartNumber><ETag>{etag}</ETag></Part>"
+        for number, etag in enumerate(etags, 1)
     ]
     return f"<CompleteMultipartUpload>{''.join(rows)}</CompleteMultipartUpload>".encode()

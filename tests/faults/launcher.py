@@ -1,6 +1,6 @@
-"""`s3-gateway` with two things that the product must not have: a false proof, and a task count.
+"""`s3-gateway` with what only tests need: labelled calls, a task count, and missing safeguards.
 
-python -m tests.faults.launcher [--key-exists] serve --config FILE
+python -m tests.faults.launcher [SAFEGUARD ...] serve --config FILE
 """
 
 import asyncio
@@ -10,15 +10,11 @@ import sys
 from pathlib import Path
 
 from gateway import cli, logs
-from gateway.store.uploads import proof
+from tests.simulator.rig import safeguards, tracing
+from tests.simulator.rig.patching import replaced
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "tests.faults.launcher"]
-KEY_EXISTS = "--key-exists"
-
-
-async def _key_exists(upload, attempt, info):
-    return proof.Verdict.PROVEN if info else proof.Verdict.NOT_YET
 
 
 def _log_vitals():
@@ -27,12 +23,12 @@ def _log_vitals():
 
 
 def main(arguments):
-    if arguments[0] == KEY_EXISTS:
-        proof.judge, arguments = _key_exists, arguments[1:]
+    own = arguments.index("serve")
     signal.signal(
         signal.SIGUSR1, lambda *_: asyncio.get_running_loop().call_soon_threadsafe(_log_vitals)
     )
-    return cli.main(arguments)
+    with replaced(*tracing.patches(), *safeguards.patches(arguments[:own])):
+        return cli.main(arguments[own:])
 
 
 if __name__ == "__main__":

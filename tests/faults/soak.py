@@ -14,18 +14,28 @@ from urllib.parse import quote
 
 import psutil
 
+from gateway.commands.emulate import serving_emulator
+from gateway.emulator import EmulatorSettings
+from gateway.server.lifecycle import address_of
 from gateway.upstream.connection import IDLE_SECONDS
 from tests.faults import client, launcher
 from tests.faults.client import error_of, part_list_xml
-from tests.faults.cloud import Cloud, cut_in_reply
-from tests.faults.judge import crc32_text
+from tests.simulator.rig.s3 import crc32_text
 from tests.support.process import GatewayProcess, wait_until
-from tests.support.proxy import answer, drop_request, lose_reply
-from tests.support.stack import CLOUDS, backend_settings, gateway_settings
+from tests.support.proxy import Proxy, answer, drop_request, lose_reply
+from tests.support.stack import (
+    CLOUDS,
+    VENDOR_ACCESS_KEY,
+    VENDOR_SECRET_KEY,
+    backend_settings,
+    gateway_settings,
+    listen,
+)
 
 CLIENTS = 24
 VENDOR_FAULT_RATE = 0.06
 STALL_SECONDS = 1
+MERGE_SECONDS = 0.15
 # The allocator keeps a little of each new peak. A leak of 0.5 KiB a request exceeds this.
 MEMORY_SLACK_MIB = 8
 OBJECTS_SLACK = 2000
@@ -46,7 +56,13 @@ async def _stall(exchange):
 
 
 async def _cut_in_reply(exchange):
-    return await cut_in_reply(exchange, await exchange.forward())
+    reply = await exchange.forward()
+    if exchange.method != "HEAD" and reply.body:
+        return await exchange.cut_after(reply, len(reply.body) // 2)
+    if transport := exchange.request.transport:
+        transport.write(f"HTTP/1.1 {reply.status} OK\r\nContent-Le".encode())
+        transport.close()
+    return reply
 
 
 _VENDOR_FAULTS = {
@@ -88,6 +104,7 @@ class Traffic:
         await asyncio.gather(*(one_client() for _ in range(CLIENTS)))
 
     async def intercept(self, exchange):
+        exchange.proxy.seen.clear()
         if self._random.random() >= VENDOR_FAULT_RATE:
             return await exchange.relay()
         name = self._random.choice(list(_VENDOR_FAULTS))
@@ -181,29 +198,33 @@ def _vitals(gateway):
     return Vitals(line["tasks"], sockets(), line["objects"], memory)
 
 
+async def _start_cloud(name, folder, stack):
+    """An emulator behind a proxy. Returns the proxy and its address."""
+    keys, direct, proxied = (VENDOR_ACCESS_KEY, VENDOR_SECRET_KEY), listen(), listen()
+    emulator = EmulatorSettings(name, folder / name, *keys, merge_seconds=MERGE_SECONDS)
+    proxy, address = Proxy(str(address_of(direct))), str(address_of(proxied))
+    await stack.enter_async_context(serving_emulator(emulator, direct))
+    await stack.enter_async_context(proxy.serving(proxied))
+    return proxy, address
+
+
 async def run_soak(folder, requests, seed):
     """Prints its figures and returns what went wrong."""
     async with AsyncExitStack() as stack:
         session = await stack.enter_async_context(client.open_session())
-        clouds = [
-            await stack.enter_async_context(Cloud(name, folder, session).serving())
-            for name in CLOUDS
-        ]
+        clouds = {name: await _start_cloud(name, folder, stack) for name in CLOUDS}
         stalls = {"stall_seconds": STALL_SECONDS}
         settings = gateway_settings(
-            {
-                each.name: backend_settings(each.name, each.proxy_address, **stalls)
-                for each in clouds
-            },
+            {name: backend_settings(name, at, **stalls) for name, (_, at) in clouds.items()},
             buckets={f"{name}-0": {"backend": name} for name in CLOUDS},
             complete={"hold_seconds": 0.1, "keepalive_seconds": 0.1, "timeout_seconds": 5},
             limits={"idle_seconds": 10, **stalls},
         )
         gateway = GatewayProcess(folder, settings, launcher.COMMAND, cwd=launcher.ROOT)
         traffic = Traffic(stack.enter_context(gateway).raw, session, seed)
-        for cloud in clouds:
-            await client.send(session, gateway.raw, "PUT", f"/{cloud.name}-0")
-            cloud.trials[f"{cloud.name}-0"] = traffic
+        for name, (proxy, _) in clouds.items():
+            await client.send(session, gateway.raw, "PUT", f"/{name}-0")
+            proxy.on(lambda exchange: True, traffic.intercept)
         await traffic.run(requests // 5)
         warm, warm_up = await asyncio.to_thread(_vitals, gateway), traffic.sent
         traffic.faults.clear()

@@ -7,7 +7,7 @@ import pytest
 
 from gateway.dialects.base import Dialect
 from tests.faults import wire
-from tests.faults.judge import crc32_text
+from tests.simulator.rig.s3 import crc32_text
 from tests.support.clients import refusal
 from tests.support.proxy import answer, vendor_error
 from tests.support.stack import CLOUDS, backend_settings

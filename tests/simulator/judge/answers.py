@@ -8,6 +8,8 @@ from tests.simulator.judge.rules import Finding
 from tests.simulator.rig import faults, s3, setups
 from tests.simulator.rig import history as h
 
+_IN_RECORDS = ("stamp", "tags", "encryption")
+
 
 def check(case):
     for request in case.history.requests:
@@ -19,9 +21,9 @@ def check(case):
             yield Finding(rule, request.end, request, request)
 
 
-def _agrees(told, version):
+def _agrees(told, version, but=()):
     facts = version._asdict() | {"size": version.content.size if version.content else 0}
-    return all(facts.get(name) == value for name, value in told.items())
+    return all(facts.get(name) == value for name, value in told.items() if name not in but)
 
 
 def _judge_read(case, read):
@@ -29,25 +31,13 @@ def _judge_read(case, read):
     found = [version for version in found if version]
     if any(_agrees(read.told, version) for version in found):
         return None
-    # A damaged object keeps the checksum that was sent, which lets its readers notice.
-    but_checksum = {name: read.told[name] for name in read.told.keys() - {"checksum"}}
     flips = [each for each in case.history.landings if each.call.has_fault(*faults.FLIPS_OUT)]
-    if any(
-        _agrees(but_checksum, each.after[-1])
-        for each in flips
-        if each.after[-1:] and each.after[-1] in found
-    ):
-        return None
-    but_bytes = {name: read.told[name] for name in read.told.keys() - {"content"}}
-    has_no_digest = case.setup.cloud == "jss" and not case.setup.shares_records
-    if has_no_digest and faults.FLIP_IN in case.faults_of(read):
-        # There the ETag of an uploaded object is no digest that the gateway can work out.
-        made = [each.after[-1] for each in case.history.landings if each.call.kind == h.MERGE]
-        if any(_agrees(but_bytes, version) for version in found if version in made):
-            return rules.UNCHECKED_READ
-    if any(case.may_share_a_record(read.key, version, read.end) for version in found):
-        of_bytes = {name: read.told[name] for name in read.told.keys() & {"content", "size"}}
-        if any(_agrees(of_bytes, version) for version in found):
+    for version in found:
+        # A damaged object keeps the checksum that was sent, which lets its readers notice.
+        is_damaged = any(each.after and each.after[-1].content == version.content for each in flips)
+        if is_damaged and _agrees(read.told, version, but=("checksum",)):
+            return None
+        if case.may_share_a_record(read, version) and _agrees(read.told, version, but=_IN_RECORDS):
             return rules.SHARED_RECORD
     return rules.WRONG_READ
 
@@ -58,18 +48,18 @@ def _judge_new_object(case, write):
     if not write.is_conditional and write.kind != h.COMPLETE:
         # Another write may have left the very object that this one asks for.
         made += [state[-1] for state in case.states(write) if state and state[-1].id == h.NULL]
-    elif not any(condition_holds(a, each.before) for each in own for a in case.attempts(write)):
-        # Where the key changed, changes.py has said so.
-        if all(each.before == each.after for each in own):
-            return rules.FALSE_SUCCESS
+    # The condition of a landing that changed the key is judged in changes.py.
+    elif all(each.before == each.after for each in own) and not any(
+        condition_holds(attempt, each.before) for each in own for attempt in case.attempts(write)
+    ):
+        return rules.FALSE_SUCCESS
     right = [each for each in made if each.content and case.fits(write, each, write.end)]
     if not right:
-        is_shared = any(case.may_share_a_record(write.key, each, write.end) for each in made)
+        is_shared = any(case.may_share_a_record(write, each) for each in made)
         return rules.SHARED_RECORD if is_shared and own else rules.FALSE_SUCCESS
-    told = dict(write.told)
-    if told.pop("checksum", write.checksum) != write.checksum:
-        return rules.WRONG_RESULT
-    return None if any(_agrees(told, each) for each in right) else rules.WRONG_RESULT
+    is_true = any(_agrees(write.told, each, but=("checksum",)) for each in right)
+    is_true &= write.told.get("checksum", write.checksum) == write.checksum
+    return None if is_true else rules.WRONG_RESULT
 
 
 def _judge_delete(case, delete):
@@ -98,7 +88,7 @@ def _judge_attribute(case, write):
     if case.setup.attributes_are_in_records and not case.setup.locks:
         if is_replaced:
             return None
-        if case.may_share_a_record(write.key, found[0], write.end):
+        if case.may_share_a_record(write, found[0]):
             return rules.SHARED_RECORD
     return rules.FALSE_SUCCESS
 
@@ -135,10 +125,6 @@ def _judge_listing(case, listing):
         for call in case.faulty_calls(last.start, last.end)
     ):
         return rules.UNLISTED
-    if any(
-        case.may_share_a_record(listing.key, h.version_in(each), listing.end) for each in states
-    ):
-        return rules.SHARED_RECORD
     return rules.STALE_LISTING
 
 
@@ -192,7 +178,10 @@ def _may_forget(case, complete, merge):
     """The limits that docs/complete.md names."""
     setup = case.setup
     is_too_old = complete.end - merge.time > min(each.keep_seconds for each in setup.replicas) - 3
-    was_emptied = False in case.history.buckets[complete.bucket].during(merge.time, complete.end)
+    was_emptied = any(  # DeleteBucket removes the records of a bucket that holds nothing else
+        each.kind == h.DELETE_BUCKET and each.start < complete.end and each.end > merge.time
+        for each in case.on_key[complete.bucket]
+    )
     if not setup.shares_records or is_too_old or was_emptied:
         return True
     states = case.history.states[merge.key].during(merge.time, complete.end)
@@ -227,6 +216,10 @@ def _is_true(case, request):
     if code == "AccessDenied":
         calls = case.faulty_calls(request.start, request.end)
         return any(call.fault.kind == faults.DENIED for call in calls)
+    if code == "EntityTooSmall":  # OSS's refusal of an empty upload is got round by records
+        return request.kind == h.COMPLETE and not (
+            request.content.size or case.setup.shares_records
+        )
     if code in ("NoSuchUpload", "InvalidPart"):
         return bool(request.upload) and _is_true_of_upload(case, request)
     return code == h.CUT_SHORT or _is_true_of_bucket(case, request)
@@ -247,16 +240,15 @@ def _is_true_of_upload(case, request):
         for call in case.history.calls
         if call.upload == request.upload
     )
-    return is_merging or case.history.upload_ends.get(request.upload, [math.inf])[0] <= request.end
+    return is_merging or case.history.uploads[request.upload].ended <= request.end
 
 
 def _is_true_of_bucket(case, request):
     if request.answer == "BucketNotEmpty":
-        ends, key = case.history.upload_ends, setups.SCRATCH_KEY
+        key = setups.SCRATCH_KEY
+        lives = [life for life in case.history.uploads.values() if life.key == key]
         has_upload = any(
-            ends.get(each.told.get("upload"), [math.inf])[0] >= request.start
-            for each in case.on_key[key]
-            if each.kind == h.CREATE_UPLOAD and each.start < request.end
+            each.began <= request.end and each.ended >= request.start for each in lives
         )
         lag = case.setup.listing_lag_seconds * (case.setup.cloud == "cos")
         return has_upload or any(case.history.states[key].during(request.start - lag, request.end))

@@ -73,9 +73,9 @@ class Case:
 
     def aborted_at(self, upload):
         """An empty upload is aborted at the vendor by its own Complete, which does not count."""
-        time, call = self.history.upload_ends.get(upload, (math.inf, None))
-        is_abort = call and all(each.kind != h.COMPLETE for each in self.by_label[call.label])
-        return time if is_abort else math.inf
+        life = self.history.uploads[upload]
+        enders = self.by_label[life.ended_by.label] if life.ended_by else []
+        return life.ended if all(each.kind != h.COMPLETE for each in enders) else math.inf
 
     def merge_of(self, request):
         """The landing that made the object of the request's upload, or None."""
@@ -83,27 +83,30 @@ class Case:
 
     def fits(self, request, version, time):
         """Whether the version, at that time, is one that the request asks for."""
-        if request.kind == h.COMPLETE:
-            asked = self.creations[request.upload]
-            has_bytes = version.content == request.content or self.is_damaged_part(request, version)
-        else:
-            asked, has_bytes = request, version.content == request.content
-        stamps, tags = [asked.stamp], [asked.tags]
-        if request.kind == h.COPY:
-            states = self.states(request, request.source, time)
-            sources = [h.version_in(each, request.source_version) for each in states]
-            sources = [each for each in sources if each and each.content == version.content]
-            has_bytes = bool(sources)
-            stamps = [each.stamp for each in sources] if request.stamp is None else stamps
-            tags = [each.tags for each in sources] if request.tags is None else tags
+        asked = self.creations[request.upload] if request.kind == h.COMPLETE else request
+        sources = self._sources(request, version, time)
+        stamps = [each.stamp for each in sources] if asked.stamp is None else [asked.stamp]
+        tags = [each.tags for each in sources] if asked.tags is None else [asked.tags]
         return (
-            has_bytes
+            self.has_bytes(request, version, time)
             and version.stamp in stamps
             and version.tags in tags
             and (version.acl, version.encryption) == (asked.acl or h.PRIVATE, asked.encryption)
         )
 
-    def is_damaged_part(self, complete, version):
+    def has_bytes(self, request, version, time):
+        if request.kind == h.COPY:
+            return bool(self._sources(request, version, time))
+        is_damaged = request.kind == h.COMPLETE and self._is_damaged_part(request, version)
+        return is_damaged or version.content == request.content
+
+    def _sources(self, copy, version, time):
+        """What the copy's source was until then, while it had this version's bytes."""
+        states = self.states(copy, copy.source, time) if copy.source else []
+        found = [h.version_in(state, copy.source_version) for state in states]
+        return [each for each in found if each and each.content == version.content]
+
+    def _is_damaged_part(self, complete, version):
         """The client took the damaged part's ETag from ListParts, as its own part had failed."""
         requests = self.on_upload[complete.upload]
         return (
@@ -120,16 +123,19 @@ class Case:
     def _has_lost_verdict(self, part):
         return part.answer == h.NO_ANSWER or self.faults_of(part) != {faults.FLIP_OUT}
 
-    def may_share_a_record(self, key, version, time):
-        """On JSS without locks: two writes of these bytes, with or without tags, overlapped."""
+    def may_share_a_record(self, request, version):
+        """On JSS without locks: the request overlapped another write of this version's bytes."""
         if not self.setup.attributes_are_in_records or self.setup.locks or not version:
             return False
-        spans = sorted(
-            (each.start, max([each.end, *(call.ended for call in self.calls(each))]))
-            for each in self.on_key[key]
-            if each.kind in h.WRITES and each.start < time and self._concerns(each, version.content)
+        return any(
+            other.start < self._over(request) and request.start < self._over(other)
+            for other in self.on_key[request.key]
+            if other.kind in h.WRITES and other is not request
+            if self._concerns(other, version.content)
         )
-        return any(later[0] < earlier[1] for earlier, later in zip(spans, spans[1:], strict=False))
+
+    def _over(self, request):
+        return max([request.end, *(call.ended for call in self.calls(request))])
 
     def _concerns(self, write, content):
         states = self.states(write, write.source or write.key)

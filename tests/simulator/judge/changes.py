@@ -20,6 +20,13 @@ def check(case):
     for call in case.history.calls:
         if call.kind in _COMMITS and (request := _gone_client_of(case, call)):
             yield Finding(rules.SENT_FOR_NOBODY, call.arrived, call, request)
+    begun = set()
+    for life in case.history.uploads.values():
+        if life.begun_by.label in begun:
+            yield Finding(
+                rules.TWICE, life.began, life.begun_by, case.by_label[life.begun_by.label][0]
+            )
+        begun.add(life.begun_by.label)
 
 
 def _rule_broken_by(case, landing, request):
@@ -29,8 +36,11 @@ def _rule_broken_by(case, landing, request):
         return _judge_damage(case, landing, request, damage)
     rule = _judge_landing(case, landing, request)
     before, after = h.version_in(landing.before), h.version_in(landing.after)
-    is_about_a_record = rule == rules.WRONG_CHANGE or _content(before) == _content(after)
-    if rule and is_about_a_record and case.may_share_a_record(landing.key, after, landing.time):
+    keeps_bytes = _content(before) == _content(after)
+    has_its_bytes = (
+        rule == rules.WRONG_CHANGE and after and case.has_bytes(request, after, landing.time)
+    )
+    if rule and (keeps_bytes or has_its_bytes) and case.may_share_a_record(request, after):
         return rules.SHARED_RECORD
     return rule
 
@@ -50,7 +60,7 @@ def _judge_landing(case, landing, request):
         each.is_refused and each.answer not in ("AccessDenied", "NoSuchUpload") for each in askers
     ):
         return rules.REFUSED_BUT_DONE
-    if _undoes_a_later_write(case, landing, request, max(each.end for each in askers)):
+    if overtaken_writes(case, landing, request):
         return rules.OVERTAKEN if case.setup.locks else rules.LATE_CALL
     if not any(condition_holds(each, landing.before) for each in askers):
         return rules.BROKEN_CONDITION
@@ -89,7 +99,10 @@ def _content(version):
     return version and version.content
 
 
-def _undoes_a_later_write(case, landing, request, end):
+def overtaken_writes(case, landing, request):
+    """The acknowledged writes that began after the request was over, and that its landing undid."""
+    end = max(each.end for each in case.attempts(request) if each.start < landing.time)
+
     def overwrites(later):
         if {request.version, later.version} - {"", h.NULL}:
             return (request.kind, request.version) == (later.kind, later.version)
@@ -98,12 +111,12 @@ def _undoes_a_later_write(case, landing, request, end):
     def has_come_first(later):
         return min([later.end, *(each.time for each in case.landings(later))]) < landing.time
 
-    return any(
-        min(each.start for each in case.attempts(later)) > end
-        and overwrites(later)
-        and has_come_first(later)
+    return [
+        later
         for later in case.acknowledged_writes(landing.key)
-    )
+        if min(each.start for each in case.attempts(later)) >= end
+        if overwrites(later) and has_come_first(later)
+    ]
 
 
 def _is_stale_copy(landing, request):

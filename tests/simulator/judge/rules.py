@@ -27,12 +27,11 @@ REMOVAL = "removing a damaged put hit a newer write"
 SHARED_RECORD = "writes of identical bytes mixed up their metadata"
 LATE_CALL = "without locks, the call of a failed request landed on a newer write"
 UNLOCKED_COPY = "without locks, a copy onto itself undid a write that it overlapped"
-UNCHECKED_READ = "a download was damaged for which the vendor gives no digest"
 FORGOTTEN_COMPLETE = "the repeat of a Complete could not learn of its success"
 UNLISTED = "a write was acknowledged after the wait for listings had failed"
 RACES = (
     *(DAMAGED_PUT, DAMAGED_PART, REMOVAL, SHARED_RECORD, LATE_CALL, UNLOCKED_COPY),
-    *(UNCHECKED_READ, FORGOTTEN_COMPLETE, UNLISTED),
+    *(FORGOTTEN_COMPLETE, UNLISTED),
 )
 
 
@@ -43,4 +42,3 @@ class Finding(NamedTuple):
     time: float
     culprit: object  # the landing, call, request or log line to point at
     request: object  # the one behind it, if there is one
-    detail: str = ""

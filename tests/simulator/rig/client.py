@@ -88,7 +88,8 @@ class Client:
     async def list(self, bucket=BUCKET, kind=h.LIST):
         """Returns a request for each key that the bucket may hold."""
         keys = KEYS if bucket == BUCKET else [SCRATCH_KEY]
-        return dict(zip(keys, await self._send_for_keys([h.Request(kind, key) for key in keys])))
+        requests = await self._send_for_keys([h.Request(kind, key) for key in keys])
+        return {request.key: request for request in requests}
 
     async def create_upload(self, key=KEY, stamp=_OWN, **fields):
         """Returns the upload, or None."""
@@ -115,7 +116,7 @@ class Client:
         fields["checksum"] = s3.checksum_of_parts(bodies, checksum_type)
         request = upload.request(h.COMPLETE, content=h.Content.of(b"".join(bodies)), **fields)
         document = s3.part_list_document(parts, with_checksums=bool(checksum_type))
-        self._world.last_completes[upload.id] = self, request, document
+        self._world.last_completes[upload.id] = upload, request, document
         return await self.send(request, document)
 
     async def abort(self, upload):

@@ -163,12 +163,18 @@ class _WatchedStore(store.Store):
         elif name in self._records:
             self._land(self._records.pop(name)[0])
 
+    def add_upload(self, bucket, upload):
+        super().add_upload(bucket, upload)
+        key = f"{without_appid(bucket)}/{upload.key}"
+        self._run.uploads[upload.upload_id] = h.UploadLife(key, _now(), current_line.get().call)
+
     def delete_upload(self, bucket, upload):
         super().delete_upload(bucket, upload)
         self._note_end(upload)
 
     def _note_end(self, upload):
-        self._run.upload_ends[upload.upload_id] = _now(), current_line.get().call
+        life = self._run.uploads[upload.upload_id]
+        life.ended, life.ended_by = _now(), current_line.get().call
 
     def _others(self, key, version_id):
         return tuple(each for each in self._stored.get(key, ()) if each.id != version_id)

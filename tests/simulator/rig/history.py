@@ -148,6 +148,17 @@ class Landing:
     call: Call
 
 
+@dataclass(slots=True)
+class UploadLife:
+    """Of a multipart upload at the vendor."""
+
+    key: str
+    began: float
+    begun_by: Call
+    ended: float = math.inf  # merged or aborted
+    ended_by: Call | None = None
+
+
 class Timeline:
     """A value through time."""
 
@@ -183,7 +194,7 @@ class History:
     landings: list = field(default_factory=list)
     states: dict = field(default_factory=lambda: defaultdict(lambda: Timeline(())))  # by key
     buckets: dict = field(default_factory=lambda: defaultdict(lambda: Timeline(False)))  # exists
-    upload_ends: dict = field(default_factory=dict)  # by upload id: (time, the call that ended it)
+    uploads: dict = field(default_factory=dict)  # by upload id
     log: list = field(default_factory=list)  # the gateways' warnings and errors
     calm_since: float = math.inf  # no fault is at work after this, but for lasting denials
 

@@ -191,7 +191,7 @@ class _Doer:
                 await rival.complete(upload, parts, **condition)
             elif rivalry == "abort":
                 await rival.abort(upload)
-            elif len(parts) > 1 and parts[0].number == 1:
+            elif len(parts) > 1 and parts[-1].body:
                 await rival.complete(upload, parts[:1])
             else:  # of the same size, so that only the bytes tell the lists apart
                 size = len(parts[-1].body) or 1

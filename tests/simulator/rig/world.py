@@ -23,11 +23,11 @@ def recovery_seconds_after_work(setup):
 
 class World:
     def __init__(self, history, replicas):
-        """`replicas` are simulated or real: see machine/simulation.py for what they must do."""
+        """`replicas` are simulated or real, with `start`, `connect`, `strike` and `recover`."""
         self.history, self.setup, self.replicas = history, history.setup, replicas
         self.vendor = Vendor(history, self._strike)
         self.connections = {}  # of the requests in flight, by label
-        self.last_completes = {}  # by upload id: the client, its request and its part list
+        self.last_completes = {}  # by upload id: the upload, the request and its part list
 
     def client(self, name, replica=0, **manner):
         return Client(self, name, replica, **manner)
@@ -67,10 +67,12 @@ class World:
         # With locks a writer must keep a Complete's result for its repeats. Without, it cannot.
         if self.setup.locks:
             await asyncio.gather(*(self._probe(key) for key in keys if key in setups.KEYS))
-        for client, request, document in list(self.last_completes.values()):
-            again = self.client(f"{client.name}-again", 1 - client.replica)
-            await again.send(request, document)
+        await asyncio.gather(*(self._repeat(*each) for each in self.last_completes.values()))
         await self.vendor.become_calm()
+
+    async def _repeat(self, upload, complete, part_list):
+        name = f"again-{upload.created.label.replace('.', '-')}"
+        await self.client(name, 1 - upload.created.replica).send(complete, part_list)
 
     async def _probe(self, key):
         """Tries the key at each of the two times by which it has to take writes again."""

@@ -4,149 +4,213 @@ A violation that fits none of these is new. test_known_faults.py tells each one 
 fault is mended, its entry goes.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 from tests.simulator.judge import rules
 from tests.simulator.judge.case import Case
-from tests.simulator.rig import faults, setups
+from tests.simulator.judge.changes import overtaken_writes
 from tests.simulator.rig import history as h
 
+KNOWN_FAULTS = {}  # by name: a test of a violation, whose docstring says what goes wrong
+_ATTRIBUTE_WRITES = (h.SET_TAGS, h.SET_ACL)
 
-class _Facts:
-    """About one violation."""
 
+def name_of(history, finding):
+    """The name of the first known fault that fits, or else the rule that was broken."""
+    violation = _Violation(history, finding)
+    return next((name for name, fits in KNOWN_FAULTS.items() if fits(violation)), finding.rule)
+
+
+class _Violation:
     def __init__(self, history, finding):
         self.case, self.setup, self.rule = Case(history), history.setup, finding.rule
         self.request = finding.request or h.Request("", "")
-        self.kind, self.time = self.request.kind, finding.time
+        self.kind, self.answer, self.time = self.request.kind, self.request.answer, finding.time
         self.landing = finding.culprit if isinstance(finding.culprit, h.Landing) else None
+        self.calls = self.case.calls(self.request)
 
     def breaks(self, *broken):
         return self.rule in broken
 
     @property
-    def is_second_try(self):
-        """The gateway sent the change again, and that landed twice."""
-        if not self.breaks(rules.TWICE, rules.REFUSED_BUT_DONE):
-            return False
-        kind = self.landing.call.kind
-        return any(call.kind == kind and call.nth > 1 for call in self.case.calls(self.request))
-
-    @property
-    def adds_a_version(self):
-        return self.landing.after[-1:] and self.landing.after[-1].id != h.NULL
+    def was_sent_again(self):
+        """The gateway tried a change more than once, and so it landed once too often."""
+        return (
+            self.breaks(rules.TWICE, rules.REFUSED_BUT_DONE)
+            and self.landing is not None
+            and any(call.kind == self.landing.call.kind and call.nth > 1 for call in self.calls)
+        )
 
     @property
     def is_after_the_answer(self):
-        return self.request.answer == h.OK and self.request.end < self.time
+        return self.request.end < self.time
 
     @property
-    def is_attribute_call(self):
-        return self.kind in (h.SET_TAGS, h.SET_ACL) and self.setup.cloud != "jss"
+    def sets_attribute_at_vendor(self):
+        return self.kind in _ATTRIBUTE_WRITES and self.setup.cloud != "jss"
 
     @property
-    def source_at_landing(self):
-        return h.version_in(self.landing.before, self.request.source_version)
+    def is_keyed(self):
+        return self.landing.after[-1:] and self.landing.after[-1].encryption in (
+            h.KMS,
+            h.CUSTOMER_KEY,
+        )
 
-    def others(self, *kinds):
-        """Requests for the same key."""
-        requests = self.case.on_key[self.request.key]
-        return [each for each in requests if each.kind in kinds and each is not self.request]
+    @property
+    def stale_fields(self):
+        """What a copy onto itself has kept of its source, although that had changed."""
+        source = h.version_in(self.landing.before, self.request.source_version)
+        made = self.landing.after[-1]
+        if source is None or source.content != made.content:
+            return {"content"}
+        kept = [name for name in ("stamp", "tags") if getattr(self.request, name) is None]
+        return {name for name in kept if getattr(source, name) != getattr(made, name)}
 
-    def has_failed(self, kind, *fault_kinds):
-        """Some call of this kind met such a fault."""
-        calls = (call for call in self.case.history.calls if call.kind == kind)
-        return any(call.has_fault(*fault_kinds or faults.KINDS) for call in calls)
+    def on_key(self, kind):
+        return [each for each in self.case.on_key[self.request.key] if each.kind == kind]
 
-
-class KnownFault(NamedTuple):
-    summary: str
-    fits: Callable
-
-
-KNOWN_FAULTS = {
-    "P1": KnownFault(
-        "a copy is sent again after a failed look, and lands on a later write",
-        lambda v: (
-            v.is_second_try
-            and v.setup.locks
-            and v.landing.call.kind == h.COPY
-            and v.request.end < v.time
-            and v.landing.before[-1:] != v.case.landings(v.request)[0].after[-1:]
-        ),
-    ),
-    "P7": KnownFault(
-        "a change that is sent again makes two versions, or two delete markers",
-        lambda v: v.is_second_try and not v.is_attribute_call and v.adds_a_version,
-    ),
-    "P2": KnownFault(
-        "without locks, a delete is sent again and removes a later write",
-        lambda v: v.is_second_try and not v.setup.locks and v.kind == h.DELETE,
-    ),
-    "P3": KnownFault(
-        "a Complete's result is not recorded, and a repeat after an overwrite gets NoSuchUpload",
-        lambda v: (
-            v.breaks(rules.UNTRUE_ERROR)
-            and (v.kind, v.request.answer) == (h.COMPLETE, "NoSuchUpload")
-            and v.has_failed("write-result-record")
-        ),
-    ),
-    "P4": KnownFault(
-        "a call that sets tags or an ACL lands late, on a later write",
-        lambda v: (
-            v.is_attribute_call
-            and v.breaks(rules.TWICE, rules.OVERTAKEN)
-            and v.request.end < v.time
-        ),
-    ),
-    "P5": KnownFault(
-        "a copy onto itself brings back metadata that was replaced while it ran",
-        lambda v: (
-            v.breaks(rules.STALE_COPY)
-            and v.source_at_landing is not None
-            and v.source_at_landing.content == v.landing.after[-1].content
-            and v.request.stamp is None
-            and v.source_at_landing.stamp != v.landing.after[-1].stamp
-        ),
-    ),
-    "P6": KnownFault(
-        "a copy onto itself from the version null brings back bytes that were replaced",
-        lambda v: v.breaks(rules.STALE_COPY) and v.request.source_version == h.NULL,
-    ),
-    "P8": KnownFault(
-        "an encrypted put lands again after its answer, which changes its ETag",
-        lambda v: (
-            v.is_second_try
-            and v.request.encryption in (h.KMS, h.CUSTOMER_KEY)
-            and v.kind == h.PUT
-            and v.is_after_the_answer
-        ),
-    ),
-    "P13a": KnownFault(
-        "after a merge of unknown outcome, a denied look-up blocks the key for good",
-        lambda v: v.breaks(rules.BLOCKED) and v.request.answer == "AccessDenied",
-    ),
-    "P13b": KnownFault(
-        "after a merge of unknown outcome, an abort does not free the key if records are off",
-        lambda v: (
-            v.breaks(rules.BLOCKED)
-            and not v.setup.shares_records
-            and any(each.answer == h.OK for each in v.others(h.ABORT))
-        ),
-    ),
-    "P20": KnownFault(
-        "a replica that keeps records elsewhere takes a running merge for an abort",
-        lambda v: (
-            v.breaks(rules.OVERTAKEN, rules.BROKEN_CONDITION)
-            and v.kind == h.COMPLETE
-            and {each.records for each in v.setup.replicas} == {setups.ON, setups.ELSEWHERE}
-        ),
-    ),
-}
+    def has_failed(self, kind):
+        return any(call.fault for call in self.case.history.calls if call.kind == kind)
 
 
-def name_of(history, finding):
-    """The known fault's name, or else the rule that was broken."""
-    facts = _Facts(history, finding)
-    return next((name for name, each in KNOWN_FAULTS.items() if each.fits(facts)), finding.rule)
+def _known(name):
+    return lambda fits: KNOWN_FAULTS.setdefault(name, fits)
+
+
+@_known("P1")
+def _(v):
+    """A copy is sent again after a failed look, and the second try lands on a later write."""
+    is_late_copy = v.was_sent_again and v.landing.call.kind == h.COPY and v.is_after_the_answer
+    return (
+        is_late_copy and v.setup.locks and v.landing.before != v.case.landings(v.request)[0].after
+    )
+
+
+@_known("P7")
+def _(v):
+    """A change that is sent again makes two versions, or two delete markers."""
+    return (
+        v.was_sent_again
+        and len(v.landing.after) > len(v.landing.before)
+        and v.landing.after[-1].id != h.NULL
+    )
+
+
+@_known("P2")
+def _(v):
+    """Without locks, a delete is sent again and removes another client's object."""
+    return v.was_sent_again and v.kind == h.DELETE and not v.setup.locks
+
+
+@_known("P3")
+def _(v):
+    """A Complete's result is not recorded, and after an overwrite its repeat gets NoSuchUpload."""
+    is_forgotten = v.breaks(rules.UNTRUE_ERROR) and (v.kind, v.answer) == (
+        h.COMPLETE,
+        "NoSuchUpload",
+    )
+    return is_forgotten and v.has_failed("write-result-record")
+
+
+@_known("P4")
+def _(v):
+    """A call that sets tags or an ACL lands after its answer, on a later write."""
+    is_late = v.breaks(rules.TWICE, rules.OVERTAKEN) and v.is_after_the_answer
+    return is_late and v.sets_attribute_at_vendor
+
+
+@_known("P6")
+def _(v):
+    """A copy onto itself from the version null brings back bytes that were replaced meanwhile."""
+    is_by_version = v.request.source_version == h.NULL
+    return v.breaks(rules.STALE_COPY) and is_by_version and "content" in v.stale_fields
+
+
+@_known("P5")
+def _(v):
+    """A copy onto itself brings back metadata that was replaced meanwhile."""
+    return v.breaks(rules.STALE_COPY) and "stamp" in v.stale_fields
+
+
+@_known("P8")
+def _(v):
+    """A put under a KMS or customer key lands again after its answer, which changes its ETag."""
+    is_late = v.answer == h.OK and v.is_after_the_answer
+    return v.was_sent_again and v.kind == h.PUT and v.is_keyed and is_late
+
+
+@_known("P13a")
+def _(v):
+    """After a merge of unknown outcome, a look-up that is denied blocks the key for good."""
+    return v.breaks(rules.BLOCKED) and v.answer == "AccessDenied"
+
+
+@_known("P13b")
+def _(v):
+    """After a merge of unknown outcome, an abort does not free the key if records are off."""
+    is_aborted = any(each.answer == h.OK for each in v.on_key(h.ABORT))
+    return v.breaks(rules.BLOCKED) and is_aborted and not v.setup.shares_records
+
+
+@_known("P20")
+def _(v):
+    """A replica whose records are in another place takes a running merge for an aborted one."""
+    differ = len({each.records for each in v.setup.replicas}) > 1
+    return v.breaks(rules.OVERTAKEN, rules.BROKEN_CONDITION) and v.kind == h.COMPLETE and differ
+
+
+@_known("F1")
+def _(v):
+    """A failed look is taken for a try, and a copy that was never sent is reported as done."""
+    was_sent = any(call.kind in (h.COPY, h.PUT) for call in v.calls)
+    return v.breaks(rules.FALSE_SUCCESS) and v.kind == h.COPY and not was_sent
+
+
+@_known("F2")
+def _(v):
+    """Tags and ACLs take no lock, so they undo other writes or are undone by them."""
+    if v.breaks(rules.OVERTAKEN):
+        overtaken = overtaken_writes(v.case, v.landing, v.request)
+        return v.setup.cloud != "jss" and all(each.kind in _ATTRIBUTE_WRITES for each in overtaken)
+    if v.breaks(rules.STALE_COPY):
+        return v.stale_fields == {"tags"}
+    return v.was_sent_again and v.sets_attribute_at_vendor
+
+
+@_known("F3")
+def _(v):
+    """A put or copy under a KMS or customer key is sent again, and readers see two ETags."""
+    return v.was_sent_again and v.is_keyed
+
+
+@_known("F4")
+def _(v):
+    """Without locks, a put or copy is sent again and replaces another client's write."""
+    return v.was_sent_again and not v.setup.locks
+
+
+@_known("F5")
+def _(v):
+    """Without locks, another write's object is taken for the request's own."""
+    is_in_doubt = any(call.fault for call in v.calls)
+    is_untrue = v.breaks(rules.WRONG_RESULT, rules.FALSE_SUCCESS)
+    return is_untrue and v.kind in (h.PUT, h.COPY) and is_in_doubt and not v.setup.locks
+
+
+@_known("F6")
+def _(v):
+    """An abort overtakes a Complete, whose repeats then get InternalError, not NoSuchUpload."""
+    is_aborted = v.kind == h.COMPLETE and v.case.aborted_at(v.request.upload) < v.time
+    return v.breaks(rules.STILL_FAILING) and is_aborted
+
+
+@_known("F7")
+def _(v):
+    """The key is deleted while a Complete reads it for proof, and the client gets that error."""
+    is_of_a_read = v.answer in ("MethodNotAllowed", "NoSuchKey", "NoSuchVersion")
+    has_read = any(call.kind == h.GET for call in v.calls)
+    return v.breaks(rules.UNTRUE_ERROR) and v.kind == h.COMPLETE and is_of_a_read and has_read
+
+
+@_known("F8")
+def _(v):
+    """CreateMultipartUpload is sent again, which leaves an upload that no client knows."""
+    return v.breaks(rules.TWICE) and v.kind == h.CREATE_UPLOAD

@@ -32,11 +32,11 @@ class RandomRun:
         return cls(name, setup, tuple(draw_jobs(draw, setup, _JOBS, draw.choice((5, 20, 60)))))
 
     def play(self, without=()):
-        return simulate(self.setup, self.script, self.name, without)
+        return simulate(self.setup, self._script, self.name, without)
 
-    async def script(self, world, kinds=f.KINDS):
+    async def _script(self, world):
         if self.faults is None:
-            world.vendor.choose_fault = _FaultDraw(self.name, self.setup, kinds)
+            world.vendor.choose_fault = _FaultDraw(self.name, self.setup)
         else:
             world.vendor.choose_fault = lambda call: self.faults.get(call.place)
         await asyncio.gather(*(job.run(world) for job in self.jobs))
@@ -94,10 +94,10 @@ def _draw_replica(draw, cloud, records):
 class _FaultDraw:
     """Faults of a few kinds. One makes the next likelier, above all for the same client."""
 
-    def __init__(self, seed, setup, kinds):
+    def __init__(self, seed, setup):
         self._draw = draw = random.Random(f"{seed} faults")
         self._setup = setup
-        chosen = draw.sample(kinds, min(draw.choice((2, 4, 8, len(kinds))), len(kinds)))
+        chosen = draw.sample(f.KINDS, draw.choice((2, 4, 8, len(f.KINDS))))
         # An outage harms many requests at once.
         self._weights = {kind: 0.3 if kind in f.OUTAGES else 1 for kind in chosen}
         self._chance = draw.choice((0.03, 0.1, 0.25))

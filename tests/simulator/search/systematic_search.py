@@ -59,8 +59,20 @@ def cells():
         Cell(name, write)
         for write, kind in WRITES.items()
         for name, setup in SETUPS.items()
-        if kind.is_possible(setup)
+        if kind.is_possible(setup) and _is_worth_a_cell(setup, write)
     ]
+
+
+def _is_worth_a_cell(setup, write):
+    """False where the set-up's difference from a plain one cannot matter to the write."""
+    if setup.bucket == setups.STAGED:
+        return write in ON_UPLOADS
+    if setup.has_versions:
+        return write not in ON_UPLOADS or write in ("complete", "complete-empty")
+    if {each.records for each in setup.replicas} != {ON}:
+        uses_records = setup.cloud != "oss" and write in ("put", "delete")
+        return uses_records or write in ("complete", "abort", "streamed-part", "delete-bucket")
+    return True
 
 
 @dataclass(frozen=True)
@@ -122,7 +134,7 @@ class SystematicRun:
 
 
 class _Explorer:
-    """Each stage yields runs with their histories. A run shows at which calls the next can strike."""
+    """Each stage yields runs with their histories, which show where a further fault can strike."""
 
     def __init__(self, cell, without):
         self._cell, self._without, self._setup = cell, without, SETUPS[cell.setup]

@@ -1,1 +1,0 @@
-"""The fault test for all writes. docs/fault-tests.md describes it."""
