@@ -1,4 +1,4 @@
-"""What every lock store does, and then what is particular to the file store."""
+"""What every lock store does, the simulator's too, and what is particular to the file store."""
 
 import asyncio
 import json
@@ -15,10 +15,12 @@ from gateway.config.locks import LockSettings
 from gateway.store.locks import file
 from gateway.store.locks.base import LockBusy, LockLost, LockStoreDown
 from gateway.store.locks.stores import open_lock_store
+from tests.simulator.machine.lock_store import LockServer
 from tests.support.etcd import Etcd
 
 SHORT, LONG = 1.5, 60
 file_only = pytest.mark.parametrize("place", ["file"], indirect=True)
+across_processes = pytest.mark.parametrize("place", ["file", "etcd"], indirect=True)
 
 CHILD = """
 import asyncio, json, os, pathlib, signal, sys
@@ -42,8 +44,10 @@ def etcd(tmp_path_factory):
         yield server
 
 
-@pytest.fixture(params=["file", "etcd"])
+@pytest.fixture(params=["file", "etcd", "simulated"])
 def place(request, tmp_path):
+    if request.param == "simulated":
+        return LockServer()
     if request.param == "file":
         return {"file": str(tmp_path / "locks")}
     prefix = f"/{secrets.token_hex(4)}/"
@@ -55,6 +59,8 @@ async def new_store(place):
     async with AsyncExitStack() as stack:
 
         def new(lease=LONG):
+            if isinstance(place, LockServer):
+                return place.open(LockSettings.model_construct(lease_seconds=lease))
             settings = LockSettings(**place).model_copy(update={"lease_seconds": lease})
             store = open_lock_store(settings)
             stack.push_async_callback(store.close)
@@ -146,6 +152,21 @@ async def test_renewal_keeps_a_lock_beyond_its_first_lease(new_store):
     assert (await waiter).expires > released + 1, "waiting must not use up the lease"
 
 
+async def test_a_lock_that_is_not_renewed_passes_on_with_its_note(new_store):
+    hold = await new_store(SHORT).take("k", 0)
+    await hold.write_note("merging")
+    successor = await new_store().take("k", 60)
+    assert clock.now() >= hold.expires
+    assert (successor.note, successor.follows_lapse) == ("merging", True)
+    for late in (hold.renew, lambda: hold.write_note("late")):
+        with pytest.raises(LockLost):
+            await late()
+    await hold.release()
+    with pytest.raises(LockBusy) as busy:
+        await new_store().take("k", 0)
+    assert busy.value.note == "merging"
+
+
 async def test_a_waiter_that_is_cancelled_blocks_nobody(new_store):
     hold = await new_store().take("k", 0)
     with pytest.raises(TimeoutError):
@@ -169,6 +190,7 @@ async def test_contenders_take_turns(new_store):
     assert min(map(turns.count, range(3))) >= 8
 
 
+@across_processes
 async def test_processes_lose_no_increment(spawn, tmp_path):
     counter = tmp_path / "counter"
     counter.write_text("0")
@@ -188,6 +210,7 @@ async def test_processes_lose_no_increment(spawn, tmp_path):
     assert counter.read_text() == "120"
 
 
+@across_processes
 async def test_a_killed_holder_keeps_its_lock_for_the_lease(new_store, spawn):
     body = """
     hold = await store.take("k", 30)
@@ -201,6 +224,7 @@ async def test_a_killed_holder_keeps_its_lock_for_the_lease(new_store, spawn):
     assert (hold.note, hold.follows_lapse) == ("merging", True)
 
 
+@across_processes
 @pytest.mark.parametrize("clock_stood_still", [False, True])
 async def test_a_woken_holder_cannot_touch_its_successor(new_store, spawn, clock_stood_still):
     body = f"""

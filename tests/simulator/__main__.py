@@ -135,7 +135,7 @@ def _explain(run, name, without, shrinks=True):
         run = shrink(run, run.play(without), lambda fewer: violation_in(fewer.play(without)))
     history = run.play(without)
     known = KNOWN_FAULTS.get(name)
-    print(f"Known fault {name}: {known.summary}" if known else "NEW FAULT")
+    print(f"Known fault {name}: {known.__doc__}" if known else "NEW FAULT")
     print(f"Replay: {' '.join(words)}")
     print(report.describe(history, violation_in(history)), end="\n\n", flush=True)
 

@@ -49,7 +49,11 @@ def describe(history, finding):
         for call in history.calls
         if call is culprit or call.fault or (call.label in labels and _is_idle(call, landed))
     ]
-    events += [(each.time, each, _landing) for each in history.landings if each.key == key]
+    events += [
+        (each.time, each, _landing)
+        for each in history.landings
+        if each.call.label in labels or each.key == key
+    ]
     events += [(line.time, line, _log_line) for line in history.log if line is culprit]
     until = max(finding.time, getattr(finding.request, "end", 0))
     lines, aftermath = [f"Broken rule: {finding.rule}", _describe_setup(history.setup)], 0

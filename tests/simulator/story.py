@@ -1,0 +1,115 @@
+"""One race, written as a story. It runs in virtual time and ends before the judge.
+
+@story(Setup("oss"))
+async def test_a_slow_put_does_not_undo_the_next(s):
+    s.fail("put=late:2")
+    await s.a.put()
+    await s.b.put()
+"""
+
+import asyncio
+import inspect
+from contextlib import asynccontextmanager
+
+import pytest
+
+from tests.simulator import report
+from tests.simulator.judge import judge
+from tests.simulator.machine.simulation import simulate
+from tests.simulator.rig.faults import Fault
+from tests.simulator.search.known_faults import KNOWN_FAULTS, name_of
+
+
+class Violated(AssertionError):
+    pass
+
+
+class KnownFaultShown(Exception):
+    pass
+
+
+class Story:
+    """`a` and `b` are clients of one replica each. They do not retry."""
+
+    def __init__(self, world):
+        self.a, self.b = world.client("a", replica=0), world.client("b", replica=1)
+        self.client, self.history = world.client, world.history
+        self._faults, self._gates = [], {}
+        world.vendor.choose_fault = self._fault_for
+        world.vendor.gate_for = lambda call: self._gates.pop(call.kind, None)
+
+    def fail(self, *faults):
+        """They strike in turn, each at the next call of its kind. One is "copy=late:10"."""
+        for kind, _, fault in (each.partition("=") for each in faults):
+            self._faults.append((kind, Fault.parse(fault)))
+
+    @asynccontextmanager
+    async def during(self, request, after):
+        """Runs the block while the request waits to hear how its call of the kind `after` went.
+
+        Yields the request's task, and waits for that at the end.
+        """
+        reached, released = asyncio.Event(), asyncio.Event()
+
+        async def gate():
+            reached.set()
+            await released.wait()
+
+        self._gates[after] = gate
+        task, arrival = asyncio.create_task(request), asyncio.create_task(reached.wait())
+        await asyncio.wait([task, arrival], return_when=asyncio.FIRST_COMPLETED)
+        assert reached.is_set(), f"the request ended without a call of the kind {after}"
+        try:
+            yield task
+        finally:
+            released.set()
+        await task
+
+    async def upload(self, **fields):
+        """Returns an upload that `a` has begun, and its one part in a list."""
+        upload = await self.a.create_upload(**fields)
+        return upload, [await self.a.put_part(upload)]
+
+    def check_is_told(self):
+        assert not self._faults, f"no call came for the fault {self._faults[0]}"
+
+    def _fault_for(self, call):
+        return self._faults.pop(0)[1] if self._faults and self._faults[0][0] == call.kind else None
+
+
+def tell(setup, race, without=()):
+    """Runs `await race(story)`, and returns the history unjudged."""
+
+    async def script(world):
+        told = Story(world)
+        await race(told)
+        told.check_is_told()
+
+    return simulate(setup, script, without=without)
+
+
+def story(setup, known_fault=None):
+    """Makes a test of `async def race(s, ...)`, which fails on any violation.
+
+    With `known_fault` the test is a strict expected failure, for that fault and no other.
+    """
+
+    def as_test(race):
+        def test(**arguments):
+            history = tell(setup, lambda told: race(told, **arguments))
+            found = {name_of(history, each): each for each in judge(history).violations[::-1]}
+            for name in sorted(found, key=lambda name: name == known_fault):
+                failure = KnownFaultShown if name == known_fault else Violated
+                raise failure(f"{name}\n{report.describe(history, found[name])}")
+
+        signature = inspect.signature(race)
+        test.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
+        test.known_fault = known_fault
+        return expected_failure(known_fault)(test) if known_fault else test
+
+    return as_test
+
+
+def expected_failure(name):
+    reason = f"{name}: {KNOWN_FAULTS[name].__doc__}"
+    return pytest.mark.xfail(strict=True, raises=KnownFaultShown, reason=reason)

@@ -1,0 +1,265 @@
+"""The judge passes a true history, and names what is wrong once one fact in it is changed."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+
+from gateway.store import tags
+from tests.simulator.judge import judge, rules
+from tests.simulator.rig import history as h
+from tests.simulator.rig import s3
+from tests.simulator.rig.client import bytes_named
+from tests.simulator.rig.setups import KEY, OTHER_KEY, THIRD_KEY, VERSIONED, Setup
+from tests.simulator.story import tell
+
+STREAMED = h.BUFFERED_BYTES + 1
+OTHER_BYTES = h.Content.of(b"other")
+
+
+def broken_rules(history):
+    return {each.rule for each in judge(history).violations}
+
+
+def ordinary_day(setup):
+    """A history without faults, and its requests by name."""
+    day = SimpleNamespace()
+
+    async def race(s):
+        day.first = await s.a.put()
+        day.first_read = await s.b.read()
+        day.first_listing = (await s.b.list())[KEY]
+        await asyncio.sleep(1)
+        day.put = await s.a.put(tags="red", acl=h.PUBLIC, encryption=h.AES)
+        day.read, day.listing = await s.b.read(), (await s.b.list())[KEY]
+        day.versions = (await s.b.list(kind=h.LIST_VERSIONS))[KEY]
+        day.copy = await s.a.copy(KEY, OTHER_KEY)
+        day.set_tags, day.get_tags = await s.a.set_tags(), await s.b.read(kind=h.GET_TAGS)
+        day.set_acl, day.get_acl = await s.a.set_acl(h.PRIVATE), await s.b.read(kind=h.GET_ACL)
+        day.refused = await s.a.put(create_only=True)
+        day.missing = await s.b.read(THIRD_KEY)
+        day.swap = await s.a.put(if_match=day.put.told["etag"])
+        day.delete = await s.a.delete()
+        upload, parts = await s.upload(checksum=s3.COMPOSITE)
+        day.list_parts = await s.a.list_parts(upload)
+        day.complete = await s.a.complete(upload, parts)
+        day.repeat, day.late_abort = await s.b.complete(upload, parts), await s.b.abort(upload)
+        day.delete_bucket, day.create_bucket = await s.a.delete_bucket(), await s.a.create_bucket()
+        day.full_bucket = await s.a.create_bucket()
+
+    day.history = tell(setup, race)
+    day.last = day.history.requests[-1]
+    return day
+
+
+def asked(name, **fields):
+    def change(day):
+        for field, value in fields.items():
+            setattr(getattr(day, name), field, value)
+
+    return change
+
+
+def told(name, **fields):
+    return lambda day: getattr(day, name).told.update(fields)
+
+
+def told_as(name, other):
+    return lambda day: getattr(day, name).told.update(getattr(day, other).told)
+
+
+def answered(name, answer):
+    return asked(name, answer=answer, told={})
+
+
+def _leave_early(day):
+    day.put.answer, day.put.end = h.NO_ANSWER, day.put.start - 0.1
+
+
+def _credit_to_nobody(day):
+    day.history.landings[0].call.label = "sweep0"
+
+
+UNTRUTHS = {
+    "other bytes": (asked("put", content=OTHER_BYTES), rules.WRONG_CHANGE),
+    "other metadata": (asked("put", stamp="x"), rules.WRONG_CHANGE),
+    "other tags": (asked("put", tags="x"), rules.WRONG_CHANGE),
+    "another ACL": (asked("put", acl=h.PRIVATE), rules.WRONG_CHANGE),
+    "other encryption": (asked("put", encryption=h.KMS), rules.WRONG_CHANGE),
+    "another source": (asked("copy", source=THIRD_KEY), rules.WRONG_CHANGE),
+    "other tags set": (asked("set_tags", tags="x"), rules.WRONG_CHANGE),
+    "another ACL set": (asked("set_acl", acl=h.PUBLIC), rules.WRONG_CHANGE),
+    "another version deleted": (asked("delete", version="x"), rules.WRONG_CHANGE),
+    "a change by nobody": (_credit_to_nobody, rules.WRONG_CHANGE),
+    "a second creator": (asked("put", create_only=True), rules.BROKEN_CONDITION),
+    "a lost swap": (asked("swap", if_match="x"), rules.BROKEN_CONDITION),
+    "a refused put": (answered("swap", "PreconditionFailed"), rules.REFUSED_BUT_DONE),
+    "a cut body": (answered("put", h.CUT_SHORT), rules.REFUSED_BUT_DONE),
+    "a client that has left": (_leave_early, rules.SENT_FOR_NOBODY),
+    "a put that did not land": (answered("refused", h.OK), rules.FALSE_SUCCESS),
+    "a repeat with another list": (asked("repeat", content=OTHER_BYTES), rules.FALSE_SUCCESS),
+    "an abort after the merge": (answered("late_abort", h.OK), rules.FALSE_SUCCESS),
+    "a bucket that stays": (
+        asked("full_bucket", kind=h.DELETE_BUCKET, answer=h.OK),
+        rules.FALSE_SUCCESS,
+    ),
+    "a put's ETag": (told("put", etag="x"), rules.WRONG_RESULT),
+    "a put's version": (told_as("put", "first"), rules.WRONG_RESULT),
+    "a copy's version": (told("copy", id=h.NULL), rules.WRONG_RESULT),
+    "a marker's version": (told("delete", id="x"), rules.WRONG_RESULT),
+    "a repeat's ETag": (told("repeat", etag="x"), rules.WRONG_RESULT),
+    "a repeat's checksum": (told("repeat", checksum="x"), rules.WRONG_RESULT),
+    "a stale read": (told_as("read", "first_read"), rules.WRONG_READ),
+    "a read ahead of time": (told_as("first_read", "read"), rules.WRONG_READ),
+    "wrong bytes": (told("read", content=OTHER_BYTES), rules.WRONG_READ),
+    "wrong metadata": (told("read", stamp="x"), rules.WRONG_READ),
+    "a wrong checksum": (told("read", checksum="x"), rules.WRONG_READ),
+    "stale tags": (told("get_tags", tags="red"), rules.WRONG_READ),
+    "a stale ACL": (told("get_acl", acl=h.PUBLIC), rules.WRONG_READ),
+    "a stale listing": (told_as("listing", "first_listing"), rules.STALE_LISTING),
+    "an empty listing": (told("listing", rows=[]), rules.STALE_LISTING),
+    "a missing version": (lambda day: day.versions.told["rows"].pop(), rules.STALE_LISTING),
+    "NoSuchKey for an object": (answered("read", "NoSuchKey"), rules.UNTRUE_ERROR),
+    "412 without a condition": (asked("refused", create_only=False), rules.UNTRUE_ERROR),
+    "an open upload": (answered("list_parts", "NoSuchUpload"), rules.UNTRUE_ERROR),
+    "a merged upload": (answered("repeat", "NoSuchUpload"), rules.UNTRUE_ERROR),
+    "a good part": (answered("repeat", "InvalidPart"), rules.UNTRUE_ERROR),
+    "a denial from nowhere": (answered("missing", "AccessDenied"), rules.UNTRUE_ERROR),
+    "a bucket that is there": (answered("missing", "NoSuchBucket"), rules.UNTRUE_ERROR),
+    "an empty bucket": (answered("delete_bucket", "BucketNotEmpty"), rules.UNTRUE_ERROR),
+    "an unheard-of error": (answered("missing", "Teapot"), rules.UNTRUE_ERROR),
+    "a failure in calm": (answered("last", "InternalError"), rules.STILL_FAILING),
+}
+
+
+@pytest.mark.parametrize("cloud", ["cos", "oss"])
+def test_an_ordinary_day_breaks_no_rule(cloud):
+    day = ordinary_day(Setup(cloud, VERSIONED))
+    assert judge(day.history) == ([], {})
+    errors = [each.answer for each in day.history.requests if each.answer != h.OK]
+    assert errors == ["PreconditionFailed", "NoSuchKey", "NoSuchUpload"]
+
+
+@pytest.mark.parametrize("untruth", UNTRUTHS)
+def test_one_changed_fact_breaks_its_rule(untruth):
+    day, (change, rule) = ordinary_day(Setup("cos", VERSIONED)), UNTRUTHS[untruth]
+    change(day)
+    assert rule in broken_rules(day.history)
+
+
+def test_a_bug_in_a_gateway_is_a_violation(monkeypatch):
+    monkeypatch.setattr(tags, "_Retag", None)
+
+    async def race(s):
+        await s.a.set_tags()
+
+    assert broken_rules(tell(Setup("jss"), race)) == {rules.UNEXPECTED_ERROR}
+
+
+async def _put_that_lands_late(s):
+    s.fail("put=crash:2")
+    await s.a.put()
+    await s.client("c", replica=1, tries=5).put()
+
+
+def test_a_late_call_may_undo_a_newer_write_only_where_there_are_no_locks():
+    assert judge(tell(Setup("oss", locks=False), _put_that_lands_late)) == (
+        [],
+        {rules.LATE_CALL: 1},
+    )
+    assert judge(tell(Setup("oss"), _put_that_lands_late)) == ([], {})
+    assert broken_rules(tell(Setup("oss"), _put_that_lands_late, ["locks"])) == {rules.OVERTAKEN}
+
+
+def test_a_key_may_wait_out_a_merge_only_if_its_outcome_is_unknown():
+    async def race(s):
+        upload, parts = await s.upload()
+        s.fail("merge=crash-before")
+        await s.a.complete(upload, parts)
+
+    history = tell(Setup("oss"), race)
+    assert [each.answer for each in history.requests if "probe" in each.label] == ["SlowDown", h.OK]
+    assert not broken_rules(history)
+    next(each for each in history.requests if each.kind == h.COMPLETE).answer = h.OK
+    assert rules.BLOCKED in broken_rules(history)
+
+
+async def _damaged_put(s):
+    await s.a.put()
+    s.fail("put=flip-out")
+    await s.a.put(size=STREAMED)
+
+
+async def _damaged_part(s):
+    upload = await s.a.create_upload()
+    s.fail("part=flip-out-unseen", "write-damaged-record=crash-before")
+    part = await s.a.put_part(upload, size=STREAMED)
+    listed = (await s.b.list_parts(upload)).told["parts"]
+    await s.b.complete(upload, [part._replace(etag=listed[1])])
+
+
+async def _removal(s):
+    s.fail("put=flip-out")
+    async with s.during(s.a.put(size=STREAMED), after="head"):
+        await s.b.put()
+
+
+async def _twin_puts(s):
+    async with s.during(s.a.put(body=bytes_named("twin")), after="list-object-record"):
+        async with s.during(s.b.put(body=bytes_named("twin")), after="list-object-record"):
+            pass
+        await s.b.set_tags()
+
+
+async def _overlapped_copy(s):
+    await s.a.put()
+    async with s.during(s.a.copy(KEY, encryption=h.AES), after="head"):
+        await s.b.copy(KEY, stamp="newer")
+
+
+async def _hidden_success(s):
+    upload, parts = await s.upload()
+    s.fail("merge=reply-lost")
+    async with s.during(s.a.complete(upload, parts), after="merge"):
+        await s.b.put()
+
+
+async def _denied_listing(s):
+    s.fail("list=denied:0.001")
+    await s.a.put()
+    await s.b.list()
+
+
+RACES = {
+    rules.DAMAGED_PUT: (Setup("oss"), _damaged_put),
+    rules.DAMAGED_PART: (Setup("oss"), _damaged_part),
+    rules.REMOVAL: (Setup("oss", locks=False), _removal),
+    rules.SHARED_RECORD: (Setup("jss", locks=False), _twin_puts),
+    rules.LATE_CALL: (Setup("oss", locks=False), _put_that_lands_late),
+    rules.UNLOCKED_COPY: (Setup("oss", locks=False), _overlapped_copy),
+    rules.FORGOTTEN_COMPLETE: (Setup("oss", locks=False), _hidden_success),
+    rules.UNLISTED: (Setup("cos"), _denied_listing),
+}
+
+
+@pytest.mark.parametrize("race", rules.RACES)
+def test_each_admitted_race_can_come_about_and_is_no_violation(race):
+    verdict = judge(tell(*RACES[race]))
+    assert (verdict.violations, race in verdict.races) == ([], True)
+
+
+@pytest.mark.parametrize("race", [rules.DAMAGED_PUT, rules.DAMAGED_PART])
+def test_damage_is_not_admitted_if_the_client_sent_an_md5(race):
+    history = tell(*RACES[race])
+    for request in history.requests:
+        request.has_md5 = True
+    assert rules.WRONG_CHANGE in broken_rules(history)
+
+
+@pytest.mark.parametrize(
+    "race", [rules.REMOVAL, rules.SHARED_RECORD, rules.UNLOCKED_COPY, rules.FORGOTTEN_COMPLETE]
+)
+def test_a_race_that_locks_rule_out_is_not_admitted_with_them(race):
+    history = tell(*RACES[race])
+    history.setup = Setup(history.setup.cloud, locks=True)
+    assert broken_rules(history)

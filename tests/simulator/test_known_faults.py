@@ -1,0 +1,167 @@
+"""Each known fault as a story. All are strict expected failures until the protocol is mended."""
+
+import asyncio
+
+import pytest
+
+from tests.simulator.rig import history as h
+from tests.simulator.rig.setups import ELSEWHERE, KEY, OFF, ON, OTHER_KEY, VERSIONED, Setup
+from tests.simulator.search.known_faults import KNOWN_FAULTS
+from tests.simulator.story import story
+
+OSS, OSS_WITHOUT_LOCKS = Setup("oss"), Setup("oss", locks=False)
+
+
+@story(OSS, known_fault="P1")
+async def test_a_second_try_of_a_copy_does_not_land_on_a_later_swap(s):
+    await s.a.put(OTHER_KEY)
+    s.fail("copy=false-500", "head=throttled:0.35", "copy=late:10")
+    copy = await s.a.copy(OTHER_KEY)
+    await s.client("c", tries=3).put(if_match=copy.told["etag"])
+
+
+@story(OSS_WITHOUT_LOCKS, known_fault="P2")
+async def test_a_delete_whose_reply_is_lost_spares_the_next_holder_of_a_lock_file(s):
+    await s.a.put(create_only=True)
+    s.fail("delete=reply-lost")
+    async with s.during(s.a.delete(), after="delete"):
+        await s.b.put(create_only=True)
+
+
+@story(OSS, known_fault="P3")
+async def test_a_complete_whose_result_was_throttled_can_be_repeated_after_an_overwrite(s):
+    upload, parts = await s.upload()
+    s.fail("write-result-record=throttled:1")
+    await s.a.complete(upload, parts)
+    await s.b.put()
+    await s.a.complete(upload, parts)
+
+
+@story(OSS, known_fault="P4")
+async def test_a_late_acl_call_does_not_make_a_private_object_public(s):
+    await s.a.put()
+    s.fail("set-acl=late:2")
+    await s.a.set_acl(h.PUBLIC)
+    await s.a.set_acl(h.PRIVATE)
+
+
+@story(OSS, known_fault="P5")
+async def test_a_change_of_encryption_keeps_metadata_that_was_replaced_meanwhile(s):
+    await s.a.put()
+    async with s.during(s.a.copy(KEY, encryption=h.AES), after="head"):
+        await s.b.copy(KEY, stamp="newer")
+
+
+@story(OSS, known_fault="P6")
+async def test_a_copy_from_the_version_null_does_not_undo_a_put(s):
+    await s.a.put()
+    async with s.during(s.a.copy(KEY, source_version=h.NULL, checksum="CRC32"), after="get"):
+        await s.b.put()
+
+
+@pytest.mark.parametrize("write", ["put", "delete"])
+@story(Setup("cos", VERSIONED), known_fault="P7")
+async def test_a_write_whose_reply_is_lost_makes_one_version(s, write):
+    s.fail(f"{write}=reply-lost")
+    await getattr(s.a, write)()
+
+
+@story(OSS, known_fault="P8")
+async def test_the_acknowledged_etag_of_a_kms_put_stands(s):
+    s.fail("put=late:2")
+    await s.a.put(encryption=h.KMS)
+
+
+@story(OSS, known_fault="P13a")
+async def test_a_denied_list_of_parts_does_not_block_a_key_for_good(s):
+    upload, parts = await s.upload()
+    s.fail("merge=crash", "list-parts=denied:inf")
+    await s.a.complete(upload, parts)
+    await s.client("c", replica=1, tries=5).put()
+
+
+@story(OSS.with_records(OFF), known_fault="P13b")
+async def test_an_abort_frees_the_key_when_records_are_off(s):
+    upload, parts = await s.upload()
+    s.fail("merge=crash-before")
+    await s.a.complete(upload, parts)
+    await s.b.abort(upload)
+
+
+@story(OSS.with_records(ON, ELSEWHERE), known_fault="P20")
+async def test_a_replica_with_records_elsewhere_waits_for_a_dead_ones_merge(s):
+    upload, parts = await s.upload()
+    s.fail("merge=crash:10")
+    await s.a.complete(upload, parts)
+    await s.client("c", replica=1, tries=5).put()
+
+
+@story(OSS, known_fault="F1")
+async def test_a_copy_that_was_never_sent_is_not_reported_as_done(s):
+    await s.a.put()
+    async with s.during(s.a.copy(KEY, encryption=h.AES), after="head"):
+        s.fail("head=throttled:0.35")
+
+
+@story(OSS, known_fault="F2")
+async def test_a_copy_onto_itself_keeps_tags_that_were_set_meanwhile(s):
+    await s.a.put()
+    async with s.during(s.a.copy(KEY, checksum="CRC32"), after="get-tags"):
+        await s.b.set_tags()
+
+
+@story(OSS, known_fault="F3")
+async def test_a_kms_put_whose_reply_is_lost_has_one_etag(s):
+    s.fail("put=reply-lost")
+    await s.a.put(encryption=h.KMS)
+
+
+@story(OSS_WITHOUT_LOCKS, known_fault="F4")
+async def test_a_put_that_was_acknowledged_does_not_land_again(s):
+    s.fail("put=late:2")
+    await s.a.put()
+    await s.b.put()
+
+
+@story(OSS_WITHOUT_LOCKS, known_fault="F5")
+async def test_a_copy_does_not_report_the_etag_of_another_write(s):
+    await s.a.put()
+    s.fail("copy=reply-lost")
+    async with s.during(s.a.copy(KEY, stamp="newer"), after="copy"):
+        await s.b.copy(KEY, encryption=h.KMS)
+
+
+@story(Setup("cos", locks=False), known_fault="F6")
+async def test_a_complete_of_an_aborted_upload_gets_no_such_upload(s):
+    upload, parts = await s.upload()
+    async with s.during(s.a.complete(upload, parts), after="list-parts"):
+        await s.b.abort(upload)
+    await asyncio.sleep(20)
+
+
+@story(Setup("cos", locks=False), known_fault="F7")
+async def test_a_complete_does_not_pass_on_the_error_of_its_own_read(s):
+    upload, parts = await s.upload()
+    s.fail("merge=dropped")
+    async with s.during(s.a.complete(upload, parts), after="merge") as complete:
+        s.fail("merge=crash")
+        await s.b.complete(upload, [await s.b.put_part(upload)])
+        s.fail("get=slow:1")
+        deleting = asyncio.create_task(_delete_soon(s))
+    await asyncio.gather(complete, deleting)
+
+
+async def _delete_soon(s):
+    await asyncio.sleep(0.8)
+    await s.a.delete()
+
+
+@story(OSS, known_fault="F8")
+async def test_a_lost_reply_leaves_no_upload_that_nobody_knows(s):
+    s.fail("create-upload=reply-lost")
+    await s.a.create_upload()
+
+
+def test_each_known_fault_has_a_story():
+    told = {getattr(each, "known_fault", None) for each in globals().values()}
+    assert told - {None} == set(KNOWN_FAULTS)
