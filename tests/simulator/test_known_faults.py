@@ -162,6 +162,23 @@ async def test_a_lost_reply_leaves_no_upload_that_nobody_knows(s):
     await s.a.create_upload()
 
 
+@story(OSS.with_records(ON, ELSEWHERE), known_fault="F9")
+async def test_only_the_part_list_that_was_merged_succeeds_when_records_differ(s):
+    upload, parts = await s.upload()
+    async with s.during(s.a.complete(upload, parts), after="list-parts"):
+        await s.b.complete(upload, [await s.b.put_part(upload)])
+
+
+@story(OSS, known_fault="F10")
+async def test_the_repeat_of_an_empty_complete_does_not_undo_a_later_put(s):
+    upload = await s.a.create_upload()
+    parts = [await s.a.put_part(upload, body=b"")]
+    s.fail("put=crash")
+    await s.a.complete(upload, parts)
+    await s.client("c", replica=1, tries=5).put()
+    await s.b.complete(upload, parts)
+
+
 def test_each_known_fault_has_a_story():
     told = {getattr(each, "known_fault", None) for each in globals().values()}
     assert told - {None} == set(KNOWN_FAULTS)

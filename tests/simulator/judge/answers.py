@@ -231,16 +231,17 @@ def _is_true_of_upload(case, request):
         parts = [each for each in requests if each.kind == h.PART and each.start < request.end]
         is_resent = len({each.part_number for each in parts}) < len(parts)
         return is_resent or any(each.answer != h.OK or case.faults_of(each) for each in parts)
+    has_ended = case.history.uploads[request.upload].ended <= request.end
     if request.kind == h.COMPLETE:
-        is_other_list = merge and merge.after[-1].content != request.content
-        return is_other_list or case.aborted_at(request.upload) <= request.end
+        is_own_merge = merge and merge.after[-1].content == request.content
+        return has_ended and not is_own_merge
     # OSS and JSS do not know an upload while they merge it.
     is_merging = case.setup.cloud != "cos" and any(
         call.kind == h.MERGE and call.arrived <= request.end and call.ended >= request.start
         for call in case.history.calls
         if call.upload == request.upload
     )
-    return is_merging or case.history.uploads[request.upload].ended <= request.end
+    return is_merging or has_ended
 
 
 def _is_true_of_bucket(case, request):

@@ -48,6 +48,10 @@ class _Violation:
         return self.kind in _ATTRIBUTE_WRITES and self.setup.cloud != "jss"
 
     @property
+    def records_differ(self):
+        return len({each.records for each in self.setup.replicas}) > 1
+
+    @property
     def is_keyed(self):
         return self.landing.after[-1:] and self.landing.after[-1].encryption in (
             h.KMS,
@@ -153,8 +157,11 @@ def _(v):
 @_known("P20")
 def _(v):
     """A replica whose records are in another place takes a running merge for an aborted one."""
-    differ = len({each.records for each in v.setup.replicas}) > 1
-    return v.breaks(rules.OVERTAKEN, rules.BROKEN_CONDITION) and v.kind == h.COMPLETE and differ
+    return (
+        v.breaks(rules.OVERTAKEN, rules.BROKEN_CONDITION)
+        and v.kind == h.COMPLETE
+        and v.records_differ
+    )
 
 
 @_known("F1")
@@ -214,3 +221,16 @@ def _(v):
 def _(v):
     """CreateMultipartUpload is sent again, which leaves an upload that no client knows."""
     return v.breaks(rules.TWICE) and v.kind == h.CREATE_UPLOAD
+
+
+@_known("F9")
+def _(v):
+    """A replica takes the merge of a part list that is recorded in another place for its own."""
+    is_false = v.breaks(rules.FALSE_SUCCESS) and v.kind == h.COMPLETE
+    return is_false and v.records_differ and v.case.merge_of(v.request) is not None
+
+
+@_known("F10")
+def _(v):
+    """On OSS, a repeat of an empty upload's Complete puts the empty object again."""
+    return v.breaks(rules.TWICE) and v.kind == h.COMPLETE and v.landing.call.kind == h.PUT

@@ -212,6 +212,10 @@ WRITES = {
         ("set-acl", "put"),
         lambda setup: setup.has_acls,
     ),
+    # No write, but it takes several calls, between which the key may change.
+    "read": Write(
+        Scene.an_object, lambda client, scene: client.read(), ("put", "put-same-bytes", "delete")
+    ),
     "delete-bucket": Write(
         Scene.an_emptied_bucket,
         lambda client, scene: client.delete_bucket(),

@@ -93,6 +93,8 @@ class SystematicRun:
             raise ValueError(f"there is no write called {write} in a set-up called {setup}")
         faults = [each.split("=") for each in mishaps if "=" in each]
         rival = next((tuple(each.split("+")) for each in mishaps if "=" not in each), ())
+        if rival and (len(rival) != 2 or rival[1] not in WRITES[write].rivals):
+            raise ValueError(f"the rivals of {write} are {', '.join(WRITES[write].rivals)}")
         return cls(Cell(setup, write), tuple((at, f.Fault.parse(x)) for at, x in faults), rival)
 
     @property
