@@ -169,8 +169,10 @@ def _judge_error(case, request):
         is_true = not is_owed_result and _is_true(case, request)
     if is_true:
         return None
-    if request.answer == "NoSuchUpload" and is_own_merge and _may_forget(case, request, merge):
-        return rules.FORGOTTEN_COMPLETE
+    if (request.kind, request.answer) == (h.COMPLETE, "NoSuchUpload"):
+        takes_merge_for_abort = not case.setup.shares_records and _is_hidden(case, request)
+        if takes_merge_for_abort or (is_own_merge and _may_forget(case, request, merge)):
+            return rules.FORGOTTEN_COMPLETE
     return rules.UNTRUE_ERROR
 
 
@@ -235,13 +237,16 @@ def _is_true_of_upload(case, request):
     if request.kind == h.COMPLETE:
         is_own_merge = merge and merge.after[-1].content == request.content
         return has_ended and not is_own_merge
-    # OSS and JSS do not know an upload while they merge it.
-    is_merging = case.setup.cloud != "cos" and any(
+    return has_ended or _is_hidden(case, request)
+
+
+def _is_hidden(case, request):
+    """OSS and JSS do not know an upload while they merge it, here for another request."""
+    return case.setup.cloud != "cos" and any(
         call.kind == h.MERGE and call.arrived <= request.end and call.ended >= request.start
         for call in case.history.calls
-        if call.upload == request.upload
+        if call.upload == request.upload and call.label != request.label
     )
-    return is_merging or has_ended
 
 
 def _is_true_of_bucket(case, request):

@@ -27,7 +27,7 @@ REMOVAL = "removing a damaged put hit a newer write"
 SHARED_RECORD = "writes of identical bytes mixed up their metadata"
 LATE_CALL = "without locks, the call of a failed request landed on a newer write"
 UNLOCKED_COPY = "without locks, a copy onto itself undid a write that it overlapped"
-FORGOTTEN_COMPLETE = "the repeat of a Complete could not learn of its success"
+FORGOTTEN_COMPLETE = "the repeat of a Complete could not learn how its merge went"
 UNLISTED = "a write was acknowledged after the wait for listings had failed"
 RACES = (
     *(DAMAGED_PUT, DAMAGED_PART, REMOVAL, SHARED_RECORD, LATE_CALL, UNLOCKED_COPY),

@@ -37,8 +37,9 @@ def draw_jobs(draw, setup, count, seconds):
     for number in range(count):
         is_close_behind = draw.random() < 0.5
         start += draw.uniform(0, 8 * setup.call_seconds if is_close_behind else 4 * seconds / count)
-        key = jobs[-1].key if jobs and is_close_behind else draw.choice(keys)
-        (kind,) = draw.choices(list(kinds), list(kinds.values()))
+        (kind,), key = draw.choices(list(kinds), list(kinds.values())), draw.choice(keys)
+        if jobs and is_close_behind:  # it races the job before it, often with the same aim
+            kind, key = jobs[-1].kind if draw.random() < 0.3 else kind, jobs[-1].key
         jobs.append(Job(f"c{number}", round(start, 4), kind, key, f"{draw.getrandbits(64):x}"))
     return jobs
 

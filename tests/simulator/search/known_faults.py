@@ -149,9 +149,9 @@ def _(v):
 
 @_known("P13b")
 def _(v):
-    """After a merge of unknown outcome, an abort does not free the key if records are off."""
-    is_aborted = any(each.answer == h.OK for each in v.on_key(h.ABORT))
-    return v.breaks(rules.BLOCKED) and is_aborted and not v.setup.shares_records
+    """After a merge of unknown outcome, the upload's end does not free the key without records."""
+    has_ended = any(each.answer == h.OK for each in v.on_key(h.ABORT) + v.on_key(h.COMPLETE))
+    return v.breaks(rules.BLOCKED) and has_ended and not v.setup.shares_records
 
 
 @_known("P20")
