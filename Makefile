@@ -12,7 +12,16 @@ PARALLEL := -n 5 --dist worksteal
 # Without cached bytecode, each process that a test starts would compile its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-wide lint test-slow test-tools bench lock
+SEED ?= 1
+OPERATIONS ?= 20000
+SIMULATOR := $(BIN)/python -m tests.simulator
+# make would turn the simulator's exit status 1 into 2, and print a line after the digest. In
+# question mode it does neither, and runs only the lines that begin with +.
+ifeq ($(MAKECMDGOALS),simulate)
+MAKEFLAGS += --question
+endif
+
+.PHONY: demo test test-wide lint test-slow test-tools simulate simulate-long bench lock
 
 demo: $(VENV)/.runtime
 	$(BIN)/s3-gateway demo
@@ -36,6 +45,16 @@ test-slow: $(VENV)/.test
 test-tools: $(VENV)/.test $(TOOLS_VENV)/.installed
 	scripts/install-debian awscli docker-registry ruby-aws-sdk-s3
 	$(BIN)/pytest -n 3 --dist worksteal tests/tools
+
+simulate:
+	+@MAKEFLAGS= $(MAKE) --silent PYTHON=$(PYTHON) $(VENV)/.test || exit 2
+	+@$(SIMULATOR) random --seed $(SEED) --operations $(OPERATIONS)
+
+# The second search runs even if the first has found something.
+simulate-long: OPERATIONS = 1000000
+simulate-long: $(VENV)/.test
+	$(SIMULATOR) random --seed $(SEED) --operations $(OPERATIONS) --jobs 0; found=$$?; \
+	$(SIMULATOR) systematic --jobs 0 && exit $$found
 
 bench: $(VENV)/.test
 	scripts/install-debian nginx wrk

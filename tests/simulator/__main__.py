@@ -35,7 +35,7 @@ def _parser():
     replay.add_argument("run", type=_run_argument)
     replay.add_argument("--whole", action="store_true", help="do not shrink it")
     for search in (random, systematic):
-        search.add_argument("--jobs", type=_positive, default=1, help="processes to use")
+        search.add_argument("--jobs", type=_jobs, default=1, help="processes; 0 is one a core")
     for command in (random, systematic, replay):
         command.add_argument(
             "--without", action="append", default=[], choices=SAFEGUARDS, help="a safeguard"
@@ -47,6 +47,10 @@ def _positive(text):
     if int(text) < 1:
         raise argparse.ArgumentTypeError("it must be 1 or more")
     return int(text)
+
+
+def _jobs(text):
+    return _positive(int(text) or multiprocessing.cpu_count())
 
 
 def _run_argument(name):
@@ -132,7 +136,7 @@ def _explain(run, name, without, shrinks=True):
 
     words = [_COMMAND, "replay", shlex.quote(run.name), *(f"--without {each}" for each in without)]
     if shrinks:
-        run = shrink(run, run.play(without), lambda fewer: violation_in(fewer.play(without)))
+        run = shrink(run, violation_in, without)
     history = run.play(without)
     known = KNOWN_FAULTS.get(name)
     print(f"Known fault {name}: {known.__doc__}" if known else "NEW FAULT")

@@ -5,7 +5,16 @@ import asyncio
 import pytest
 
 from tests.simulator.rig import history as h
-from tests.simulator.rig.setups import ELSEWHERE, KEY, OFF, ON, OTHER_KEY, VERSIONED, Setup
+from tests.simulator.rig.setups import (
+    ELSEWHERE,
+    KEY,
+    OFF,
+    ON,
+    OTHER_KEY,
+    SCRATCH_KEY,
+    VERSIONED,
+    Setup,
+)
 from tests.simulator.search.known_faults import KNOWN_FAULTS
 from tests.simulator.story import story
 
@@ -177,6 +186,30 @@ async def test_the_repeat_of_an_empty_complete_does_not_undo_a_later_put(s):
     await s.a.complete(upload, parts)
     await s.client("c", replica=1, tries=5).put()
     await s.b.complete(upload, parts)
+
+
+@story(OSS, known_fault="F11")
+async def test_a_merge_that_has_landed_is_not_reported_as_denied(s):
+    upload, parts = await s.upload()
+    s.fail("merge=false-500", "list-parts=denied:2", "merge=denied:2")
+    await s.a.complete(upload, parts)
+
+
+@story(OSS, known_fault="F12")
+async def test_a_merge_that_will_fail_does_not_end_the_upload_for_another_list(s):
+    upload, parts = await s.upload()
+    other_parts = [await s.b.put_part(upload, number=2)]
+    s.fail("merge=work-fails:5")
+    await s.client("c", patience=1).complete(upload, parts)
+    await s.b.complete(upload, other_parts)
+
+
+@story(Setup("jss", locks=False), known_fault="F13")
+async def test_a_put_keeps_its_metadata_although_its_bucket_was_to_be_deleted(s):
+    s.fail("put=slow:1", "delete-object-record=slow-reply:2")
+    async with s.during(s.a.put(SCRATCH_KEY), after="write-object-record"):
+        deleting = asyncio.create_task(s.b.delete_bucket())
+    await deleting
 
 
 def test_each_known_fault_has_a_story():

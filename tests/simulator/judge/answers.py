@@ -170,7 +170,7 @@ def _judge_error(case, request):
     if is_true:
         return None
     if (request.kind, request.answer) == (h.COMPLETE, "NoSuchUpload"):
-        takes_merge_for_abort = not case.setup.shares_records and _is_hidden(case, request)
+        takes_merge_for_abort = not case.setup.shares_records and case.merges_hiding_upload(request)
         if takes_merge_for_abort or (is_own_merge and _may_forget(case, request, merge)):
             return rules.FORGOTTEN_COMPLETE
     return rules.UNTRUE_ERROR
@@ -237,16 +237,7 @@ def _is_true_of_upload(case, request):
     if request.kind == h.COMPLETE:
         is_own_merge = merge and merge.after[-1].content == request.content
         return has_ended and not is_own_merge
-    return has_ended or _is_hidden(case, request)
-
-
-def _is_hidden(case, request):
-    """OSS and JSS do not know an upload while they merge it, here for another request."""
-    return case.setup.cloud != "cos" and any(
-        call.kind == h.MERGE and call.arrived <= request.end and call.ended >= request.start
-        for call in case.history.calls
-        if call.upload == request.upload and call.label != request.label
-    )
+    return has_ended or bool(case.merges_hiding_upload(request))
 
 
 def _is_true_of_bucket(case, request):

@@ -81,6 +81,16 @@ class Case:
         """The landing that made the object of the request's upload, or None."""
         return next(iter(self._landings[request.upload]), None)
 
+    def merges_hiding_upload(self, request):
+        """Other requests' merges during this one. OSS and JSS do not know an upload meanwhile."""
+        return [
+            call
+            for call in self.history.calls
+            if (call.kind, call.upload) == (h.MERGE, request.upload) and call.label != request.label
+            if self.setup.cloud != "cos" and call.arrived <= request.end
+            if call.ended >= request.start
+        ]
+
     def fits(self, request, version, time):
         """Whether the version, at that time, is one that the request asks for."""
         asked = self.creations[request.upload] if request.kind == h.COMPLETE else request
@@ -138,9 +148,12 @@ class Case:
         return max([request.end, *(call.ended for call in self.calls(request))])
 
     def _concerns(self, write, content):
+        """It writes, replaces or alters an object of those bytes."""
         states = self.states(write, write.source or write.key)
-        held = [version.content for each in states for version in each]
-        return write.content == content if write.content else content in held
+        held = [
+            version.content for each in states[: 1 if write.content else None] for version in each
+        ]
+        return content in (write.content, *held)
 
 
 def is_unguarded(request):

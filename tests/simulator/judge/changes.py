@@ -55,10 +55,8 @@ def _judge_landing(case, landing, request):
         each.answer == h.OK and each.end < landing.time for each in attempts
     ):
         return rules.TWICE
-    # A denial may be of a later call, and whether NoSuchUpload is true is for answers.py to say.
-    if all(
-        each.is_refused and each.answer not in ("AccessDenied", "NoSuchUpload") for each in askers
-    ):
+    # Whether NoSuchUpload is true is for answers.py to say.
+    if all(each.is_refused and each.answer != "NoSuchUpload" for each in askers):
         return rules.REFUSED_BUT_DONE
     if overtaken_writes(case, landing, request):
         return rules.OVERTAKEN if case.setup.locks else rules.LATE_CALL

@@ -1,6 +1,7 @@
 """The real emulator with its files in memory, telling the history of each change to its store."""
 
 import asyncio
+import copy
 import io
 import json
 import sqlite3
@@ -125,15 +126,21 @@ class _WatchedStore(store.Store):
         super().__init__(settings)
         self._run, self._files = history, files
         self._stamp_header = f"{VENDORS[settings.vendor].prefix}meta-stamp"
+        self._buckets = {}  # nearly every call asks for its bucket, which SQLite makes slow
         self._stored = {}  # by key: its state, but for what records add
         self._records = {}  # by the record's own name: (the object's key, the record)
 
+    def find_bucket(self, name):
+        return copy.copy(self._buckets.get(name))
+
     def save_bucket(self, bucket):
         super().save_bucket(bucket)
+        self._buckets[bucket.name] = super().find_bucket(bucket.name)
         self._run.buckets[without_appid(bucket.name)].set(_now(), True)
 
     def delete_bucket(self, name):
         super().delete_bucket(name)
+        self._buckets.pop(name, None)
         self._run.buckets[without_appid(name)].set(_now(), False)
 
     def add_version(self, bucket, version, segments=(), ending=None):

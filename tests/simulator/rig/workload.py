@@ -24,7 +24,9 @@ class Job(NamedTuple):
 
     async def run(self, world):
         await asyncio.sleep(self.start)
-        await getattr(_Doer(world, self), self.kind)()
+        doer = _Doer(world, self)
+        await getattr(doer, self.kind)()
+        await doer.look_back()
 
 
 def draw_jobs(draw, setup, count, seconds):
@@ -97,6 +99,14 @@ class _Doer:
     async def list(self):
         by_version = self._setup.has_versions and self._maybe(0.5)
         await self._client.list(kind=h.LIST_VERSIONS if by_version else h.LIST)
+
+    async def look_back(self):
+        """At once and through the other replica, since what is stale is so only for a moment."""
+        client = self._world.client(f"{self._job.name}r", 1 - self._client.replica)
+        if self._maybe(0.3):
+            await client.list(self._key.partition("/")[0])
+        for kind in self._draw.sample((h.GET, h.HEAD), self._draw.choice((0, 1, 1, 2))):
+            await client.read(self._key, kind)
 
     async def swap(self):
         if not (etag := await self._etag()):

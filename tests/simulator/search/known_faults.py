@@ -8,6 +8,7 @@ from tests.simulator.judge import rules
 from tests.simulator.judge.case import Case
 from tests.simulator.judge.changes import overtaken_writes
 from tests.simulator.rig import history as h
+from tests.simulator.rig.setups import SCRATCH_BUCKET, SCRATCH_KEY
 
 KNOWN_FAULTS = {}  # by name: a test of a violation, whose docstring says what goes wrong
 _ATTRIBUTE_WRITES = (h.SET_TAGS, h.SET_ACL)
@@ -36,8 +37,14 @@ class _Violation:
         return (
             self.breaks(rules.TWICE, rules.REFUSED_BUT_DONE)
             and self.landing is not None
+            and self.landing.call.kind in h.WRITES
             and any(call.kind == self.landing.call.kind and call.nth > 1 for call in self.calls)
         )
+
+    @property
+    def is_untrue_no_such_upload(self):
+        is_of_complete = (self.kind, self.answer) == (h.COMPLETE, "NoSuchUpload")
+        return is_of_complete and self.breaks(rules.UNTRUE_ERROR)
 
     @property
     def is_after_the_answer(self):
@@ -46,6 +53,18 @@ class _Violation:
     @property
     def sets_attribute_at_vendor(self):
         return self.kind in _ATTRIBUTE_WRITES and self.setup.cloud != "jss"
+
+    @property
+    def follows_attribute_write(self):
+        """Nothing but tags and ACLs has changed since the request first landed."""
+        first = self.case.landings(self.request)[0]
+        between = {
+            each.call.kind
+            for each in self.case.history.landings
+            if each.key == first.key and first.time < each.time < self.time
+            if each.call.label != first.call.label
+        }
+        return bool(between) and between <= set(_ATTRIBUTE_WRITES)
 
     @property
     def records_differ(self):
@@ -107,11 +126,7 @@ def _(v):
 @_known("P3")
 def _(v):
     """A Complete's result is not recorded, and after an overwrite its repeat gets NoSuchUpload."""
-    is_forgotten = v.breaks(rules.UNTRUE_ERROR) and (v.kind, v.answer) == (
-        h.COMPLETE,
-        "NoSuchUpload",
-    )
-    return is_forgotten and v.has_failed("write-result-record")
+    return v.is_untrue_no_such_upload and v.has_failed("write-result-record")
 
 
 @_known("P4")
@@ -179,7 +194,7 @@ def _(v):
         return v.setup.cloud != "jss" and all(each.kind in _ATTRIBUTE_WRITES for each in overtaken)
     if v.breaks(rules.STALE_COPY):
         return v.stale_fields == {"tags"}
-    return v.was_sent_again and v.sets_attribute_at_vendor
+    return v.was_sent_again and (v.sets_attribute_at_vendor or v.follows_attribute_write)
 
 
 @_known("F3")
@@ -234,3 +249,34 @@ def _(v):
 def _(v):
     """On OSS, a repeat of an empty upload's Complete puts the empty object again."""
     return v.breaks(rules.TWICE) and v.kind == h.COMPLETE and v.landing.call.kind == h.PUT
+
+
+@_known("F11")
+def _(v):
+    """A call is denied after the change has landed, and that is taken for a refusal of it all."""
+    if v.breaks(rules.REFUSED_BUT_DONE):
+        return v.answer == "AccessDenied"
+    merge = v.is_untrue_no_such_upload and v.case.merge_of(v.request)
+    return bool(merge) and v.case.request_behind(merge).answer == "AccessDenied"
+
+
+@_known("F12")
+def _(v):
+    """While one part list is being merged, another gets NoSuchUpload, though the merge may fail."""
+    others = {
+        each.label for each in v.case.attempts(v.request) if each.content != v.request.content
+    }
+    merges = v.case.merges_hiding_upload(v.request) if v.is_untrue_no_such_upload else []
+    return any(call.label in others for call in merges)
+
+
+@_known("F13")
+def _(v):
+    """On JSS, DeleteBucket removes the record of a write in flight, which loses its metadata."""
+    on_bucket = v.case.on_key[SCRATCH_BUCKET]
+    calls = [call for each in on_bucket for call in v.case.calls(each) if call.arrived < v.time]
+    return (
+        v.breaks(rules.WRONG_CHANGE, rules.TWICE, rules.FALSE_SUCCESS)
+        and (v.landing or v.request).key == SCRATCH_KEY
+        and any(call.kind == "delete-object-record" for call in calls)
+    )

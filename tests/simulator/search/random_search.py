@@ -42,8 +42,11 @@ class RandomRun:
         await asyncio.gather(*(job.run(world) for job in self.jobs))
 
     def steps(self, history):
-        """What a replay may leave out."""
-        return [*self.jobs, *history.faults.items()]
+        """What a replay may leave out, in the order of time."""
+        times = {call.place: call.arrived for call in history.calls}
+        steps = [(job.start, job) for job in self.jobs]
+        steps += [(times[place], (place, fault)) for place, fault in history.faults.items()]
+        return [step for _, step in sorted(steps, key=lambda each: each[0])]
 
     def with_only(self, steps):
         jobs = tuple(step for step in steps if step in self.jobs)

@@ -1,17 +1,18 @@
 """Cutting a failing run down to the few jobs and faults that it needs."""
 
 
-def shrink(run, history, still_fails):
-    """The smallest run that was found for which `still_fails(run)` holds."""
-    steps = run.steps(history)
-    size = max(len(steps) // 2, 1)
+def shrink(run, still_fails, without=()):
+    """The smallest run that was found for whose history `still_fails` holds."""
+    steps = run.steps(run.play(without))
+    size = len(steps)
     while True:
-        count, start = len(steps), len(steps)
-        while start > 0:  # from the end, since what comes after the violation cannot matter
-            start = max(start - size, 0)
-            fewer = steps[:start] + steps[start + size :]
-            if still_fails(run.with_only(fewer)):
-                steps = fewer
+        count, size = len(steps), max(min(size, len(steps)) // 2, 1)
+        end = count
+        while end > 0:  # from the end, since what comes after the violation cannot matter
+            start = max(end - size, 0)
+            smaller = run.with_only(steps[:start] + steps[end:])
+            if still_fails(history := smaller.play(without)):
+                steps = smaller.steps(history)  # without the faults whose calls are gone
+            end = min(start, len(steps))
         if size == 1 and len(steps) == count:
             return run.with_only(steps)
-        size = max(size // 2, 1)

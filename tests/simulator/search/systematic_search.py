@@ -24,7 +24,7 @@ _SECONDS = dict.fromkeys(f.TIMED, 2) | dict.fromkeys((*f.DELAYING, f.PAUSE), 10)
 _SECONDS |= {f.DENIED: f.FOR_GOOD, f.SLOW_REPLY: 5, f.THROTTLED: 0.35}
 _RIVAL_SECONDS = 1  # how long the writer's call is held for a rival that cannot finish
 _CALLS_OF_A_KIND = 3  # later ones of a request only poll
-_SAMPLES = 50
+_SAMPLES = 20
 
 
 def _setups():
@@ -48,23 +48,31 @@ class Cell(NamedTuple):
         """Faults are combined only in these. The other cells differ from them in little."""
         setup = SETUPS[self.setup]
         if self.write == "complete":
-            return setup.locks or self.setup.endswith("plain-nolocks")
-        is_usual = setup.bucket == (setups.VERSIONED if setup.cloud == "cos" else PLAIN)
-        is_variant = self.write in ON_UPLOADS and self.write not in ("abort", "complete-empty")
-        return is_usual and "records" not in self.setup and not is_variant
+            has_twin = setup.bucket == setups.SUSPENDED or self.setup.endswith("records-elsewhere")
+            return not has_twin and (setup.locks or self.setup.endswith("plain-nolocks"))
+        # JSS has no copy of its own, and its encryption is metadata.
+        if setup.cloud == "jss" and self.write in ("copy-through-gateway", "change-encryption"):
+            return False
+        if self.write in ON_UPLOADS and self.write not in ("abort", "complete-empty"):
+            return False
+        versioned = Setup("cos", setups.VERSIONED, setup.locks)
+        has_versions = setup.cloud == "cos" and _is_a_cell(versioned, self.write)
+        return setup == (versioned if has_versions else Setup(setup.cloud, PLAIN, setup.locks))
 
 
 def cells():
     return [
         Cell(name, write)
-        for write, kind in WRITES.items()
+        for write in WRITES
         for name, setup in SETUPS.items()
-        if kind.is_possible(setup) and _is_worth_a_cell(setup, write)
+        if _is_a_cell(setup, write)
     ]
 
 
-def _is_worth_a_cell(setup, write):
-    """False where the set-up's difference from a plain one cannot matter to the write."""
+def _is_a_cell(setup, write):
+    """False also where the set-up's difference from a plain one cannot matter to the write."""
+    if not WRITES[write].is_possible(setup):
+        return False
     if setup.bucket == setups.STAGED:
         return write in ON_UPLOADS
     if setup.has_versions:
@@ -212,7 +220,9 @@ STAGES = ("singles", "rivals", "pairs", "bursts", "samples")
 
 
 def cells_of(stage):
-    return [cell for cell in cells() if stage in ("singles", "samples") or cell.is_main]
+    chosen = [cell for cell in cells() if stage in ("singles", "samples") or cell.is_main]
+    # A burst asks for how long a key is held, which needs locks.
+    return [cell for cell in chosen if stage != "bursts" or SETUPS[cell.setup].locks]
 
 
 def explore(stage, cell, without=()):

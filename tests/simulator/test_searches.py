@@ -1,0 +1,100 @@
+"""The searches find faults with no scenario written for them, and find none that is not known."""
+
+import itertools
+
+import pytest
+
+from tests.simulator.judge import rules
+from tests.simulator.rig import faults
+from tests.simulator.rig import history as h
+from tests.simulator.rig.setups import BUCKET_KINDS, ELSEWHERE, OFF, ON
+from tests.simulator.search import random_search
+from tests.simulator.search.known_faults import KNOWN_FAULTS
+from tests.simulator.search.random_search import RandomRun
+from tests.simulator.search.systematic_search import Cell, SystematicRun, cells_of, explore
+from tests.simulator.search.tally import Outcome, Tally
+from tests.simulator.story import KnownFaultShown, expected_failure
+
+RANDOM_RUNS = 60
+# The part of the systematic search in which each is met soonest.
+WHERE_TO_LOOK = {
+    "P1": ("bursts", "oss-plain-locks", "copy"),
+    "P2": ("rivals", "oss-plain-nolocks", "delete"),
+    "P3": ("singles", "oss-plain-locks", "complete"),
+    "P4": ("singles", "oss-plain-locks", "set-acl"),
+    "P5": ("singles", "oss-plain-locks", "change-encryption"),
+    "P6": ("singles", "oss-plain-locks", "copy-own-version"),
+    "P7": ("singles", "oss-versioned-locks", "delete"),
+    "P8": ("singles", "oss-plain-locks", "put-kms"),
+    "P13a": ("bursts", "oss-plain-locks", "complete"),
+    "P13b": ("rivals", "oss-plain-locks-records-off", "complete"),
+    "P20": ("singles", "oss-plain-locks-records-on+elsewhere", "complete"),
+}
+SAFEGUARDS = {
+    "client-check": (Cell("oss-plain-locks", "create"), rules.SENT_FOR_NOBODY),
+    "read-check": (Cell("oss-plain-locks", "read"), rules.WRONG_READ),
+    "locks": (Cell("jss-plain-locks", "swap"), rules.BROKEN_CONDITION),
+    "proof": (Cell("oss-plain-nolocks", "complete"), rules.FALSE_SUCCESS),
+}
+
+
+def outcomes_of(stage, cell, without=()):
+    assert cell in cells_of(stage)
+    return (Outcome.of(run.name, history) for run, history in explore(stage, cell, without))
+
+
+def random_outcomes(runs, without=()):
+    for name in itertools.islice(random_search.runs(seed=1), runs):
+        yield Outcome.of(name, RandomRun.named(name).play(without))
+
+
+def assert_nothing_is_new(outcome):
+    assert set(outcome.found) <= set(KNOWN_FAULTS), f"replay {outcome.run!r}"
+
+
+@pytest.mark.parametrize(
+    "fault", [pytest.param(name, marks=expected_failure(name)) for name in WHERE_TO_LOOK]
+)
+def test_the_systematic_search_finds_no_violation(fault):
+    stage, *cell = WHERE_TO_LOOK[fault]
+    for outcome in outcomes_of(stage, Cell(*cell)):
+        assert_nothing_is_new(outcome)
+        if fault in outcome.found:
+            raise KnownFaultShown(outcome.run)
+
+
+def test_the_random_search_meets_every_kind_of_fault_and_request_and_finds_nothing_new():
+    tally = Tally()
+    for outcome in random_outcomes(RANDOM_RUNS):
+        assert_nothing_is_new(outcome)
+        tally.add(outcome)
+    assert set(tally.faults) == set(faults.KINDS)
+    on_uploads = h.CREATE_UPLOAD, h.PART, h.LIST_PARTS, h.ABORT
+    on_buckets = h.LIST, h.LIST_VERSIONS, h.CREATE_BUCKET, h.DELETE_BUCKET
+    assert set(tally.successes) >= {*h.WRITES, *h.READS, *on_uploads, *on_buckets}
+    assert sum(tally.successes[kind] for kind in h.WRITES) > tally.operations / 5
+
+
+def test_the_random_search_draws_every_kind_of_set_up():
+    names = itertools.islice(random_search.runs(seed=1), 200)
+    setups = [RandomRun.named(name).setup for name in names]
+    assert {(each.cloud, each.bucket, each.locks) for each in setups} == {
+        (cloud, kind, locks)
+        for cloud, kinds in BUCKET_KINDS.items()
+        for kind, locks in itertools.product(kinds, (True, False))
+    }
+    places = {tuple(replica.records for replica in each.replicas) for each in setups}
+    assert places == {(ON, ON), (OFF, OFF), (ELSEWHERE, ELSEWHERE), (ON, ELSEWHERE), (OFF, ON)}
+
+
+@pytest.mark.parametrize("safeguard", SAFEGUARDS)
+def test_the_systematic_search_notices_a_missing_safeguard(safeguard):
+    cell, rule = SAFEGUARDS[safeguard]
+    outcome = next(each for each in outcomes_of("singles", cell, [safeguard]) if rule in each.found)
+    assert rule not in Outcome.of("", SystematicRun.named(outcome.run).play()).found
+
+
+@pytest.mark.parametrize("safeguard", ["client-check", "read-check", "locks"])
+def test_the_random_search_notices_a_missing_safeguard(safeguard):
+    _, rule = SAFEGUARDS[safeguard]
+    assert any(rule in each.found for each in random_outcomes(RANDOM_RUNS, [safeguard]))
