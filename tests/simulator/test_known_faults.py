@@ -189,10 +189,9 @@ async def test_the_repeat_of_an_empty_complete_does_not_undo_a_later_put(s):
 
 
 @story(OSS, known_fault="F11")
-async def test_a_merge_that_has_landed_is_not_reported_as_denied(s):
-    upload, parts = await s.upload()
-    s.fail("merge=false-500", "list-parts=denied:2", "merge=denied:2")
-    await s.a.complete(upload, parts)
+async def test_a_put_that_has_landed_is_not_reported_as_denied(s):
+    s.fail("put=false-500", "put=denied:2", "head=denied:2")
+    await s.a.put()
 
 
 @story(OSS, known_fault="F12")
@@ -210,6 +209,28 @@ async def test_a_put_keeps_its_metadata_although_its_bucket_was_to_be_deleted(s)
     async with s.during(s.a.put(SCRATCH_KEY), after="write-object-record"):
         deleting = asyncio.create_task(s.b.delete_bucket())
     await deleting
+
+
+@story(OSS, known_fault="F14")
+async def test_the_next_writer_records_a_merge_that_could_not_be_looked_at(s):
+    upload, parts = await s.upload()
+    s.fail("merge=false-500", "head=unreachable:14")
+    await s.a.complete(upload, parts)
+    await s.b.put()
+
+
+@story(Setup("jss"), known_fault="F15")
+async def test_a_listing_that_overlaps_a_delete_shows_an_etag_that_the_key_had(s):
+    await s.a.complete(*await s.upload())
+    async with s.during(s.a.list(), after="list"):
+        await s.b.delete()
+
+
+@story(OSS, known_fault="F16")
+async def test_a_bucket_that_was_just_created_is_not_called_somebody_elses(s):
+    await s.a.delete_bucket()
+    s.fail("create-bucket=reply-lost", "list=throttled:1")
+    await s.a.create_bucket()
 
 
 def test_each_known_fault_has_a_story():

@@ -7,6 +7,7 @@ fault is mended, its entry goes.
 from tests.simulator.judge import rules
 from tests.simulator.judge.case import Case
 from tests.simulator.judge.changes import overtaken_writes
+from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import SCRATCH_BUCKET, SCRATCH_KEY
 
@@ -254,10 +255,7 @@ def _(v):
 @_known("F11")
 def _(v):
     """A call is denied after the change has landed, and that is taken for a refusal of it all."""
-    if v.breaks(rules.REFUSED_BUT_DONE):
-        return v.answer == "AccessDenied"
-    merge = v.is_untrue_no_such_upload and v.case.merge_of(v.request)
-    return bool(merge) and v.case.request_behind(merge).answer == "AccessDenied"
+    return v.breaks(rules.REFUSED_BUT_DONE) and v.answer == "AccessDenied"
 
 
 @_known("F12")
@@ -280,3 +278,31 @@ def _(v):
         and (v.landing or v.request).key == SCRATCH_KEY
         and any(call.kind == "delete-object-record" for call in calls)
     )
+
+
+@_known("F14")
+def _(v):
+    """A merge lands with an error and the looks after it fail, so its success is never recorded."""
+    merge = v.is_untrue_no_such_upload and v.case.merge_of(v.request)
+    if not merge or not merge.call.has_fault(faults.FALSE_500, faults.ERROR_INSIDE):
+        return False
+    merger = v.case.request_behind(merge)
+    return merger.answer != h.OK and len(v.case.faulty_calls(merge.call.arrived, merger.end)) > 1
+
+
+@_known("F15")
+def _(v):
+    """On JSS, a listing that overlaps a write shows a multipart ETag without its part count."""
+    if not (v.breaks(rules.STALE_LISTING) and v.setup.attributes_are_in_records):
+        return False
+    held = {version.etag for state in v.case.states(v.request) for version in state}
+    return len(v.case.states(v.request)) > 1 and any(
+        each.startswith(f"{etag}-") for etag, _ in v.request.told["rows"] for each in held
+    )
+
+
+@_known("F16")
+def _(v):
+    """CreateBucket is sent again, and the client is told that its new bucket is somebody else's."""
+    is_resent = any(call.kind == h.CREATE_BUCKET and call.nth > 1 for call in v.calls)
+    return v.breaks(rules.UNTRUE_ERROR) and v.answer == "BucketAlreadyExists" and is_resent
