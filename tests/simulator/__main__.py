@@ -1,4 +1,7 @@
-"""Searches for violations of S3's guarantees, or replays one run. Exits with 1 if it finds any."""
+"""Searches for violations of S3's guarantees, or replays one run.
+
+Exits with 1 if it finds any, and with 2 if it cannot come to a verdict.
+"""
 
 import argparse
 import gc
@@ -7,6 +10,7 @@ import multiprocessing
 import shlex
 import sys
 import time
+import traceback
 from collections import deque
 from fnmatch import fnmatchcase
 
@@ -121,9 +125,15 @@ def _search(pieces, options):
     return tally
 
 
-def _replay(options):
+def _replay(parser, options):
     tally, run = Tally(), options.run
-    tally.add(Outcome.of(run.name, run.play(options.without)))
+    history = run.play(options.without)
+    # Otherwise a fault would look mended only because its call has another name now.
+    if isinstance(run, systematic_search.SystematicRun) and (
+        gone := run.places_not_reached(history)
+    ):
+        parser.error(f"the run has no call {gone[0]}")
+    tally.add(Outcome.of(run.name, history))
     for name in tally.found:
         _explain(run, name, options.without, shrinks=not options.whole)
     print(f"{len(tally.found)} kinds of violation in {tally.operations} operations")
@@ -149,7 +159,7 @@ def main(arguments):
     options = parser.parse_args(arguments)
     gc.freeze()  # what the imports have made need not be looked at after each run
     if options.command == "replay":
-        tally = _replay(options)
+        tally = _replay(parser, options)
     else:
         tally = _search(_pieces(options) or parser.error("no cell matches"), options)
     print(f"digest {tally.digest}")
@@ -157,4 +167,8 @@ def main(arguments):
 
 
 if __name__ == "__main__":
-    raise SystemExit(main(sys.argv[1:]))
+    try:
+        sys.exit(main(sys.argv[1:]))
+    except Exception:
+        traceback.print_exc()
+        sys.exit(2)

@@ -4,7 +4,17 @@ from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import ReplicaSetup
 
 _ASKED = (
-    *("source", "source_version", "version", "upload", "part_number", "content", "stamp", "tags"),
+    *(
+        "source",
+        "source_version",
+        "version",
+        "upload",
+        "part_number",
+        "span",
+        "content",
+        "stamp",
+        "tags",
+    ),
     *("acl", "encryption", "if_match", "create_only", "checksum", "in_batch"),
 )
 _IDS = ("id", "version", "source_version", "upload", "etag", "if_match", "rows", "parts")
@@ -53,6 +63,11 @@ def describe(history, finding):
         (each.time, each, _landing)
         for each in history.landings
         if each.call.label in labels or each.key == key
+    ]
+    events += [
+        (each.time, each, _other_landing)
+        for each in (*history.part_landings, *history.bucket_landings)
+        if each.call.label in labels and type(each) is type(culprit)
     ]
     events += [(line.time, line, _log_line) for line in history.log if line is culprit]
     until = max(finding.time, getattr(finding.request, "end", 0))
@@ -135,6 +150,15 @@ def _landing(landing, names):
     if not new and (gone := [each for each in landing.before if each not in landing.after]):
         change = f"loses {text_of(gone[-1])}"
     return f"    {landing.call.place} lands: {landing.key} {change}"
+
+
+def _other_landing(landing, names):
+    if isinstance(landing, h.BucketLanding):
+        change = f"{landing.bucket} is {'there' if landing.exists else 'gone'}"
+    else:
+        held = names.fields(content=landing.content, etag=landing.etag)
+        change = f"part {landing.number} holds {held}"
+    return f"    {landing.call.place} lands: {change}"
 
 
 def _log_line(line, names):

@@ -153,7 +153,7 @@ def test_a_bug_in_a_gateway_is_a_violation(monkeypatch):
     async def race(s):
         await s.a.set_tags()
 
-    assert broken_rules(tell(Setup("jss"), race)) == {rules.UNEXPECTED_ERROR}
+    assert broken_rules(tell(Setup("jss"), race)) == {rules.UNEXPECTED_ERROR, rules.NEEDLESS_ERROR}
 
 
 async def _put_that_lands_late(s):

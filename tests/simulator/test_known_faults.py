@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from tests.simulator.rig import history as h
+from tests.simulator.rig import s3
 from tests.simulator.rig.setups import (
     ELSEWHERE,
     KEY,
@@ -97,6 +98,20 @@ async def test_an_abort_frees_the_key_when_records_are_off(s):
     await s.b.abort(upload)
 
 
+@story(Setup("cos", VERSIONED, locks=False), known_fault="P14")
+async def test_a_put_is_listed_although_versions_may_not_be(s):
+    s.fail("list-versions=denied:inf")
+    await s.a.put()
+    await s.b.list()
+
+
+@story(Setup("cos", VERSIONED).with_replicas(stall_seconds=20), known_fault="P19")
+async def test_a_put_after_a_slow_reply_is_signed_in_time(s):
+    s.fail("head=slow-reply:9")
+    await s.a.read(kind=h.HEAD)
+    await s.a.put()
+
+
 @story(OSS.with_records(ON, ELSEWHERE), known_fault="P20")
 async def test_a_replica_with_records_elsewhere_waits_for_a_dead_ones_merge(s):
     upload, parts = await s.upload()
@@ -110,6 +125,13 @@ async def test_a_copy_that_was_never_sent_is_not_reported_as_done(s):
     await s.a.put()
     async with s.during(s.a.copy(KEY, encryption=h.AES), after="head"):
         s.fail("head=throttled:0.35")
+
+
+@story(OSS, known_fault="F1")
+async def test_a_copy_whose_put_was_dropped_is_not_reported_as_done(s):
+    await s.a.put(acl=h.PUBLIC, size=h.BUFFERED_BYTES + 1)
+    s.fail("put=dropped")
+    await s.b.copy(KEY, checksum="CRC32")
 
 
 @story(OSS, known_fault="F2")
@@ -231,6 +253,28 @@ async def test_a_bucket_that_was_just_created_is_not_called_somebody_elses(s):
     await s.a.delete_bucket()
     s.fail("create-bucket=reply-lost", "list=throttled:1")
     await s.a.create_bucket()
+
+
+@story(OSS, known_fault="F17")
+async def test_an_acknowledged_part_does_not_land_again_on_its_successor(s):
+    upload = await s.a.create_upload()
+    s.fail("part=late:2")
+    await s.a.put_part(upload)
+    await s.a.put_part(upload)
+
+
+@story(OSS, known_fault="F18")
+async def test_an_acknowledged_delete_spares_the_next_bucket_of_that_name(s):
+    s.fail("delete-bucket=late:2")
+    await s.a.delete_bucket()
+    await s.b.create_bucket()
+
+
+@story(OSS, known_fault="F19")
+async def test_an_upload_keeps_the_checksum_that_its_complete_has_named(s):
+    upload, parts = await s.upload(checksum=s3.FULL_OBJECT)
+    s.fail("write-object-record=throttled:1")
+    await s.a.complete(upload, parts)
 
 
 def test_each_known_fault_has_a_story():

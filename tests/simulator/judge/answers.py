@@ -1,14 +1,10 @@
 """Each answer is true of some moment between its request's start and its end."""
 
-import math
-
-from tests.simulator.judge import rules
-from tests.simulator.judge.case import MAKES_AN_OBJECT, condition_holds
+from tests.simulator.judge import buckets, parts, reads, rules
+from tests.simulator.judge.case import MAKES_AN_OBJECT, agrees, condition_holds
 from tests.simulator.judge.rules import Finding
 from tests.simulator.rig import faults, s3, setups
 from tests.simulator.rig import history as h
-
-_IN_RECORDS = ("stamp", "tags", "encryption")
 
 
 def check(case):
@@ -19,27 +15,6 @@ def check(case):
             rule = _judge_error(case, request) if request.is_refused else None
         if rule:
             yield Finding(rule, request.end, request, request)
-
-
-def _agrees(told, version, but=()):
-    facts = version._asdict() | {"size": version.content.size if version.content else 0}
-    return all(facts.get(name) == value for name, value in told.items() if name not in but)
-
-
-def _judge_read(case, read):
-    found = [h.version_in(state, read.version) for state in case.states(read)]
-    found = [version for version in found if version]
-    if any(_agrees(read.told, version) for version in found):
-        return None
-    flips = [each for each in case.history.landings if each.call.has_fault(*faults.FLIPS_OUT)]
-    for version in found:
-        # A damaged object keeps the checksum that was sent, which lets its readers notice.
-        is_damaged = any(each.after and each.after[-1].content == version.content for each in flips)
-        if is_damaged and _agrees(read.told, version, but=("checksum",)):
-            return None
-        if case.may_share_a_record(read, version) and _agrees(read.told, version, but=_IN_RECORDS):
-            return rules.SHARED_RECORD
-    return rules.WRONG_READ
 
 
 def _judge_new_object(case, write):
@@ -53,13 +28,14 @@ def _judge_new_object(case, write):
         condition_holds(attempt, each.before) for each in own for attempt in case.attempts(write)
     ):
         return rules.FALSE_SUCCESS
+    if write.told.get("checksum", write.checksum) != write.checksum:
+        return rules.WRONG_RESULT
     right = [each for each in made if each.content and case.fits(write, each, write.end)]
-    if not right:
-        is_shared = any(case.may_share_a_record(write, each) for each in made)
-        return rules.SHARED_RECORD if is_shared and own else rules.FALSE_SUCCESS
-    is_true = any(_agrees(write.told, each, but=("checksum",)) for each in right)
-    is_true &= write.told.get("checksum", write.checksum) == write.checksum
-    return None if is_true else rules.WRONG_RESULT
+    if any(agrees(write.told, each, but=("checksum",)) for each in right):
+        return None
+    if own and any(case.may_share_a_record(write, each) for each in made):
+        return rules.SHARED_RECORD
+    return rules.WRONG_RESULT if right else rules.FALSE_SUCCESS
 
 
 def _judge_delete(case, delete):
@@ -81,7 +57,7 @@ def _judge_delete(case, delete):
 def _judge_attribute(case, write):
     wanted = {"tags": write.tags} if write.kind == h.SET_TAGS else {"acl": write.acl}
     found = [h.version_in(state, write.version) for state in case.states(write)]
-    if any(version and _agrees(wanted, version) for version in found):
+    if any(version and agrees(wanted, version) for version in found):
         return None
     # JSS's tags are filed under the ETag, so they go with an object that is replaced meanwhile.
     is_replaced = len({version and version.etag for version in found}) > 1
@@ -93,67 +69,21 @@ def _judge_attribute(case, write):
     return rules.FALSE_SUCCESS
 
 
-def _rows_of(listing, state):
-    if listing.kind == h.LIST_VERSIONS:
-        return sorted(version.id for version in state)
-    current = h.version_in(state)
-    return [(current.etag, current.content.size)] if current else []
-
-
-def _judge_listing(case, listing):
-    """COS's listings may lag behind reads, but not behind an acknowledgement."""
-    states, waits = case.states(listing), []
-    if case.setup.cloud == "cos":
-        timeline = case.history.states[listing.key]
-        writes = case.acknowledged_writes(listing.key)
-        waits = [each for each in writes if each.end < listing.start and _is_listed(each)]
-        states = timeline.during(-math.inf, listing.end)
-    if waits:
-        # Writes that overlapped the last acknowledged one may be listed in either order.
-        last = max(waits, key=lambda each: min(other.start for other in case.attempts(each)))
-        since = min(each.start for each in case.attempts(last))
-        states = timeline.during(last.end, listing.end) + [
-            landing.after
-            for landing in case.history.landings
-            if landing.key == listing.key and landing.time < listing.end
-            if max(landing.time, getattr(case.request_behind(landing), "end", 0)) >= since
-        ]
-    if any(_rows_of(listing, state) == listing.told["rows"] for state in states):
-        return None
-    if waits and any(
-        call.kind.startswith(("list", "write", h.HEAD, h.BUCKET_LOOK))
-        for call in case.faulty_calls(last.start, last.end)
-    ):
-        return rules.UNLISTED
-    return rules.STALE_LISTING
-
-
-def _is_listed(write):
-    return write.kind not in (h.SET_TAGS, h.SET_ACL)
-
-
 def _judge_abort(case, abort):
     is_true = case.aborted_at(abort.upload) <= abort.end and not case.merge_of(abort)
     return None if is_true else rules.FALSE_SUCCESS
 
 
-def _bucket_exists(case, request):
-    return case.history.buckets[request.bucket].during(request.start, request.end)
-
-
-def _judge_bucket(case, request):
-    is_true = (request.kind == h.CREATE_BUCKET) in _bucket_exists(case, request)
-    return None if is_true else rules.FALSE_SUCCESS
-
-
 _SUCCESSES = {
-    **dict.fromkeys(h.READS, _judge_read),
+    **dict.fromkeys(h.READS, reads.judge_read),
     **dict.fromkeys(MAKES_AN_OBJECT, _judge_new_object),
     **dict.fromkeys((h.SET_TAGS, h.SET_ACL), _judge_attribute),
-    **dict.fromkeys((h.LIST, h.LIST_VERSIONS), _judge_listing),
-    **dict.fromkeys((h.CREATE_BUCKET, h.DELETE_BUCKET), _judge_bucket),
+    **dict.fromkeys((h.LIST, h.LIST_VERSIONS), reads.judge_listing),
+    **dict.fromkeys((h.CREATE_BUCKET, h.DELETE_BUCKET), buckets.judge_success),
     h.DELETE: _judge_delete,
     h.ABORT: _judge_abort,
+    h.PART: parts.judge_part,
+    h.LIST_PARTS: parts.judge_list_of_parts,
 }
 
 
@@ -195,59 +125,65 @@ def _may_forget(case, complete, merge):
 
 
 def _is_true(case, request):
+    code = request.answer
+    if code == "AccessDenied":
+        calls = case.faulty_calls(request.start, request.end)
+        return any(call.fault.kind == faults.DENIED for call in calls)
+    if code == "NoSuchUpload":
+        return bool(request.upload) and _is_upload_gone(case, request)
+    if code == "InvalidPart":
+        return request.kind == h.COMPLETE and parts.is_invalid(case, request)
+    if code == "EntityTooSmall":
+        return request.kind == h.COMPLETE and parts.is_too_small(case, request)
+    if code == "NotImplemented":
+        return _is_unserved_condition(case, request)
+    if "Bucket" in code:
+        return buckets.is_true_error(case, request)
+    return code == h.CUT_SHORT or _is_true_of_key(case, request)
+
+
+def _is_true_of_key(case, request):
     code, states = request.answer, case.states(request)
     # What the request reads: its source, or else its own key.
     version_id = request.source_version if request.source else request.version
     read_states = case.states(request, request.source) if request.source else states
     found = [h.version_in(state, version_id) for state in read_states]
-    reads = bool(request.source) or request.kind in (*h.READS, h.SET_TAGS, h.SET_ACL)
-    is_marker = any(v.id == version_id and not v.content for state in read_states for v in state)
+    does_read = bool(request.source) or request.kind in (*h.READS, h.SET_TAGS, h.SET_ACL)
     if code in ("NoSuchKey", "NoSuchVersion", s3.NOT_FOUND):
         lacks_target = request.if_match and any(h.version_in(each) is None for each in states)
-        return (reads and None in found) or lacks_target
+        return (does_read and None in found) or lacks_target
     if code == "PreconditionFailed":
         wanted = request.source_if_match
         has_other_source = wanted and any(each and each.etag != wanted for each in found)
         return has_other_source or not all(condition_holds(request, each) for each in states)
-    if code in ("InvalidRequest", "InvalidArgument", "MethodNotAllowed") and reads:
+    if code == "InvalidRange":
+        return request.span and any(v and v.content.size <= request.span[0] for v in found)
+    if code in ("InvalidRequest", "InvalidArgument", "MethodNotAllowed") and does_read:
+        is_marker = any(v.id == version_id and not v.content for each in read_states for v in each)
         given = request.source_encryption if request.source else request.encryption
         is_keyed = given == h.CUSTOMER_KEY
-        return is_marker or any(v and (v.encryption == h.CUSTOMER_KEY) != is_keyed for v in found)
-    if code == "NotImplemented" and request.if_match:  # the vendor hides such an object's ETag
-        return any(v.encryption == h.CUSTOMER_KEY for state in states for v in state[-1:])
-    if code == "AccessDenied":
-        calls = case.faulty_calls(request.start, request.end)
-        return any(call.fault.kind == faults.DENIED for call in calls)
-    if code == "EntityTooSmall":  # OSS's refusal of an empty upload is got round by records
-        return request.kind == h.COMPLETE and not (
-            request.content.size or case.setup.shares_records
-        )
-    if code in ("NoSuchUpload", "InvalidPart"):
-        return bool(request.upload) and _is_true_of_upload(case, request)
-    return code == h.CUT_SHORT or _is_true_of_bucket(case, request)
+        lacks_key = any(v and (v.encryption == h.CUSTOMER_KEY) != is_keyed for v in found)
+        return is_marker or lacks_key or _is_idle_copy(request)
+    return False
 
 
-def _is_true_of_upload(case, request):
-    requests, merge = case.on_upload[request.upload], case.merge_of(request)
-    if request.answer == "InvalidPart":
-        parts = [each for each in requests if each.kind == h.PART and each.start < request.end]
-        is_resent = len({each.part_number for each in parts}) < len(parts)
-        return is_resent or any(each.answer != h.OK or case.faults_of(each) for each in parts)
+def _is_idle_copy(request):
+    changes = request.stamp is not None or request.encryption or request.checksum
+    return request.kind == h.COPY and request.source == request.key and not changes
+
+
+def _is_unserved_condition(case, request):
+    if request.create_only or not case.setup.locks:
+        return bool(request.if_match) or (request.create_only and not case.setup.has_create_only)
+    # The vendor hides the ETag of an object under a customer's key.
+    current = [version for state in case.states(request) for version in state[-1:]]
+    return request.if_match and any(each.encryption == h.CUSTOMER_KEY for each in current)
+
+
+def _is_upload_gone(case, request):
+    merge = case.merge_of(request)
     has_ended = case.history.uploads[request.upload].ended <= request.end
     if request.kind == h.COMPLETE:
         is_own_merge = merge and merge.after[-1].content == request.content
         return has_ended and not is_own_merge
     return has_ended or bool(case.merges_hiding_upload(request))
-
-
-def _is_true_of_bucket(case, request):
-    if request.answer == "BucketNotEmpty":
-        key = setups.SCRATCH_KEY
-        lives = [life for life in case.history.uploads.values() if life.key == key]
-        has_upload = any(
-            each.began <= request.end and each.ended >= request.start for each in lives
-        )
-        lag = case.setup.listing_lag_seconds * (case.setup.cloud == "cos")
-        return has_upload or any(case.history.states[key].during(request.start - lag, request.end))
-    exists = {"NoSuchBucket": False, "BucketAlreadyOwnedByYou": True}.get(request.answer)
-    return exists in _bucket_exists(case, request)

@@ -7,6 +7,7 @@ from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
 
 MAKES_AN_OBJECT = (h.PUT, h.COPY, h.COMPLETE)
+MAKING_CALLS = (h.PUT, h.COPY, h.MERGE)
 
 
 def _write_of(request):
@@ -34,6 +35,15 @@ class Case:
         for landing in history.landings:
             if request := self.request_behind(landing):
                 self._landings[_write_of(request)].append(landing)
+        self.part_landings = {}  # by upload id and number
+        for landing in history.part_landings:
+            # A Complete of staged parts copies them, which is judged by the object that it makes.
+            if (request := self.sender_of(landing.call)).kind == h.PART:
+                self.part_landings.setdefault((request.upload, landing.number), []).append(landing)
+
+    def sender_of(self, call):
+        """The request, or None if it is the sweep's call. Of a batch, the one for its first key."""
+        return next(iter(self.by_label[call.label]), None)
 
     def request_behind(self, landing):
         requests = self.by_label[landing.call.label]
@@ -71,6 +81,10 @@ class Case:
     def is_denied_for_good(self, start):
         return any(call.fault.kind == faults.DENIED for call in self.faulty_calls(start, math.inf))
 
+    def damaged_contents(self):
+        flips = [each for each in self.history.landings if each.call.has_fault(*faults.FLIPS_OUT)]
+        return {each.after[-1].content for each in flips if each.after}
+
     def aborted_at(self, upload):
         """An empty upload is aborted at the vendor by its own Complete, which does not count."""
         life = self.history.uploads[upload]
@@ -79,7 +93,8 @@ class Case:
 
     def merge_of(self, request):
         """The landing that made the object of the request's upload, or None."""
-        return next(iter(self._landings[request.upload]), None)
+        landings = self._landings[request.upload]
+        return next((each for each in landings if each.call.kind in MAKING_CALLS), None)
 
     def merges_hiding_upload(self, request):
         """Other requests' merges during this one. OSS and JSS do not know an upload meanwhile."""
@@ -131,20 +146,26 @@ class Case:
         )
 
     def _has_lost_verdict(self, part):
-        return part.answer == h.NO_ANSWER or self.faults_of(part) != {faults.FLIP_OUT}
+        """A lost reply alone is not enough, where there are records to note the doubt in."""
+        calls = self.faulty_calls(part.start, part.end)
+        was_hindered = any(not call.has_fault(*faults.FLIPS_OUT) for call in calls)
+        is_unseen = faults.FLIP_OUT_UNSEEN in self.faults_of(part)
+        has_no_records = not self.setup.shares_records
+        return part.answer == h.NO_ANSWER or was_hindered or (is_unseen and has_no_records)
 
     def may_share_a_record(self, request, version):
         """On JSS without locks: the request overlapped another write of this version's bytes."""
         if not self.setup.attributes_are_in_records or self.setup.locks or not version:
             return False
         return any(
-            other.start < self._over(request) and request.start < self._over(other)
+            other.start < self.over(request) and request.start < self.over(other)
             for other in self.on_key[request.key]
             if other.kind in h.WRITES and other is not request
             if self._concerns(other, version.content)
         )
 
-    def _over(self, request):
+    def over(self, request):
+        """When it had ended, and the vendor was done with its calls."""
         return max([request.end, *(call.ended for call in self.calls(request))])
 
     def _concerns(self, write, content):
@@ -154,6 +175,11 @@ class Case:
             version.content for each in states[: 1 if write.content else None] for version in each
         ]
         return content in (write.content, *held)
+
+
+def agrees(told, version, but=()):
+    facts = version._asdict() | {"size": version.content.size if version.content else 0}
+    return all(facts.get(name) == value for name, value in told.items() if name not in but)
 
 
 def is_unguarded(request):

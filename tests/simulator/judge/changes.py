@@ -23,9 +23,7 @@ def check(case):
     begun = set()
     for life in case.history.uploads.values():
         if life.begun_by.label in begun:
-            yield Finding(
-                rules.TWICE, life.began, life.begun_by, case.by_label[life.begun_by.label][0]
-            )
+            yield Finding(rules.TWICE, life.began, life.begun_by, case.sender_of(life.begun_by))
         begun.add(life.begun_by.label)
 
 
@@ -154,7 +152,7 @@ def _judge_damage(case, landing, put, damage):
 
 def _gone_client_of(case, call):
     """The request for which the call was sent, if nobody waited for that any more."""
-    request = next(iter(case.by_label[call.label]), None)
+    request = case.sender_of(call)
     is_clean_up = request and request.kind in MAKES_AN_OBJECT and call.kind == h.DELETE
     if request is None or is_clean_up:
         return None

@@ -1,9 +1,9 @@
-"""Once faults have stopped, keys take writes again and requests get real answers."""
+"""No request fails without a cause, and once faults have stopped, keys take writes again."""
 
 from tests.simulator.judge import rules
 from tests.simulator.judge.rules import Finding
 from tests.simulator.rig import history as h
-from tests.simulator.rig.world import CONTROL, PROBE
+from tests.simulator.rig.world import CONTROL, PROBE, recovery_seconds_after_work
 
 
 def check(case):
@@ -12,6 +12,10 @@ def check(case):
         if line.event == "unexpected_error":
             request = next(iter(case.by_label[line.label]), None)
             yield Finding(rules.UNEXPECTED_ERROR, line.time, line, request)
+    for request in history.requests:
+        is_in_the_run = request.start < history.calm_since
+        if request.answer in h.SERVER_ERRORS and is_in_the_run and not _has_cause(case, request):
+            yield Finding(rules.NEEDLESS_ERROR, request.end, request, request)
     closing = [each for each in history.requests if each.start >= history.calm_since]
     for key in dict.fromkeys(each.key for each in closing):
         probes = [each for each in closing if each.key == key and each.label.startswith(PROBE)]
@@ -23,6 +27,26 @@ def check(case):
             if has_failed and not request.label.startswith(PROBE):
                 rule = rules.FORGOTTEN_COMPLETE if _has_no_proof(case, request) else None
                 yield Finding(rule or rules.STILL_FAILING, request.end, request, request)
+
+
+def _has_cause(case, failed):
+    """A fault at work, a rival, or the traces of an earlier fault."""
+    since = failed.start
+    if failed.answer == "SlowDown":  # the key may be held for an earlier write
+        since -= recovery_seconds_after_work(case.setup)
+    keys = {failed.source, *(each.key for each in case.by_label[failed.label])}
+    rivals = [each for key in keys for each in case.on_key[key] if each.label != failed.label]
+    damaged, sources = case.damaged_contents(), case.states(failed, failed.source)
+    return (
+        case.faulty_calls(since, failed.end)
+        or any(
+            each.start < failed.end and case.over(each) >= since
+            for each in rivals
+            if each.kind in (*h.WRITES, h.PART, h.ABORT)
+        )
+        or any(each.content in damaged for state in sources for each in state)
+        or _has_no_proof(case, failed)
+    )
 
 
 def _late_probe(case, probes):

@@ -24,7 +24,7 @@ _RESTART_SECONDS = 1
 _UNUSED_ADDRESS, _UNUSED_LOCK_STORE = "127.0.0.1:1", {"file": "/nonexistent"}
 
 
-def simulate(setup, script, seed="0", without=()):
+def simulate(setup, script, seed="0", without=(), name="a story"):
     """Runs `await script(world)` and the closing checks, and returns the history."""
     history, loop = h.History(setup), VirtualLoop()
     simulation = _Simulation(history, loop)
@@ -33,6 +33,9 @@ def simulate(setup, script, seed="0", without=()):
     try:
         with seams(loop, seed, simulation), replaced(*safeguards.patches(without)):
             Process("world").context.run(simulation.run, script)
+    except Exception as error:
+        error.add_note(f"The run was: {name}")
+        raise
     finally:
         loop.close()
         if was_collecting:

@@ -67,4 +67,4 @@ def _on_key(method, query, headers):
 def _on_bucket(method, query):
     if query.keys() & {"versioning", "acl", "location"}:
         return h.BUCKET_LOOK if method == "GET" else h.SET_VERSIONING
-    return _ON_BUCKET.get(method, h.LIST)
+    return _ON_BUCKET.get(method, h.LIST_VERSIONS if "versions" in query else h.LIST)

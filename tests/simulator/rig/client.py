@@ -44,12 +44,12 @@ class Upload:
 class Client:
     """Each method returns its last request, unless it says otherwise.
 
-    `fields` are those of `Request`. After a failure the client tries the other replica.
+    `fields` are those of `Request`. A client that `roams` retries on the other replica.
     """
 
-    def __init__(self, world, name, replica=0, tries=1, patience=120):
+    def __init__(self, world, name, replica=0, tries=1, patience=120, roams=True):
         self.name, self.replica, self.tries, self.patience = name, replica, tries, patience
-        self.cuts_next_body = False
+        self.roams, self.cuts_next_body = roams, False
         self.last_body = b""  # of the last answer
         self._world, self._count = world, 0
 
@@ -81,7 +81,7 @@ class Client:
     async def read(self, key=KEY, kind=h.GET, **fields):
         """If the object turns out to be under the customer's key, it asks again with that."""
         request = await self.send(h.Request(kind, key, **fields))
-        if request.answer.startswith("Invalid") and kind in (h.GET, h.HEAD):
+        if request.answer in ("InvalidRequest", "InvalidArgument") and kind in (h.GET, h.HEAD):
             return await self.send(h.Request(kind, key, encryption=h.CUSTOMER_KEY, **fields))
         return request
 
@@ -114,6 +114,7 @@ class Client:
     async def complete(self, upload, parts, **fields):
         bodies, checksum_type = [part.body for part in parts], upload.created.checksum
         fields["checksum"] = s3.checksum_of_parts(bodies, checksum_type)
+        fields["parts"] = tuple((part.number, part.etag, len(part.body)) for part in parts)
         request = upload.request(h.COMPLETE, content=h.Content.of(b"".join(bodies)), **fields)
         document = s3.part_list_document(parts, with_checksums=bool(checksum_type))
         self._world.last_completes[upload.id] = upload, request, document
@@ -146,7 +147,7 @@ class Client:
     async def _send_for_keys(self, drafts, body=b""):
         for number in range(self.tries):
             if number:
-                self.replica = 1 - self.replica
+                self.replica = 1 - self.replica if self.roams else self.replica
                 await asyncio.sleep(min(0.1 * 2**number, 2))
             requests = await self._try(drafts, body)
             if requests[0].answer not in _RETRIED:

@@ -136,12 +136,12 @@ class _WatchedStore(store.Store):
     def save_bucket(self, bucket):
         super().save_bucket(bucket)
         self._buckets[bucket.name] = super().find_bucket(bucket.name)
-        self._run.buckets[without_appid(bucket.name)].set(_now(), True)
+        self._note_bucket(bucket.name, exists=True)
 
     def delete_bucket(self, name):
         super().delete_bucket(name)
         self._buckets.pop(name, None)
-        self._run.buckets[without_appid(name)].set(_now(), False)
+        self._note_bucket(name, exists=False)
 
     def add_version(self, bucket, version, segments=(), ending=None):
         super().add_version(bucket, version, segments, ending)
@@ -149,7 +149,11 @@ class _WatchedStore(store.Store):
         if ending:
             self._note_end(ending)
         if not version.key.startswith(RECORDS_PREFIX):
-            self._land(key, (*self._others(key, version.version_id), self._as_shown(version)))
+            shown = self._as_shown(version)
+            self._run.bodies[shown.content] = b"".join(self._files[name] for name, _ in segments)
+            self._land(key, (*self._others(key, version.version_id), shown))
+        elif "/staged/" in version.key:
+            self._note_part(int(version.key.rpartition("/")[2]), version)
         elif self._run.setup.attributes_are_in_records and "/objects/" in version.key:
             record = json.loads(self._files[segments[0][0]])
             _, is_elsewhere, rest = version.key.partition(f"{RECORDS_PREFIX}buckets/")
@@ -178,6 +182,21 @@ class _WatchedStore(store.Store):
     def delete_upload(self, bucket, upload):
         super().delete_upload(bucket, upload)
         self._note_end(upload)
+
+    def save_part(self, upload, part):
+        super().save_part(upload, part)
+        self._note_part(part.number, part)
+
+    def _note_part(self, number, stored):
+        content, etag = h.Content(stored.size, stored.crc64), stored.etag.lower()
+        landing = h.PartLanding(_now(), number, content, etag, current_line.get().call)
+        self._run.part_landings.append(landing)
+
+    def _note_bucket(self, name, *, exists):
+        name, line = without_appid(name), current_line.get()
+        if line and self._run.buckets[name].last != exists:
+            self._run.bucket_landings.append(h.BucketLanding(_now(), name, exists, line.call))
+        self._run.buckets[name].set(_now(), exists)
 
     def _note_end(self, upload):
         life = self._run.uploads[upload.upload_id]

@@ -51,6 +51,7 @@ KINDS = (*_AT_ANY_CALL, *_AT_WORK, *FLIPS_OUT, FLIP_IN)
 TIMED = (*DELAYING, THROTTLED, DENIED, SLOW_REPLY, PAUSE, UNREACHABLE, CLOCK_JUMP)
 TIMED += LOCK_STORE_FAULTS
 FOR_GOOD = math.inf
+_LONGEST = 3600
 
 
 class Fault(NamedTuple):
@@ -65,7 +66,11 @@ class Fault(NamedTuple):
         kind, _, seconds = text.partition(":")
         if kind not in KINDS:
             raise ValueError(f"there is no fault called {kind}")
-        return cls(kind, float(seconds or 0))
+        fault = cls(kind, float(seconds or 0))
+        least, most = -_LONGEST * (kind == CLOCK_JUMP), FOR_GOOD if kind == DENIED else _LONGEST
+        if not least <= fault.seconds <= most:
+            raise ValueError(f"{kind} takes from {least} to {most} seconds")
+        return fault
 
 
 def kinds_for(call, setup):

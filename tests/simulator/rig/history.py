@@ -81,6 +81,8 @@ class Request:
     source_encryption: str = ""
     upload: str = ""
     part_number: int = 0
+    parts: tuple = ()  # of a Complete: the number, ETag and size of each
+    span: tuple = ()  # the first and the last byte to read, or to copy into a part
     has_md5: bool = False
     checksum: str = ""  # a type, an algorithm, or for Complete the value that is due
     in_batch: bool = False
@@ -148,6 +150,21 @@ class Landing:
     call: Call
 
 
+class PartLanding(NamedTuple):
+    time: float
+    number: int
+    content: Content
+    etag: str
+    call: Call
+
+
+class BucketLanding(NamedTuple):
+    time: float
+    bucket: str
+    exists: bool
+    call: Call
+
+
 @dataclass(slots=True)
 class UploadLife:
     """Of a multipart upload at the vendor."""
@@ -192,6 +209,9 @@ class History:
     requests: list = field(default_factory=list)
     calls: list = field(default_factory=list)
     landings: list = field(default_factory=list)
+    part_landings: list = field(default_factory=list)
+    bucket_landings: list = field(default_factory=list)
+    bodies: dict = field(default_factory=dict)  # of objects, by their Content
     states: dict = field(default_factory=lambda: defaultdict(lambda: Timeline(())))  # by key
     buckets: dict = field(default_factory=lambda: defaultdict(lambda: Timeline(False)))  # exists
     uploads: dict = field(default_factory=dict)  # by upload id

@@ -96,6 +96,9 @@ def _headers_of(request, body):
         headers["if-match"] = f'"{request.if_match}"'
     if request.create_only:
         headers["if-none-match"] = "*"
+    if request.span:
+        name = "x-amz-copy-source-range" if request.source else "range"
+        headers[name] = "bytes={}-{}".format(*request.span)
     if request.source:
         headers |= _source_headers(request)
     if kind in (h.GET, h.HEAD):
@@ -193,7 +196,7 @@ def part_list_document(parts, *, with_checksums):
 
 def read_answer(requests, reply):
     """Fills in the answer of each of the requests that one HTTP request stands for."""
-    is_object = requests[0].kind == h.GET and reply.status == 200
+    is_object = requests[0].kind == h.GET and reply.status in (200, 206)
     document = ElementTree.fromstring(reply.body) if reply.body and not is_object else None
     error = _BODILESS_ERRORS.get(reply.status, str(reply.status)) if reply.status >= 300 else ""
     if document is not None and document.tag == "Error":  # perhaps inside a 200
@@ -261,13 +264,12 @@ def _told_of_object(reply, *, has_body):
     told = {
         "id": headers.get("x-amz-version-id", h.NULL),
         "etag": headers["etag"].strip('"'),
-        "size": int(headers["content-length"]),
+        "size": int(headers.get("content-range", headers["content-length"]).rpartition("/")[2]),
         "stamp": " mixed with ".join(dict.fromkeys(stamps)),
         "encryption": h.CUSTOMER_KEY if f"{_SSE}-customer-algorithm" in headers else encryption,
     }
     if has_body:
         told["content"] = h.Content.of(reply.body)
-        checksum = headers.get("x-amz-checksum-crc32", "-")
-        if "-" not in checksum and checksum != crc32_text(reply.body):
-            told["checksum"] = checksum
+    if reply.status == 200:  # a range has none
+        told["checksum"] = headers.get("x-amz-checksum-crc32", "")
     return told

@@ -36,6 +36,11 @@ class ReplicaSetup:
     clock_skew: float = 0
     oss_signature: str = "v4"
 
+    @property
+    def sweeps(self):
+        """Often enough for a run to see it."""
+        return self.sweep_seconds < 600
+
 
 @dataclass(frozen=True)
 class Setup:

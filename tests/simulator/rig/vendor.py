@@ -192,10 +192,16 @@ class _Exchange:
         elif kind == f.REPLY_CUT:
             line.write(self._held[: -(len(reply.body) // 2 + 6)])
             line.transport.close()
-        elif kind == f.FLIP_IN and reply.status < 300 and reply.body:
+        elif kind == f.FLIP_IN and reply.status < 300 and reply.body and not self._is_for_span():
             line.write(self._held[: -len(reply.body)] + _flipped(reply.body, self._call))
         else:
             line.write(self._held)
+
+    def _is_for_span(self):
+        """No vendor gives a digest for a range, so the gateway does not claim to check one."""
+        return any(
+            each.span for each in self._vendor.history.requests if each.label == self._call.label
+        )
 
     def _error(self):
         cloud = self._setup.cloud

@@ -94,7 +94,10 @@ class _Doer:
         await self._client.set_acl(self._draw.choice((h.PRIVATE, h.PUBLIC)), self._key)
 
     async def read(self):
-        await self._client.read(self._key, self._draw.choice((h.GET, *h.READS)))
+        if self._maybe(0.25):
+            await self._client.read(self._key, span=self._span(120))
+        else:
+            await self._client.read(self._key, self._draw.choice((h.GET, *h.READS)))
 
     async def list(self):
         by_version = self._setup.has_versions and self._maybe(0.5)
@@ -180,7 +183,10 @@ class _Doer:
             source = await self._client.read(self._draw.choice(setups.KEYS))
             if source.answer == h.OK and not source.encryption:
                 fields = {"source": source.key, "source_if_match": source.told["etag"]}
-                return await self._part(upload, number, self._client.last_body, **fields)
+                if (body := self._client.last_body) and self._maybe(0.5):
+                    first, last = fields["span"] = self._span(len(body))
+                    body = body[first : last + 1]
+                return await self._part(upload, number, body, **fields)
         return await self._part(upload, number, self._body(), has_md5=self._maybe(0.3))
 
     async def _part(self, upload, number, body, **fields):
@@ -259,6 +265,9 @@ class _Doer:
         if self._maybe(0.15):
             return bytes_named("common")
         return bytes_named(self._job.seed, self._draw.choices(_SIZES, _SIZE_WEIGHTS)[0])
+
+    def _span(self, size):
+        return tuple(sorted(int(self._draw.random() * size) for _ in range(2)))
 
     def _maybe(self, chance):
         return self._draw.random() < chance

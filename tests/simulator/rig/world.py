@@ -67,12 +67,19 @@ class World:
         # With locks a writer must keep a Complete's result for its repeats. Without, it cannot.
         if self.setup.locks:
             await asyncio.gather(*(self._probe(key) for key in keys if key in setups.KEYS))
-        await asyncio.gather(*(self._repeat(*each) for each in self.last_completes.values()))
+        await asyncio.gather(*(self._repeat_completes(key) for key in keys))
         await self.vendor.become_calm()
+        if sweeper := next((each for each in self.setup.replicas if each.sweeps), None):
+            await asyncio.sleep(sweeper.keep_seconds + 2 * sweeper.sweep_seconds)
+            for key in keys:
+                await reader.read(key)
 
-    async def _repeat(self, upload, complete, part_list):
-        name = f"again-{upload.created.label.replace('.', '-')}"
-        await self.client(name, 1 - upload.created.replica).send(complete, part_list)
+    async def _repeat_completes(self, key):
+        """In turn, or one would have to wait for another's lock."""
+        for upload, complete, part_list in self.last_completes.values():
+            if complete.key == key:
+                name = f"again-{upload.created.label.replace('.', '-')}"
+                await self.client(name, 1 - upload.created.replica).send(complete, part_list)
 
     async def _probe(self, key):
         """Tries the key at each of the two times by which it has to take writes again."""

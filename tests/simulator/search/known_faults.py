@@ -4,9 +4,12 @@ A violation that fits none of these is new. test_known_faults.py tells each one 
 fault is mended, its entry goes.
 """
 
+from dataclasses import replace
+
 from tests.simulator.judge import rules
 from tests.simulator.judge.case import Case
 from tests.simulator.judge.changes import overtaken_writes
+from tests.simulator.judge.reads import judge_read
 from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import SCRATCH_BUCKET, SCRATCH_KEY
@@ -41,6 +44,10 @@ class _Violation:
             and self.landing.call.kind in h.WRITES
             and any(call.kind == self.landing.call.kind and call.nth > 1 for call in self.calls)
         )
+
+    @property
+    def has_call_twice(self):
+        return any(call.is_change and call.nth > 1 for call in self.calls)
 
     @property
     def is_untrue_no_such_upload(self):
@@ -165,9 +172,33 @@ def _(v):
 
 @_known("P13b")
 def _(v):
-    """After a merge of unknown outcome, the upload's end does not free the key without records."""
-    has_ended = any(each.answer == h.OK for each in v.on_key(h.ABORT) + v.on_key(h.COMPLETE))
-    return v.breaks(rules.BLOCKED) and has_ended and not v.setup.shares_records
+    """After a merge of unknown outcome, only the records can show that its upload has ended."""
+    enders = [each for each in v.on_key(h.ABORT) + v.on_key(h.COMPLETE) if each.answer == h.OK]
+    return v.breaks(rules.BLOCKED) and any(
+        not v.setup.shares_records or (each.kind == h.ABORT and v.case.faults_of(each))
+        for each in enders
+    )
+
+
+@_known("P14")
+def _(v):
+    """On COS, the wait for listings ends when a look of another kind is denied."""
+    writes = [each for each in v.case.acknowledged_writes(v.request.key) if each.end < v.time]
+    is_denied = any(faults.DENIED in v.case.faults_of(each) for each in writes)
+    return (
+        v.breaks(rules.STALE_LISTING)
+        and v.kind != h.LIST_PARTS
+        and v.setup.cloud == "cos"
+        and is_denied
+    )
+
+
+@_known("P19")
+def _(v):
+    """On COS, a reply that is read late misleads about the vendor's clock, and writes then fail."""
+    lines = [line for line in v.case.history.log if line.label == v.request.label]
+    has_expired = any("RequestHasExpired" in line.details for line in lines)
+    return v.breaks(rules.BLOCKED, rules.STILL_FAILING, rules.NEEDLESS_ERROR) and has_expired
 
 
 @_known("P20")
@@ -182,9 +213,11 @@ def _(v):
 
 @_known("F1")
 def _(v):
-    """A failed look is taken for a try, and a copy that was never sent is reported as done."""
-    was_sent = any(call.kind in (h.COPY, h.PUT) for call in v.calls)
-    return v.breaks(rules.FALSE_SUCCESS) and v.kind == h.COPY and not was_sent
+    """A copy onto itself that has not landed is reported as done, since the bytes are there."""
+    is_onto_itself = v.request.source == v.request.key
+    has_failed_call = v.case.faulty_calls(v.request.start, v.request.end)
+    is_false = v.breaks(rules.FALSE_SUCCESS) and not v.case.landings(v.request)
+    return is_false and is_onto_itself and bool(has_failed_call)
 
 
 @_known("F2")
@@ -222,7 +255,7 @@ def _(v):
 def _(v):
     """An abort overtakes a Complete, whose repeats then get InternalError, not NoSuchUpload."""
     is_aborted = v.kind == h.COMPLETE and v.case.aborted_at(v.request.upload) < v.time
-    return v.breaks(rules.STILL_FAILING) and is_aborted
+    return v.breaks(rules.STILL_FAILING, rules.NEEDLESS_ERROR) and is_aborted
 
 
 @_known("F7")
@@ -303,6 +336,28 @@ def _(v):
 
 @_known("F16")
 def _(v):
-    """CreateBucket is sent again, and the client is told that its new bucket is somebody else's."""
-    is_resent = any(call.kind == h.CREATE_BUCKET and call.nth > 1 for call in v.calls)
-    return v.breaks(rules.UNTRUE_ERROR) and v.answer == "BucketAlreadyExists" and is_resent
+    """On OSS, if a look fails or the bucket goes, the client's own is called somebody else's."""
+    return v.breaks(rules.UNTRUE_ERROR) and v.answer == "BucketAlreadyExists"
+
+
+@_known("F17")
+def _(v):
+    """A part is sent again, and one try lands on a later part of that number."""
+    return v.breaks(rules.TWICE) and v.kind == h.PART and v.has_call_twice
+
+
+@_known("F18")
+def _(v):
+    """CreateBucket or DeleteBucket is sent again, and one try undoes a later request."""
+    is_on_bucket = v.kind in (h.CREATE_BUCKET, h.DELETE_BUCKET)
+    return v.breaks(rules.TWICE, rules.REFUSED_BUT_DONE) and is_on_bucket and v.has_call_twice
+
+
+@_known("F19")
+def _(v):
+    """A Complete succeeds although its object's record was not written, so its checksum is lost."""
+    lacks_checksum = v.request.told.get("checksum") == ""
+    if not (v.breaks(rules.WRONG_READ) and lacks_checksum and v.has_failed("write-object-record")):
+        return False
+    told = {name: value for name, value in v.request.told.items() if name != "checksum"}
+    return judge_read(v.case, replace(v.request, told=told)) is None

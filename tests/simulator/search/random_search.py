@@ -32,7 +32,7 @@ class RandomRun:
         return cls(name, setup, tuple(draw_jobs(draw, setup, _JOBS, draw.choice((5, 20, 60)))))
 
     def play(self, without=()):
-        return simulate(self.setup, self._script, self.name, without)
+        return simulate(self.setup, self._script, self.name, without, self.name)
 
     async def _script(self, world):
         if self.faults is None:

@@ -75,7 +75,9 @@ async def _complete_other_list(client, scene):
 
 
 async def _resume_and_complete(client, scene):
+    tries, client.tries = client.tries, 1  # a retry would replace whatever the first try has left
     part = await client.put_part(scene.upload, size=_STREAMED_BYTES)
+    client.tries = tries
     listed = {} if part.etag else (await client.list_parts(scene.upload)).told.get("parts", {})
     # The listing may still show the part that the scene began with.
     if etag := part.etag or {scene.parts[0].etag: ""}.get(listed.get(1), listed.get(1)):

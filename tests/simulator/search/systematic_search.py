@@ -44,6 +44,11 @@ class Cell(NamedTuple):
     write: str
 
     @property
+    def rivals(self):
+        rivals = WRITES[self.write].rivals
+        return [each for each in rivals if WRITES[each].is_possible(SETUPS[self.setup])]
+
+    @property
     def is_main(self):
         """Faults are combined only in these. The other cells differ from them in little."""
         setup = SETUPS[self.setup]
@@ -101,8 +106,9 @@ class SystematicRun:
             raise ValueError(f"there is no write called {write} in a set-up called {setup}")
         faults = [each.split("=") for each in mishaps if "=" in each]
         rival = next((tuple(each.split("+")) for each in mishaps if "=" not in each), ())
-        if rival and (len(rival) != 2 or rival[1] not in WRITES[write].rivals):
-            raise ValueError(f"the rivals of {write} are {', '.join(WRITES[write].rivals)}")
+        rivals = Cell(setup, write).rivals
+        if rival and (len(rival) != 2 or rival[1] not in rivals):
+            raise ValueError(f"the rivals of {write} are {', '.join(rivals)}")
         return cls(Cell(setup, write), tuple((at, f.Fault.parse(x)) for at, x in faults), rival)
 
     @property
@@ -110,7 +116,11 @@ class SystematicRun:
         return SETUPS[self.cell.setup]
 
     def play(self, without=()):
-        return simulate(self.setup, self._script, without=without)
+        return simulate(self.setup, self._script, without=without, name=self.name)
+
+    def places_not_reached(self, history):
+        places = [*dict(self.faults), *self.rival[:1]]
+        return [each for each in places if all(call.place != each for call in history.calls)]
 
     def with_fault(self, call, kind):
         fault = f.Fault(kind, _SECONDS.get(kind, 0))
@@ -131,7 +141,7 @@ class SystematicRun:
             return let_rival_in if self.rival and call.place == self.rival[0] else None
 
         async def let_rival_in():
-            client = world.client(_RIVAL, replica=1, tries=3)
+            client = world.client(_RIVAL, replica=1, tries=4, roams=False)
             rivals.append(asyncio.create_task(WRITES[self.rival[1]].send(client, scene)))
             await asyncio.wait(rivals, timeout=_RIVAL_SECONDS)
 
@@ -157,8 +167,8 @@ class _Explorer:
         yield from self._with_a_rival(*self._calm)
 
     def rivals(self):
-        """Each main fault at each call, with each rival after each call."""
-        for single in self._with_a_fault(*self._calm):
+        """Each main fault or a pause at each call, with each rival after each call."""
+        for single in self._with_a_fault(*self._calm, pauses=True):
             yield from self._with_a_rival(*single)
 
     def pairs(self):
@@ -183,27 +193,26 @@ class _Explorer:
                     kind = draw.choice(f.kinds_for(call, self._setup))
                     run, history = self._played(run.with_fault(call, kind))
                     yield run, history
-            rival = draw.choice(_calls_of_writer(history)).place, draw.choice(self._rivals())
+            rival = draw.choice(_calls_of_writer(history)).place, draw.choice(self._cell.rivals)
             yield self._played(replace(run, rival=rival))
 
     def _played(self, run):
         return run, run.play(self._without)
 
-    def _with_a_fault(self, run, history, *, main_only=True, changes_only=False, reach=None):
+    def _with_a_fault(
+        self, run, history, *, main_only=True, pauses=False, changes_only=False, reach=None
+    ):
         for call in _calls_after_last_fault(history)[:reach]:
             kinds = _MAIN_FAULTS if call.is_change else _MAIN_FAULTS_OF_LOOKS
+            kinds += (f.PAUSE,) * (pauses and self._setup.locks)
             if call.is_change or not changes_only:
                 for kind in kinds if main_only else f.kinds_for(call, self._setup):
                     yield self._played(run.with_fault(call, kind))
 
     def _with_a_rival(self, run, history):
         for call in _calls_of_writer(history):
-            for rival in self._rivals():
+            for rival in self._cell.rivals:
                 yield self._played(replace(run, rival=(call.place, rival)))
-
-    def _rivals(self):
-        rivals = WRITES[self._cell.write].rivals
-        return [each for each in rivals if WRITES[each].is_possible(self._setup)]
 
 
 def _calls_of_writer(history):

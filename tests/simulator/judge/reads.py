@@ -1,0 +1,106 @@
+"""What reads and listings return is what the key held."""
+
+import math
+
+from gateway.store.listing_wait import DEFAULT_WAIT_SECONDS
+from tests.simulator.judge import rules
+from tests.simulator.judge.case import MAKING_CALLS, agrees
+from tests.simulator.rig import faults, s3
+from tests.simulator.rig import history as h
+
+_IN_RECORDS = ("stamp", "tags", "encryption")
+
+
+def judge_read(case, read):
+    found = [h.version_in(state, read.version) for state in case.states(read)]
+    found = [version for version in found if version and _has_its_bytes(case, read, version)]
+    if any(
+        agrees(read.told, version, but=("content", "checksum"))
+        and _has_its_checksum(case, read, version)
+        for version in found
+    ):
+        return None
+    is_mixed_up = any(
+        case.may_share_a_record(read, version)
+        and agrees(read.told, version, but=("content", "checksum", *_IN_RECORDS))
+        for version in found
+    )
+    return rules.SHARED_RECORD if is_mixed_up else rules.WRONG_READ
+
+
+def _has_its_bytes(case, read, version):
+    content = version.content
+    if read.span:
+        content = h.Content.of(case.history.bodies[content][read.span[0] : read.span[1] + 1])
+    return read.told.get("content", content) == content
+
+
+def _has_its_checksum(case, read, version):
+    if "checksum" not in read.told:
+        return True
+    landings = [
+        each
+        for each in case.history.landings
+        if each.key == read.key and each.time <= read.end and each.call.kind in MAKING_CALLS
+        if each.after and each.after[-1].content == version.content
+    ]
+    makers = [case.request_behind(each) for each in landings]
+    if not read.told["checksum"]:
+        return not all(maker and _has_left_checksum(case, maker, read) for maker in makers)
+    if "-" in read.told["checksum"]:  # a checksum of the parts' checksums
+        return any(maker and maker.checksum == read.told["checksum"] for maker in makers)
+    # A damaged object keeps the checksum that was sent, which lets its readers notice.
+    is_damaged = version.content in case.damaged_contents()
+    return is_damaged or read.told["checksum"] == s3.crc32_text(
+        case.history.bodies[version.content]
+    )
+
+
+def _has_left_checksum(case, write, read):
+    """As docs/integrity.md promises."""
+    is_acknowledged = any(
+        each.answer == h.OK and each.end < read.start for each in case.attempts(write)
+    )
+    has_room = case.setup.shares_records or (write.kind == h.PUT and case.setup.cloud != "jss")
+    return write.checksum and write.kind != h.COPY and is_acknowledged and has_room
+
+
+def _rows_of(listing, state):
+    if listing.kind == h.LIST_VERSIONS:
+        return sorted(version.id for version in state)
+    current = h.version_in(state)
+    return [(current.etag, current.content.size)] if current else []
+
+
+def judge_listing(case, listing):
+    """COS's listings may lag behind reads, but not behind an acknowledgement."""
+    states, waits = case.states(listing), []
+    if case.setup.cloud == "cos":
+        timeline = case.history.states[listing.key]
+        writes = case.acknowledged_writes(listing.key)
+        waits = [each for each in writes if each.end < listing.start and _is_listed(each)]
+        states = timeline.during(-math.inf, listing.end)
+    if waits:
+        # Writes that overlapped the last acknowledged one may be listed in either order.
+        last = max(waits, key=lambda each: min(other.start for other in case.attempts(each)))
+        since = min(each.start for each in case.attempts(last))
+        states = timeline.during(last.end, listing.end) + [
+            landing.after
+            for landing in case.history.landings
+            if landing.key == listing.key and landing.time < listing.end
+            if max(landing.time, getattr(case.request_behind(landing), "end", 0)) >= since
+        ]
+    if any(_rows_of(listing, state) == listing.told["rows"] for state in states):
+        return None
+    return rules.UNLISTED if waits and _could_not_wait(case, last, listing) else rules.STALE_LISTING
+
+
+def _is_listed(write):
+    return write.kind not in (h.SET_TAGS, h.SET_ACL)
+
+
+def _could_not_wait(case, write, listing):
+    """The two cases that docs/consistency.md names: time ran out, or listing is not allowed."""
+    calls = case.faulty_calls(write.start, write.end)
+    is_denied = any(call.has_fault(faults.DENIED) and call.kind == listing.kind for call in calls)
+    return is_denied or (bool(calls) and write.end - write.start >= DEFAULT_WAIT_SECONDS)
