@@ -47,7 +47,7 @@ def _describe_setup(setup):
 
 
 def describe(history, finding):
-    """All that bears on the finding's key until then. Look-ups that met no fault are left out."""
+    """All that bears on the finding's key until then. Reads that met no fault are left out."""
     culprit, names = finding.culprit, _Names()
     key = getattr(finding.request, "key", None) or getattr(culprit, "key", "")
     requests = [each for each in history.requests if _matters(history, each, key, finding)]
@@ -83,14 +83,11 @@ def describe(history, finding):
 def _matters(history, request, key, finding):
     if request is finding.request:
         return True
-    is_closing_read = request.start >= history.calm_since and request.kind in (h.GET, h.LIST)
-    concerns_key = request.key in (
-        key,
-        key.partition("/")[0],
-        getattr(finding.request, "source", ""),
-    )
     has_fault = any(place.startswith(f"{request.label}/") for place in history.faults)
-    return not is_closing_read and (concerns_key or has_fault)
+    if request.kind in (*h.READS, h.LIST, h.LIST_VERSIONS):
+        return has_fault and (request.key == key or request.kind in h.READS)
+    source = getattr(finding.request, "source", "")
+    return has_fault or request.key in (key, key.partition("/")[0], source)
 
 
 def _is_idle(call, landed):

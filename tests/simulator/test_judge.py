@@ -10,6 +10,7 @@ from tests.simulator.judge import judge, rules
 from tests.simulator.rig import history as h
 from tests.simulator.rig import s3
 from tests.simulator.rig.client import bytes_named
+from tests.simulator.rig.faults import THROTTLED, Fault
 from tests.simulator.rig.setups import KEY, OTHER_KEY, THIRD_KEY, VERSIONED, Setup
 from tests.simulator.story import tell
 
@@ -33,6 +34,7 @@ def ordinary_day(setup):
         day.put = await s.a.put(tags="red", acl=h.PUBLIC, encryption=h.AES)
         day.read, day.listing = await s.b.read(), (await s.b.list())[KEY]
         day.versions = (await s.b.list(kind=h.LIST_VERSIONS))[KEY]
+        day.span = await s.b.read(span=(10, 19))
         day.copy = await s.a.copy(KEY, OTHER_KEY)
         day.set_tags, day.get_tags = await s.a.set_tags(), await s.b.read(kind=h.GET_TAGS)
         day.set_acl, day.get_acl = await s.a.set_acl(h.PRIVATE), await s.b.read(kind=h.GET_ACL)
@@ -41,8 +43,10 @@ def ordinary_day(setup):
         day.swap = await s.a.put(if_match=day.put.told["etag"])
         day.delete = await s.a.delete()
         upload, parts = await s.upload(checksum=s3.COMPOSITE)
+        day.part = s.history.requests[-1]
         day.list_parts = await s.a.list_parts(upload)
         day.complete = await s.a.complete(upload, parts)
+        day.checked_read = await s.b.read()
         day.repeat, day.late_abort = await s.b.complete(upload, parts), await s.b.abort(upload)
         day.delete_bucket, day.create_bucket = await s.a.delete_bucket(), await s.a.create_bucket()
         day.full_bucket = await s.a.create_bucket()
@@ -109,6 +113,19 @@ UNTRUTHS = {
     "a marker's version": (told("delete", id="x"), rules.WRONG_RESULT),
     "a repeat's ETag": (told("repeat", etag="x"), rules.WRONG_RESULT),
     "a repeat's checksum": (told("repeat", checksum="x"), rules.WRONG_RESULT),
+    "a part's ETag": (told("part", etag="x"), rules.WRONG_RESULT),
+    "a part that did not land": (
+        lambda day: day.history.part_landings.clear(),
+        rules.FALSE_SUCCESS,
+    ),
+    "a part's bytes": (asked("part", content=OTHER_BYTES), rules.WRONG_CHANGE),
+    "a part's number": (asked("part", part_number=2), rules.WRONG_CHANGE),
+    "a part left out": (told("list_parts", parts={}), rules.STALE_LISTING),
+    "another part listed": (told("list_parts", parts={1: "x"}), rules.STALE_LISTING),
+    "another bucket deleted": (asked("delete_bucket", key="x"), rules.WRONG_CHANGE),
+    "another range": (asked("span", span=(11, 20)), rules.WRONG_READ),
+    "a lost checksum": (told("checked_read", checksum=""), rules.WRONG_READ),
+    "a checksum of other parts": (told("checked_read", checksum="x-1"), rules.WRONG_READ),
     "a stale read": (told_as("read", "first_read"), rules.WRONG_READ),
     "a read ahead of time": (told_as("first_read", "read"), rules.WRONG_READ),
     "wrong bytes": (told("read", content=OTHER_BYTES), rules.WRONG_READ),
@@ -128,6 +145,12 @@ UNTRUTHS = {
     "a bucket that is there": (answered("missing", "NoSuchBucket"), rules.UNTRUE_ERROR),
     "an empty bucket": (answered("delete_bucket", "BucketNotEmpty"), rules.UNTRUE_ERROR),
     "an unheard-of error": (answered("missing", "Teapot"), rules.UNTRUE_ERROR),
+    "a range that is there": (answered("span", "InvalidRange"), rules.UNTRUE_ERROR),
+    "a large enough part": (answered("complete", "EntityTooSmall"), rules.UNTRUE_ERROR),
+    "a listed part": (answered("complete", "InvalidPart"), rules.UNTRUE_ERROR),
+    "a condition with locks": (answered("refused", "NotImplemented"), rules.UNTRUE_ERROR),
+    "a failure without a cause": (answered("copy", "InternalError"), rules.NEEDLESS_ERROR),
+    "a wait for nobody": (answered("refused", "SlowDown"), rules.NEEDLESS_ERROR),
     "a failure in calm": (answered("last", "InternalError"), rules.STILL_FAILING),
 }
 
@@ -145,6 +168,29 @@ def test_one_changed_fact_breaks_its_rule(untruth):
     day, (change, rule) = ordinary_day(Setup("cos", VERSIONED)), UNTRUTHS[untruth]
     change(day)
     assert rule in broken_rules(day.history)
+
+
+@pytest.mark.parametrize("cloud", ["cos", "oss", "jss"])
+def test_a_refusal_of_a_bad_request_is_true(cloud):
+    refused = []
+
+    async def race(s):
+        upload, (first,) = await s.upload()
+        second = await s.a.put_part(upload, number=2)
+        await s.a.put()
+        for request in (
+            s.a.complete(upload, [first._replace(etag="0" * 32)]),
+            s.a.complete(upload, [first, second]),
+            s.a.put(if_match="0" * 32),
+            s.a.copy(KEY),
+            s.a.read(span=(100, 101)),
+        ):
+            refused.append((await request).answer)
+
+    assert judge(tell(Setup(cloud, locks=False), race)) == ([], {})
+    assert refused == [
+        *("InvalidPart", "EntityTooSmall", "NotImplemented", "InvalidRequest", "InvalidRange")
+    ]
 
 
 def test_a_bug_in_a_gateway_is_a_violation(monkeypatch):
@@ -254,6 +300,21 @@ def test_damage_is_not_admitted_if_the_client_sent_an_md5(race):
     for request in history.requests:
         request.has_md5 = True
     assert rules.WRONG_CHANGE in broken_rules(history)
+
+
+def test_a_lost_reply_alone_does_not_excuse_a_damaged_part():
+    history = tell(*RACES[rules.DAMAGED_PART])
+    for call in history.calls:
+        call.fault = call.fault if call.kind == h.PART else None
+    next(each for each in history.requests if each.kind == h.PART).answer = "InternalError"
+    assert rules.WRONG_CHANGE in broken_rules(history)
+
+
+def test_a_passing_fault_does_not_excuse_a_stale_listing():
+    history = tell(*RACES[rules.UNLISTED])
+    for call in history.calls:
+        call.fault = call.fault and Fault(THROTTLED, call.fault.seconds)
+    assert broken_rules(history) == {rules.STALE_LISTING}
 
 
 @pytest.mark.parametrize(

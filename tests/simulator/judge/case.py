@@ -170,10 +170,9 @@ class Case:
 
     def _concerns(self, write, content):
         """It writes, replaces or alters an object of those bytes."""
-        states = self.states(write, write.source or write.key)
-        held = [
-            version.content for each in states[: 1 if write.content else None] for version in each
-        ]
+        replaced = self.states(write)[0]
+        read = [] if write.content else self.states(write, write.source)
+        held = [version.content for state in (replaced, *read) for version in state]
         return content in (write.content, *held)
 
 

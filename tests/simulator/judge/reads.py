@@ -59,7 +59,7 @@ def _has_its_checksum(case, read, version):
 def _has_left_checksum(case, write, read):
     """As docs/integrity.md promises."""
     is_acknowledged = any(
-        each.answer == h.OK and each.end < read.start for each in case.attempts(write)
+        each.answer == h.OK and each.end <= read.start for each in case.attempts(write)
     )
     has_room = case.setup.shares_records or (write.kind == h.PUT and case.setup.cloud != "jss")
     return write.checksum and write.kind != h.COPY and is_acknowledged and has_room
@@ -78,7 +78,7 @@ def judge_listing(case, listing):
     if case.setup.cloud == "cos":
         timeline = case.history.states[listing.key]
         writes = case.acknowledged_writes(listing.key)
-        waits = [each for each in writes if each.end < listing.start and _is_listed(each)]
+        waits = [each for each in writes if each.end <= listing.start and _is_listed(each)]
         states = timeline.during(-math.inf, listing.end)
     if waits:
         # Writes that overlapped the last acknowledged one may be listed in either order.

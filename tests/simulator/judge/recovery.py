@@ -40,7 +40,7 @@ def _has_cause(case, failed):
     return (
         case.faulty_calls(since, failed.end)
         or any(
-            each.start < failed.end and case.over(each) >= since
+            each.start < failed.end and case.over(each) > failed.start
             for each in rivals
             if each.kind in (*h.WRITES, h.PART, h.ABORT)
         )
