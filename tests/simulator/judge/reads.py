@@ -84,7 +84,8 @@ def judge_listing(case, listing):
         # Writes that overlapped the last acknowledged one may be listed in either order.
         last = max(waits, key=lambda each: min(other.start for other in case.attempts(each)))
         since = min(each.start for each in case.attempts(last))
-        states = timeline.during(last.end, listing.end) + [
+        settled = last.end if case.landings(last) else last.start  # it may have had nothing to do
+        states = timeline.during(settled, listing.end) + [
             landing.after
             for landing in case.history.landings
             if landing.key == listing.key and landing.time < listing.end

@@ -154,7 +154,8 @@ def _(v):
 @_known("P5")
 def _(v):
     """A copy onto itself brings back metadata that was replaced meanwhile."""
-    return v.breaks(rules.STALE_COPY) and "stamp" in v.stale_fields
+    under_lock = {"stamp", "tags"} if v.setup.cloud == "jss" else {"stamp"}
+    return v.breaks(rules.STALE_COPY) and bool(v.stale_fields & under_lock)
 
 
 @_known("P8")
