@@ -173,6 +173,8 @@ class _Doer:
         may_leave_gap = setup.cloud != "cos" or setup.bucket == setups.STAGED
         number = len(parts) + 1 + (may_leave_gap and self._maybe(0.2))
         parts.append(await self._last_part(upload, number))
+        if self._maybe(0.2):
+            await client.list_parts(upload)
         if not all(part.etag for part in parts) or self._maybe(0.05):
             await client.abort(upload)
         else:

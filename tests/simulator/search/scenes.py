@@ -86,7 +86,8 @@ async def _resume_and_complete(client, scene):
 
 async def _upload(client, scene):
     if upload := await client.create_upload():
-        part = await client.put_part(upload)
+        part = await client.put_part(upload, size=_STREAMED_BYTES, has_md5=True)
+        await client.list_parts(upload)
         await (client.complete(upload, [part]) if part.etag else client.abort(upload))
 
 

@@ -1,7 +1,7 @@
 """Runs of one write, with faults and rivals at its vendor calls in every combination.
 
-A *cell* is one kind of write in one set-up. Each run is followed at once by another client's put,
-so that whatever lands late has an acknowledged write to harm.
+A *cell* is one kind of write in one set-up. The write is followed at once by a look at its key,
+and by another client's put, so that whatever lands late has an acknowledged write to harm.
 """
 
 import asyncio
@@ -149,6 +149,10 @@ class SystematicRun:
         world.vendor.choose_fault = lambda call: faults.get(call.place)
         world.vendor.gate_for = gate_for
         await write.send(world.client(_WRITER, tries=2), scene)
+        looker = world.client("look", replica=1)
+        if world.setup.cloud == "cos":  # the others' listings do not lag
+            await looker.list()
+        await looker.read()
         await world.client("next", replica=1, tries=4).put()
         await asyncio.gather(*rivals)
 
