@@ -12,7 +12,7 @@ from tests.simulator.rig import s3
 from tests.simulator.rig.client import bytes_named
 from tests.simulator.rig.faults import THROTTLED, Fault
 from tests.simulator.rig.setups import KEY, OTHER_KEY, THIRD_KEY, VERSIONED, Setup
-from tests.simulator.story import tell
+from tests.simulator.story import story, tell
 
 STREAMED = h.BUFFERED_BYTES + 1
 OTHER_BYTES = h.Content.of(b"other")
@@ -191,6 +191,16 @@ def test_a_refusal_of_a_bad_request_is_true(cloud):
     assert refused == [
         *("InvalidPart", "EntityTooSmall", "NotImplemented", "InvalidRequest", "InvalidRange")
     ]
+
+
+@story(Setup("jss"))
+async def test_a_put_may_be_replaced_before_its_metadata_shows(s):
+    await s.a.put(body=b"same")
+    s.fail("put=pause:10")
+    async with s.during(s.a.put(body=b"same"), after="put") as put:
+        deleting = asyncio.create_task(s.client("c", replica=1, tries=4, roams=False).delete())
+    assert (put.result().answer, (await deleting).answer) == (h.OK, h.OK)
+    assert put.result().end > deleting.result().end
 
 
 def test_a_bug_in_a_gateway_is_a_violation(monkeypatch):

@@ -1,7 +1,7 @@
 """Each answer is true of some moment between its request's start and its end."""
 
 from tests.simulator.judge import buckets, parts, reads, rules
-from tests.simulator.judge.case import MAKES_AN_OBJECT, agrees, condition_holds
+from tests.simulator.judge.case import MAKES_AN_OBJECT, MAKING_CALLS, agrees, condition_holds
 from tests.simulator.judge.rules import Finding
 from tests.simulator.rig import faults, s3, setups
 from tests.simulator.rig import history as h
@@ -35,7 +35,24 @@ def _judge_new_object(case, write):
         return None
     if own and any(case.may_share_a_record(write, each) for each in made):
         return rules.SHARED_RECORD
+    if own and _was_replaced_before_its_record(case, write, own[0]):
+        return None
     return rules.WRONG_RESULT if right else rules.FALSE_SUCCESS
+
+
+def _was_replaced_before_its_record(case, write, landing):
+    """On JSS its metadata then never shows, as if the other write had come right after it."""
+    made = landing.after[-1]
+    return (
+        case.setup.attributes_are_in_records
+        and case.has_bytes(write, made, landing.time)
+        and write.told["etag"] == made.etag.partition("-")[0]
+        and any(
+            landing.time < each.time <= write.end and each.call.label != write.label
+            for each in case.history.landings
+            if each.key == write.key and each.call.kind in (*MAKING_CALLS, h.DELETE)
+        )
+    )
 
 
 def _judge_delete(case, delete):
