@@ -14,6 +14,7 @@ from tests.simulator.__main__ import main
 from tests.simulator.judge import judge, rules
 from tests.simulator.search.random_search import RandomRun, runs
 from tests.simulator.search.shrink import shrink
+from tests.simulator.search.tally import Outcome, Tally
 
 
 def in_new_process(*command, hash_seed="random"):
@@ -36,13 +37,24 @@ def first_run(is_suitable):
     return next(filter(is_suitable, map(RandomRun.named, itertools.islice(runs(seed=1), 200))))
 
 
-def test_make_simulate_ends_on_the_same_digest_in_any_process(capsys):
-    ran = in_new_process("make", "simulate", "SEED=1", "OPERATIONS=300", hash_seed="1")
-    status = main(["random", "--seed=1", "--operations=300"])
-    assert (ran.returncode, last_line(ran.stdout)) == (status, last_line(capsys.readouterr().out))
-    assert re.fullmatch("digest [0-9a-f]{64}", last_line(ran.stdout))
-    main(["random", "--seed=2", "--operations=300"])
-    assert last_line(capsys.readouterr().out) != last_line(ran.stdout)
+def tally_of(run_name):
+    tally = Tally()
+    tally.add(Outcome.of(run_name, RandomRun.named(run_name).play()))
+    return tally
+
+
+def test_make_simulate_ends_on_the_same_digest_in_any_process():
+    ran = in_new_process("make", "simulate", "SEED=1", "OPERATIONS=1", hash_seed="1")
+    here = tally_of("1.1")
+    assert (ran.returncode, last_line(ran.stdout)) == (bool(here.found), f"digest {here.digest}")
+    assert tally_of("2.1").digest != here.digest
+
+
+@pytest.mark.parametrize("status", [0, 1, 2])
+def test_make_simulate_exits_as_the_simulator_does(status):
+    ran = in_new_process("make", "simulate", f"SIMULATOR=echo digest; exit {status}; ")
+    assert ran.returncode == status
+    assert status == 2 or ran.stdout == "digest\n"
 
 
 def sweeps_several_uploads(run):

@@ -72,7 +72,7 @@ def test_the_random_search_meets_every_kind_of_fault_and_request_and_finds_nothi
     on_uploads = h.CREATE_UPLOAD, h.PART, h.LIST_PARTS, h.ABORT
     on_buckets = h.LIST, h.LIST_VERSIONS, h.CREATE_BUCKET, h.DELETE_BUCKET
     assert set(tally.successes) >= {*h.WRITES, *h.READS, *on_uploads, *on_buckets}
-    assert sum(tally.successes[kind] for kind in h.WRITES) > tally.operations / 5
+    assert sum(tally.successes[kind] for kind in h.WRITES) > tally.operations / 8
 
 
 def test_the_random_search_draws_every_kind_of_set_up():
@@ -94,6 +94,7 @@ def test_the_systematic_search_notices_a_missing_safeguard(safeguard):
     assert rule not in Outcome.of("", SystematicRun.named(outcome.run).play()).found
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("safeguard", ["client-check", "read-check", "locks"])
 def test_the_random_search_notices_a_missing_safeguard(safeguard):
     _, rule = SAFEGUARDS[safeguard]

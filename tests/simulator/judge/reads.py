@@ -44,10 +44,10 @@ def _has_its_checksum(case, read, version):
         if each.key == read.key and each.time <= read.end and each.call.kind in MAKING_CALLS
         if each.after and each.after[-1].content == version.content
     ]
-    makers = [case.request_behind(each) for each in landings]
     if not read.told["checksum"]:
-        return not all(maker and _has_left_checksum(case, maker, read) for maker in makers)
+        return not all(_has_left_checksum(case, each, read) for each in landings)
     if "-" in read.told["checksum"]:  # a checksum of the parts' checksums
+        makers = [case.request_behind(each) for each in landings]
         return any(maker and maker.checksum == read.told["checksum"] for maker in makers)
     # A damaged object keeps the checksum that was sent, which lets its readers notice.
     is_damaged = version.content in case.damaged_contents()
@@ -56,10 +56,13 @@ def _has_its_checksum(case, read, version):
     )
 
 
-def _has_left_checksum(case, write, read):
+def _has_left_checksum(case, landing, read):
     """As docs/integrity.md promises."""
+    if not (write := case.request_behind(landing)):
+        return False
     is_acknowledged = any(
-        each.answer == h.OK and each.end <= read.start for each in case.attempts(write)
+        each.answer == h.OK and landing.time <= each.end <= read.start
+        for each in case.attempts(write)
     )
     has_room = case.setup.shares_records or (write.kind == h.PUT and case.setup.cloud != "jss")
     return write.checksum and write.kind != h.COPY and is_acknowledged and has_room

@@ -236,8 +236,8 @@ class _WatchedStore(store.Store):
             for name, (owner, record) in self._records.items()
             if (owner, record["etag"]) == (key, version.etag)
         }
-        if not found:
-            return version
+        if not found:  # JSS encrypts if it is asked to, but never says so
+            return version._replace(encryption="") if self._run.setup.cloud == "jss" else version
         record = found[max(found)]
         attributes, parts = record["attributes"], record["part_count"]
         return version._replace(

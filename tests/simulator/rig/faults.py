@@ -45,9 +45,9 @@ _AT_ANY_CALL = (
     *(DROPPED, SWALLOWED, REFUSED, THROTTLED, DENIED, SLOW, LATE),
     *(SLOW_REPLY, REPLY_LOST, REPLY_CUT, FALSE_500, HANG_UP, *OUTAGES),
 )
-_AT_WORK = (ERROR_INSIDE, WORK_FAILS, WORK_FAILS_UNSEEN)
+AT_WORK = (ERROR_INSIDE, WORK_FAILS, WORK_FAILS_UNSEEN)
 FLIPS_OUT = (FLIP_OUT, FLIP_OUT_UNSEEN)
-KINDS = (*_AT_ANY_CALL, *_AT_WORK, *FLIPS_OUT, FLIP_IN)
+KINDS = (*_AT_ANY_CALL, *AT_WORK, *FLIPS_OUT, FLIP_IN)
 TIMED = (*DELAYING, THROTTLED, DENIED, SLOW_REPLY, PAUSE, UNREACHABLE, CLOCK_JUMP)
 TIMED += LOCK_STORE_FAULTS
 FOR_GOOD = math.inf
@@ -76,7 +76,7 @@ class Fault(NamedTuple):
 def kinds_for(call, setup):
     kinds = [kind for kind in _AT_ANY_CALL if setup.locks or kind not in LOCK_STORE_FAULTS]
     if call.is_work:
-        kinds += _AT_WORK
+        kinds += AT_WORK
     # Only objects have digests. A flip in a document is left to TCP and TLS.
     if call.size and call.kind.startswith((h.PUT, h.PART, "write")):
         kinds += FLIPS_OUT

@@ -37,11 +37,13 @@ def draw_jobs(draw, setup, count, seconds):
     }
     keys, jobs, start = setups.KEYS[: draw.randint(1, 3)], [], 0.0
     for number in range(count):
-        is_close_behind = draw.random() < 0.5
-        start += draw.uniform(0, 8 * setup.call_seconds if is_close_behind else 4 * seconds / count)
         (kind,), key = draw.choices(list(kinds), list(kinds.values())), draw.choice(keys)
-        if jobs and is_close_behind:  # it races the job before it, often with the same aim
-            kind, key = jobs[-1].kind if draw.random() < 0.3 else kind, jobs[-1].key
+        gap, chance = 4 * seconds / count, draw.random()
+        if jobs and chance < 0.2:  # it races the job before it with the same aim
+            kind, key, gap = jobs[-1].kind, jobs[-1].key, setup.call_seconds
+        elif jobs and chance < 0.5:
+            key, gap = jobs[-1].key, 8 * setup.call_seconds
+        start += draw.uniform(0, gap)
         jobs.append(Job(f"c{number}", round(start, 4), kind, key, f"{draw.getrandbits(64):x}"))
     return jobs
 

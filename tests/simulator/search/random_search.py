@@ -14,6 +14,8 @@ from tests.simulator.rig.workload import draw_jobs
 
 _JOBS = 40
 _BURST_SECONDS = 1
+# An outage harms many requests at once. The others here can strike only a few kinds of call.
+_WEIGHTS = dict.fromkeys(f.OUTAGES, 0.3) | dict.fromkeys(f.AT_WORK, 3) | {f.FLIP_IN: 10}
 
 
 @dataclass(frozen=True)
@@ -101,8 +103,7 @@ class _FaultDraw:
         self._draw = draw = random.Random(f"{seed} faults")
         self._setup = setup
         chosen = draw.sample(f.KINDS, draw.choice((2, 4, 8, len(f.KINDS))))
-        # An outage harms many requests at once.
-        self._weights = {kind: 0.3 if kind in f.OUTAGES else 1 for kind in chosen}
+        self._weights = {kind: _WEIGHTS.get(kind, 1) for kind in chosen}
         self._chance = draw.choice((0.03, 0.1, 0.25))
         self._chance_in_burst = draw.choice((0, 0.25, 0.5))
         self._burst_until, self._struck_client = 0, ""

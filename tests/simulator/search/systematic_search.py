@@ -25,6 +25,11 @@ _SECONDS |= {f.DENIED: f.FOR_GOOD, f.SLOW_REPLY: 5, f.THROTTLED: 0.35}
 _RIVAL_SECONDS = 1  # how long the writer's call is held for a rival that cannot finish
 _CALLS_OF_A_KIND = 3  # later ones of a request only poll
 _SAMPLES = 20
+_MAIN_SETUPS_OF_COMPLETE = (
+    *(f"{cloud}-plain-{locks}" for cloud in setups.BUCKET_KINDS for locks in ("locks", "nolocks")),
+    *("cos-staged-locks", "oss-versioned-locks"),
+    *("oss-plain-locks-records-off", "oss-plain-locks-records-on+elsewhere"),
+)
 
 
 def _setups():
@@ -53,8 +58,9 @@ class Cell(NamedTuple):
         """Faults are combined only in these. The other cells differ from them in little."""
         setup = SETUPS[self.setup]
         if self.write == "complete":
-            has_twin = setup.bucket == setups.SUSPENDED or self.setup.endswith("records-elsewhere")
-            return not has_twin and (setup.locks or self.setup.endswith("plain-nolocks"))
+            return self.setup in _MAIN_SETUPS_OF_COMPLETE
+        if self.write.endswith("-bucket") and not setup.locks:  # buckets take no lock anyway
+            return False
         # JSS has no copy of its own, and its encryption is metadata.
         if setup.cloud == "jss" and self.write in ("copy-through-gateway", "change-encryption"):
             return False
@@ -214,7 +220,11 @@ class _Explorer:
                     yield self._played(run.with_fault(call, kind))
 
     def _with_a_rival(self, run, history):
-        for call in _calls_of_writer(history):
+        calls = _calls_of_writer(history)
+        # Only on an upload does a client's retry take other steps than its first try.
+        if self._cell.write not in ON_UPLOADS:
+            calls = [call for call in calls if call.label == f"{_WRITER}.1"]
+        for call in calls:
             for rival in self._cell.rivals:
                 yield self._played(replace(run, rival=(call.place, rival)))
 
