@@ -13,7 +13,9 @@ from tests.simulator.rig.setups import (
     ON,
     OTHER_KEY,
     SCRATCH_KEY,
+    SUSPENDED,
     VERSIONED,
+    ReplicaSetup,
     Setup,
 )
 from tests.simulator.search.known_faults import KNOWN_FAULTS
@@ -174,17 +176,12 @@ async def test_a_complete_of_an_aborted_upload_gets_no_such_upload(s):
 async def test_a_complete_does_not_pass_on_the_error_of_its_own_read(s):
     upload, parts = await s.upload()
     s.fail("merge=dropped")
-    async with s.during(s.a.complete(upload, parts), after="merge") as complete:
+    async with s.during(s.a.complete(upload, parts), after="merge"):
         s.fail("merge=crash")
         await s.b.complete(upload, [await s.b.put_part(upload)])
-        s.fail("get=slow:1")
-        deleting = asyncio.create_task(_delete_soon(s))
-    await asyncio.gather(complete, deleting)
-
-
-async def _delete_soon(s):
-    await asyncio.sleep(0.8)
-    await s.a.delete()
+        s.fail("delete=slow:0.8", "get=slow:1")
+        deleting = asyncio.create_task(s.a.delete())
+    await deleting
 
 
 @story(OSS, known_fault="F8")
@@ -275,6 +272,44 @@ async def test_an_upload_keeps_the_checksum_that_its_complete_has_named(s):
     upload, parts = await s.upload(checksum=s3.FULL_OBJECT)
     s.fail("write-object-record=throttled:1")
     await s.a.complete(upload, parts)
+
+
+@story(Setup("cos"), known_fault="F19")
+async def test_the_repeat_of_a_crashed_complete_keeps_the_checksum(s):
+    upload, parts = await s.upload(checksum=s3.FULL_OBJECT)
+    s.fail("merge=reply-cut", "write-result-record=crash")
+    await s.a.complete(upload, parts)
+    await s.client("c", replica=1, tries=5).complete(upload, parts)
+
+
+@story(Setup("jss", replicas=(ReplicaSetup(attempts=1, clock_skew=1), ReplicaSetup())), "F20")
+async def test_the_late_record_of_a_failed_put_spares_a_later_put_of_the_same_bytes(s):
+    s.fail("write-object-record=late:2")
+    await s.a.put(body=b"the same")
+    await s.b.put(body=b"the same")
+
+
+@story(Setup("cos"), known_fault="F21")
+async def test_a_keyed_complete_can_be_repeated_after_a_crash_and_an_overwrite(s):
+    upload, parts = await s.upload(encryption=h.CUSTOMER_KEY)
+    s.fail("merge=crash")
+    await s.a.complete(upload, parts)
+    await s.client("c", replica=1, tries=5).put()
+
+
+@story(Setup("cos", SUSPENDED).with_records(ELSEWHERE), known_fault="F22")
+async def test_a_null_delete_marker_is_listed_once_it_is_acknowledged(s):
+    await s.a.delete(OTHER_KEY)
+    await s.b.list(kind=h.LIST_VERSIONS)
+
+
+@story(OSS, known_fault="F23")
+async def test_a_bucket_with_nothing_but_records_can_be_deleted(s):
+    upload, parts = await s.upload(key=SCRATCH_KEY)
+    s.fail("write-result-record=late:1", "delete-attempt-record=slow-reply:2")
+    await s.a.complete(upload, parts)
+    await s.b.delete(SCRATCH_KEY)
+    await s.b.delete_bucket()
 
 
 def test_each_known_fault_has_a_story():

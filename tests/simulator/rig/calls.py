@@ -45,7 +45,7 @@ def describe(message):
         method, key = "DELETE", _FIRST_KEY.search(message.body)[1].decode()
     prefix = query.get("prefix", "")
     if record := _RECORD.match(key or prefix):
-        name = (record[1] or record[2] or "all").removesuffix("s")
+        name = (record[1] or record[2] or "all").replace("retries", "retry").removesuffix("s")
         kind = f"{_RECORD_VERBS[method] if key else 'list'}-{name}-record"
     else:
         kind = _on_key(method, query, message.headers) if key else _on_bucket(method, query)

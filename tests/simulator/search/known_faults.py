@@ -12,7 +12,7 @@ from tests.simulator.judge.changes import overtaken_writes
 from tests.simulator.judge.reads import judge_read
 from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
-from tests.simulator.rig.setups import SCRATCH_BUCKET, SCRATCH_KEY
+from tests.simulator.rig.setups import ON, SCRATCH_BUCKET, SCRATCH_KEY
 
 KNOWN_FAULTS = {}  # by name: a test of a violation, whose docstring says what goes wrong
 _ATTRIBUTE_WRITES = (h.SET_TAGS, h.SET_ACL)
@@ -358,7 +358,44 @@ def _(v):
 def _(v):
     """A Complete succeeds although its object's record was not written, so its checksum is lost."""
     lacks_checksum = v.request.told.get("checksum") == ""
-    if not (v.breaks(rules.WRONG_READ) and lacks_checksum and v.has_failed("write-object-record")):
+    was_hindered = v.has_failed("write-object-record") or v.has_failed("write-result-record")
+    if not (v.breaks(rules.WRONG_READ) and lacks_checksum and was_hindered):
         return False
     told = {name: value for name, value in v.request.told.items() if name != "checksum"}
     return judge_read(v.case, replace(v.request, told=told)) is None
+
+
+@_known("F20")
+def _(v):
+    """On JSS, a failed write's record lands late, and outranks a later write's by its clock."""
+    is_record = v.landing is not None and v.landing.call.kind == "write-object-record"
+    return v.breaks(rules.OVERTAKEN) and is_record and v.kind in (h.PUT, h.COPY, h.COMPLETE)
+
+
+@_known("F21")
+def _(v):
+    """A merge under a customer key has an unknown outcome, and the next writer cannot record it."""
+    merge = v.is_untrue_no_such_upload and v.case.merge_of(v.request)
+    if not merge or merge.after[-1].encryption != h.CUSTOMER_KEY:
+        return False
+    return v.setup.locks and all(each.answer != h.OK for each in v.case.attempts(v.request))
+
+
+@_known("F22")
+def _(v):
+    """On COS without records in the bucket, a null delete marker is acknowledged unlisted."""
+    states = v.case.states(v.request) if v.breaks(rules.STALE_LISTING) else []
+    is_marked = any(each.id == h.NULL and not each.content for state in states for each in state)
+    lacks_fence = v.setup.cloud == "cos" and any(each.records != ON for each in v.setup.replicas)
+    return is_marked and v.kind == h.LIST_VERSIONS and lacks_fence
+
+
+@_known("F23")
+def _(v):
+    """DeleteBucket answers BucketNotEmpty if another request writes a record meanwhile."""
+    return (v.rule, v.answer) == (rules.UNTRUE_ERROR, "BucketNotEmpty") and any(
+        call.kind.startswith("write-") and call.label != v.request.label
+        for call in v.case.history.calls
+        if call.key.startswith(f"{SCRATCH_BUCKET}/") and call.ended >= v.request.start
+        if call.arrived <= v.request.end
+    )
