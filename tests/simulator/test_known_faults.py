@@ -312,6 +312,21 @@ async def test_a_bucket_with_nothing_but_records_can_be_deleted(s):
     await s.b.delete_bucket()
 
 
+@story(OSS.with_records(ON, ELSEWHERE), known_fault="F9")
+async def test_an_abort_does_not_succeed_after_a_merge_that_is_recorded_elsewhere(s):
+    upload, parts = await s.upload()
+    async with s.during(s.a.abort(upload), after="list-parts"):
+        await s.b.complete(upload, parts)
+
+
+@story(Setup("cos", VERSIONED), known_fault="F24")
+async def test_a_put_that_was_dropped_does_not_name_the_version_of_another(s):
+    same = {"body": bytes(h.BUFFERED_BYTES + 1), "stamp": "the same"}
+    await s.a.put(**same)
+    s.fail("put=dropped")
+    await s.b.put(**same)
+
+
 def test_each_known_fault_has_a_story():
     told = {getattr(each, "known_fault", None) for each in globals().values()}
     assert told - {None} == set(KNOWN_FAULTS)

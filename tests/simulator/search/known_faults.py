@@ -55,6 +55,11 @@ class _Violation:
         return is_of_complete and self.breaks(rules.UNTRUE_ERROR)
 
     @property
+    def is_acknowledged_unlanded(self):
+        landings = self.case.landings(self.request)
+        return self.answer == h.OK and all(each.time > self.request.end for each in landings)
+
+    @property
     def is_after_the_answer(self):
         return self.request.end < self.time
 
@@ -217,7 +222,7 @@ def _(v):
     """A copy onto itself that has not landed is reported as done, since the bytes are there."""
     is_onto_itself = v.request.source == v.request.key
     has_failed_call = v.case.faulty_calls(v.request.start, v.request.end)
-    is_false = v.breaks(rules.FALSE_SUCCESS) and not v.case.landings(v.request)
+    is_false = v.breaks(rules.FALSE_SUCCESS) and v.is_acknowledged_unlanded
     return is_false and is_onto_itself and bool(has_failed_call)
 
 
@@ -275,8 +280,8 @@ def _(v):
 
 @_known("F9")
 def _(v):
-    """A replica takes the merge of a part list that is recorded in another place for its own."""
-    is_false = v.breaks(rules.FALSE_SUCCESS) and v.kind == h.COMPLETE
+    """A replica takes a merge that is recorded in another place for its own Complete or abort."""
+    is_false = v.breaks(rules.FALSE_SUCCESS) and v.kind in (h.COMPLETE, h.ABORT)
     return is_false and v.records_differ and v.case.merge_of(v.request) is not None
 
 
@@ -399,3 +404,13 @@ def _(v):
         if call.key.startswith(f"{SCRATCH_BUCKET}/") and call.ended >= v.request.start
         if call.arrived <= v.request.end
     )
+
+
+@_known("F24")
+def _(v):
+    """A put or copy whose call fails takes an identical version of the same second for its own."""
+    if not (v.breaks(rules.FALSE_SUCCESS, rules.TWICE) and v.kind in (h.PUT, h.COPY)):
+        return False
+    named = h.version_in(v.case.states(v.request)[-1], v.request.told.get("id", ""))
+    is_identical = named and named.content and v.case.fits(v.request, named, v.request.end)
+    return v.is_acknowledged_unlanded and is_identical and any(call.fault for call in v.calls)
