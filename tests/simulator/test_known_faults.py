@@ -327,6 +327,14 @@ async def test_a_put_that_was_dropped_does_not_name_the_version_of_another(s):
     await s.b.put(**same)
 
 
+@story(OSS, known_fault="F25")
+async def test_a_dropped_merge_of_an_aborted_upload_does_not_block_the_key(s):
+    upload, parts = await s.upload()
+    s.fail("merge=dropped")
+    async with s.during(s.a.complete(upload, parts), after="list-parts"):
+        await s.b.abort(upload)
+
+
 def test_each_known_fault_has_a_story():
     told = {getattr(each, "known_fault", None) for each in globals().values()}
     assert told - {None} == set(KNOWN_FAULTS)

@@ -63,6 +63,12 @@ def test_the_systematic_search_finds_no_violation(fault):
             raise KnownFaultShown(outcome.run)
 
 
+def test_a_run_is_named_only_by_the_faults_that_struck():
+    played = list(explore("rivals", Cell("jss-plain-nolocks", "read")))
+    assert any(run.rival and not run.faults for run, _ in played)
+    assert not any(run.places_not_reached(history) for run, history in played)
+
+
 def test_the_random_search_meets_every_kind_of_fault_and_request_and_finds_nothing_new():
     tally = Tally()
     for outcome in random_outcomes(RANDOM_RUNS):

@@ -414,3 +414,15 @@ def _(v):
     named = h.version_in(v.case.states(v.request)[-1], v.request.told.get("id", ""))
     is_identical = named and named.content and v.case.fits(v.request, named, v.request.end)
     return v.is_acknowledged_unlanded and is_identical and any(call.fault for call in v.calls)
+
+
+@_known("F25")
+def _(v):
+    """An abort overtakes a Complete, whose intent to merge then blocks the key all the same."""
+    aborts = [each for each in v.on_key(h.ABORT) if each.answer == h.OK]
+    return v.breaks(rules.BLOCKED) and any(
+        call.kind in ("write-attempt-record", h.MERGE) and call.ended > abort.start
+        for abort in aborts
+        for complete in v.case.on_upload[abort.upload]
+        for call in v.case.calls(complete)
+    )

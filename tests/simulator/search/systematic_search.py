@@ -207,7 +207,12 @@ class _Explorer:
             yield self._played(replace(run, rival=rival))
 
     def _played(self, run):
-        return run, run.play(self._without)
+        history = run.play(self._without)
+        # A rival can make the write end before a fault's call. The name must replay all the same.
+        missed = run.places_not_reached(history)
+        return run.with_only(
+            [each for each in run.steps(history) if each[0] not in missed]
+        ), history
 
     def _with_a_fault(
         self, run, history, *, main_only=True, pauses=False, changes_only=False, reach=None
