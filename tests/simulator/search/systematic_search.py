@@ -210,9 +210,8 @@ class _Explorer:
         history = run.play(self._without)
         # A rival can make the write end before a fault's call. The name must replay all the same.
         missed = run.places_not_reached(history)
-        return run.with_only(
-            [each for each in run.steps(history) if each[0] not in missed]
-        ), history
+        reached = [(place, step) for place, step in run.steps(history) if place not in missed]
+        return run.with_only(reached), history
 
     def _with_a_fault(
         self, run, history, *, main_only=True, pauses=False, changes_only=False, reach=None
