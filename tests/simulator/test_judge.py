@@ -203,6 +203,16 @@ async def test_a_put_may_be_replaced_before_its_metadata_shows(s):
     assert put.result().end > deleting.result().end
 
 
+@story(Setup("jss", locks=False))
+async def test_a_merged_object_may_be_deleted_before_its_metadata_shows(s):
+    earlier, upload = await s.a.create_upload(), await s.a.create_upload()
+    await s.a.complete(earlier, [await s.a.put_part(earlier, body=b"same")])
+    parts = [await s.a.put_part(upload, body=b"same")]
+    async with s.during(s.a.complete(upload, parts), after="merge") as complete:
+        await s.b.delete()
+    assert complete.result().answer == h.OK
+
+
 def test_a_bug_in_a_gateway_is_a_violation(monkeypatch):
     monkeypatch.setattr(tags, "_Retag", None)
 

@@ -46,7 +46,7 @@ def _was_replaced_before_its_record(case, write, landing):
     return (
         case.setup.attributes_are_in_records
         and case.has_bytes(write, made, landing.time)
-        and write.told["etag"] == made.etag.partition("-")[0]
+        and write.told["etag"] in (made.etag, made.etag.partition("-")[0])
         and any(
             landing.time < each.time <= write.end and each.call.label != write.label
             for each in case.history.landings
