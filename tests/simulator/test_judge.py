@@ -213,6 +213,18 @@ async def test_a_merged_object_may_be_deleted_before_its_metadata_shows(s):
     assert complete.result().answer == h.OK
 
 
+@story(Setup("jss"))
+async def test_the_next_writer_may_write_the_record_that_a_merge_has_left_out(s):
+    earlier, upload = await s.a.create_upload(), await s.a.create_upload()
+    await s.a.complete(earlier, [await s.a.put_part(earlier, body=b"same")])
+    parts = [await s.a.put_part(upload, body=b"same")]
+    s.fail("merge=crash")
+    await s.a.complete(upload, parts)
+    await s.client("c", replica=1, tries=5).put()
+    stamps = [each.after[-1].stamp for each in s.history.landings if each.call.replica == 1]
+    assert stamps[0] == upload.created.stamp
+
+
 def test_a_bug_in_a_gateway_is_a_violation(monkeypatch):
     monkeypatch.setattr(tags, "_Retag", None)
 

@@ -335,6 +335,13 @@ async def test_a_dropped_merge_of_an_aborted_upload_does_not_block_the_key(s):
         await s.b.abort(upload)
 
 
+@story(Setup("jss", locks=False).with_replicas(timeout_seconds=10), known_fault="F26")
+async def test_a_complete_looks_again_after_a_pause(s):
+    upload, parts = await s.upload()
+    s.fail("merge=late:5", "read-upload-record=pause:14")
+    await s.a.complete(upload, parts)
+
+
 def test_each_known_fault_has_a_story():
     told = {getattr(each, "known_fault", None) for each in globals().values()}
     assert told - {None} == set(KNOWN_FAULTS)

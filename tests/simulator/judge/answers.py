@@ -33,7 +33,8 @@ def _judge_new_object(case, write):
     right = [each for each in made if each.content and case.fits(write, each, write.end)]
     if any(agrees(write.told, each, but=("checksum",)) for each in right):
         return None
-    if own and any(case.may_share_a_record(write, each) for each in made):
+    tries = case.attempts(write)
+    if own and any(case.may_share_a_record(attempt, each) for attempt in tries for each in made):
         return rules.SHARED_RECORD
     if own and _was_replaced_before_its_record(case, write, own[0]):
         return None

@@ -46,8 +46,19 @@ class Case:
         return next(iter(self.by_label[call.label]), None)
 
     def request_behind(self, landing):
-        requests = self.by_label[landing.call.label]
+        requests = self.by_label[self._call_behind(landing).label]
         return next((each for each in requests if each.key == landing.key), None)
+
+    def _call_behind(self, landing):
+        """On JSS, a key's next writer writes the record that the last merge has left out."""
+        if landing.call.kind != h.WRITE_OBJECT_RECORD or not landing.before:
+            return landing.call
+        earlier = (each for each in self.history.landings if each.time < landing.time)
+        last = [each.call for each in earlier if each.key == landing.key][-1]
+        is_its_record = last.kind == h.MERGE and (
+            landing.before[-1].stamp != self.creations[last.upload].stamp == landing.after[-1].stamp
+        )
+        return last if is_its_record else landing.call
 
     def attempts(self, request):
         """The requests of its write."""

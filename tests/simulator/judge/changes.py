@@ -38,7 +38,14 @@ def _rule_broken_by(case, landing, request):
     has_its_bytes = (
         rule == rules.WRONG_CHANGE and after and case.has_bytes(request, after, landing.time)
     )
-    if rule and (keeps_bytes or has_its_bytes) and case.may_share_a_record(request, after):
+    # Its record has shown on an object of the same bytes, which was then replaced.
+    follows_its_record = rule == rules.TWICE and all(
+        each.call.kind == h.WRITE_OBJECT_RECORD
+        for each in case.landings(request)
+        if each.time < landing.time
+    )
+    is_of_a_record = keeps_bytes or has_its_bytes or follows_its_record
+    if rule and is_of_a_record and case.may_share_a_record(request, after):
         return rules.SHARED_RECORD
     return rule
 

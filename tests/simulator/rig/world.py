@@ -66,7 +66,7 @@ class World:
         await reader.list()
         # With locks a writer must keep a Complete's result for its repeats. Without, it cannot.
         if self.setup.locks:
-            await asyncio.gather(*(self._probe(key) for key in keys if key in setups.KEYS))
+            await asyncio.gather(*(self._probe(key) for key in keys))
         await asyncio.gather(*(self._repeat_completes(key) for key in keys))
         await self.vendor.become_calm()
         if sweeper := next((each for each in self.setup.replicas if each.sweeps), None):
@@ -83,7 +83,10 @@ class World:
 
     async def _probe(self, key):
         """Tries the key at each of the two times by which it has to take writes again."""
-        loop, name = asyncio.get_running_loop(), key.partition("/")[2]
+        loop, name = (
+            asyncio.get_running_loop(),
+            key.removeprefix(f"{setups.BUCKET}/").replace("/", "-"),
+        )
         client = self.client(f"{PROBE}-{name}")
         for seconds in (recovery_seconds(self.setup), recovery_seconds_after_work(self.setup)):
             await asyncio.sleep(self.history.calm_since + seconds - loop.time())

@@ -139,7 +139,12 @@ def _(v):
 @_known("P3")
 def _(v):
     """A Complete's result is not recorded, and after an overwrite its repeat gets NoSuchUpload."""
-    return v.is_untrue_no_such_upload and v.has_failed("write-result-record")
+    tries = v.case.attempts(v.request) if v.is_untrue_no_such_upload else []
+    calls = [call for each in tries for call in v.case.calls(each)]
+    never_arrived = all(call.kind != "write-result-record" for call in calls) and any(
+        each.answer == h.OK and v.case.faulty_calls(each.start, each.end) for each in tries
+    )
+    return v.is_untrue_no_such_upload and (v.has_failed("write-result-record") or never_arrived)
 
 
 @_known("P4")
@@ -269,7 +274,8 @@ def _(v):
     """The key is deleted while a Complete reads it for proof, and the client gets that error."""
     is_of_a_read = v.answer in ("MethodNotAllowed", "NoSuchKey", "NoSuchVersion")
     has_read = any(call.kind == h.GET for call in v.calls)
-    return v.breaks(rules.UNTRUE_ERROR) and v.kind == h.COMPLETE and is_of_a_read and has_read
+    is_untrue = v.breaks(rules.UNTRUE_ERROR, rules.REFUSED_BUT_DONE)
+    return is_untrue and v.kind == h.COMPLETE and is_of_a_read and has_read
 
 
 @_known("F8")
@@ -293,8 +299,8 @@ def _(v):
 
 @_known("F11")
 def _(v):
-    """A call is denied after the change has landed, and that is taken for a refusal of it all."""
-    return v.breaks(rules.REFUSED_BUT_DONE) and v.answer == "AccessDenied"
+    """A call is refused after the change has landed, and that is taken for a refusal of it all."""
+    return v.breaks(rules.REFUSED_BUT_DONE) and v.answer in ("AccessDenied", "NoSuchBucket")
 
 
 @_known("F12")
@@ -309,9 +315,12 @@ def _(v):
 
 @_known("F13")
 def _(v):
-    """On JSS, DeleteBucket removes the record of a write in flight, which loses its metadata."""
+    """DeleteBucket removes the records of a write in flight, which loses metadata or its result."""
     on_bucket = v.case.on_key[SCRATCH_BUCKET]
     calls = [call for each in on_bucket for call in v.case.calls(each) if call.arrived < v.time]
+    if v.is_untrue_no_such_upload and v.request.key == SCRATCH_KEY:
+        began = v.case.creations[v.request.upload].start
+        return any(call.kind == "delete-attempt-record" and call.ended > began for call in calls)
     return (
         v.breaks(rules.WRONG_CHANGE, rules.TWICE, rules.FALSE_SUCCESS)
         and (v.landing or v.request).key == SCRATCH_KEY
@@ -363,7 +372,7 @@ def _(v):
 def _(v):
     """A Complete succeeds although its object's record was not written, so its checksum is lost."""
     lacks_checksum = v.request.told.get("checksum") == ""
-    was_hindered = v.has_failed("write-object-record") or v.has_failed("write-result-record")
+    was_hindered = v.has_failed(h.WRITE_OBJECT_RECORD) or v.has_failed("write-result-record")
     if not (v.breaks(rules.WRONG_READ) and lacks_checksum and was_hindered):
         return False
     told = {name: value for name, value in v.request.told.items() if name != "checksum"}
@@ -373,7 +382,7 @@ def _(v):
 @_known("F20")
 def _(v):
     """On JSS, a failed write's record lands late, and outranks a later write's by its clock."""
-    is_record = v.landing is not None and v.landing.call.kind == "write-object-record"
+    is_record = v.landing is not None and v.landing.call.kind == h.WRITE_OBJECT_RECORD
     return v.breaks(rules.OVERTAKEN) and is_record and v.kind in (h.PUT, h.COPY, h.COMPLETE)
 
 
@@ -425,4 +434,15 @@ def _(v):
         for abort in aborts
         for complete in v.case.on_upload[abort.upload]
         for call in v.case.calls(complete)
+    )
+
+
+@_known("F26")
+def _(v):
+    """A Complete is paused until its time is over, and answers by a look from before the pause."""
+    merge = v.is_untrue_no_such_upload and v.case.merge_of(v.request)
+    pauses = [call for call in v.case.history.calls if call.has_fault(faults.PAUSE)]
+    return bool(merge) and any(
+        v.request.start < call.arrived < merge.time < call.ended + call.fault.seconds
+        for call in pauses
     )
