@@ -225,6 +225,14 @@ async def test_the_next_writer_may_write_the_record_that_a_merge_has_left_out(s)
     assert stamps[0] == upload.created.stamp
 
 
+@story(Setup("cos", VERSIONED, locks=False))
+async def test_the_delete_of_a_missing_version_does_not_vouch_for_a_put_in_flight(s):
+    async with s.during(s.a.put(), after="put"):
+        await s.b.delete(version=h.NULL)
+        listing = (await s.b.list())[KEY]
+    assert listing.told["rows"] == []
+
+
 def test_a_bug_in_a_gateway_is_a_violation(monkeypatch):
     monkeypatch.setattr(tags, "_Retag", None)
 

@@ -13,6 +13,7 @@ from tests.simulator.rig.setups import (
     ON,
     OTHER_KEY,
     SCRATCH_KEY,
+    STAGED,
     SUSPENDED,
     VERSIONED,
     ReplicaSetup,
@@ -340,6 +341,31 @@ async def test_a_complete_looks_again_after_a_pause(s):
     upload, parts = await s.upload()
     s.fail("merge=late:5", "read-upload-record=pause:14")
     await s.a.complete(upload, parts)
+
+
+@story(Setup("cos", STAGED), known_fault="F27")
+async def test_two_completes_of_staged_kms_parts_both_succeed(s):
+    upload, parts = await s.upload(encryption=h.KMS)
+    await asyncio.gather(s.a.complete(upload, parts), s.b.complete(upload, parts))
+
+
+@story(Setup("jss"), known_fault="F28")
+async def test_a_read_does_not_show_the_metadata_of_a_put_that_has_failed(s):
+    await s.a.put(body=b"the same")
+    async with s.during(s.a.read(), after="get"):
+        await s.b.put()
+        s.fail("put=crash-before")
+        await s.b.put(body=b"the same")
+
+
+@story(Setup("jss", locks=False), known_fault="F29")
+async def test_the_complete_of_an_aborted_upload_does_not_pass_for_its_twin(s):
+    upload, twin = await s.a.create_upload(), await s.b.create_upload()
+    parts = [await s.a.put_part(upload, body=b"the same")]
+    s.fail("merge=slow:3", "abort=reply-lost")
+    await s.client("c", patience=1).complete(twin, [await s.b.put_part(twin, body=b"the same")])
+    async with s.during(s.a.complete(upload, parts), after="write-attempt-record"):
+        await s.b.abort(upload)
 
 
 def test_each_known_fault_has_a_story():

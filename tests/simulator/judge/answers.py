@@ -173,6 +173,10 @@ def _is_true_of_key(case, request):
     if code == "PreconditionFailed":
         wanted = request.source_if_match
         has_other_source = wanted and any(each and each.etag != wanted for each in found)
+        # A repeat of a Complete may share the answer of one that is still running.
+        running = [each for each in case.attempts(request) if case.over(each) >= request.start]
+        since = min(each.start for each in running)
+        states = case.history.states[request.key].during(since, request.end)
         return has_other_source or not all(condition_holds(request, each) for each in states)
     if code == "InvalidRange":
         return request.span and any(v and v.content.size <= request.span[0] for v in found)

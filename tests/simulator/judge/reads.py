@@ -81,7 +81,7 @@ def judge_listing(case, listing):
     if case.setup.cloud == "cos":
         timeline = case.history.states[listing.key]
         writes = case.acknowledged_writes(listing.key)
-        waits = [each for each in writes if each.end <= listing.start and _is_listed(each)]
+        waits = [each for each in writes if each.end <= listing.start and _is_listed(case, each)]
         states = timeline.during(-math.inf, listing.end)
     if waits:
         # Writes that overlapped the last acknowledged one may be listed in either order.
@@ -99,8 +99,10 @@ def judge_listing(case, listing):
     return rules.UNLISTED if waits and _could_not_wait(case, last, listing) else rules.STALE_LISTING
 
 
-def _is_listed(write):
-    return write.kind not in (h.SET_TAGS, h.SET_ACL)
+def _is_listed(case, write):
+    """The delete of a version that was not there says nothing of the key's other versions."""
+    changes = [each for each in case.landings(write) if each.before != each.after]
+    return write.kind not in (h.SET_TAGS, h.SET_ACL) and (changes or not write.version)
 
 
 def _could_not_wait(case, write, listing):

@@ -12,7 +12,7 @@ from tests.simulator.judge.changes import overtaken_writes
 from tests.simulator.judge.reads import judge_read
 from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
-from tests.simulator.rig.setups import ON, SCRATCH_BUCKET, SCRATCH_KEY
+from tests.simulator.rig.setups import ON, SCRATCH_BUCKET, SCRATCH_KEY, STAGED
 
 KNOWN_FAULTS = {}  # by name: a test of a violation, whose docstring says what goes wrong
 _ATTRIBUTE_WRITES = (h.SET_TAGS, h.SET_ACL)
@@ -322,7 +322,7 @@ def _(v):
         began = v.case.creations[v.request.upload].start
         return any(call.kind == "delete-attempt-record" and call.ended > began for call in calls)
     return (
-        v.breaks(rules.WRONG_CHANGE, rules.TWICE, rules.FALSE_SUCCESS)
+        v.breaks(rules.WRONG_CHANGE, rules.TWICE, rules.FALSE_SUCCESS, rules.WRONG_READ)
         and (v.landing or v.request).key == SCRATCH_KEY
         and any(call.kind == "delete-object-record" for call in calls)
     )
@@ -388,11 +388,13 @@ def _(v):
 
 @_known("F21")
 def _(v):
-    """A merge under a customer key has an unknown outcome, and the next writer cannot record it."""
-    merge = v.is_untrue_no_such_upload and v.case.merge_of(v.request)
-    if not merge or merge.after[-1].encryption != h.CUSTOMER_KEY:
+    """An encrypted merge has an unknown outcome, and the next writer can find no proof of it."""
+    if not (merge := v.is_untrue_no_such_upload and v.case.merge_of(v.request)):
         return False
-    return v.setup.locks and all(each.answer != h.OK for each in v.case.attempts(v.request))
+    tries, encryption = v.case.attempts(v.request), merge.after[-1].encryption
+    has_rival_list = len({each.content for each in tries}) > 1
+    has_no_proof = encryption == h.CUSTOMER_KEY or (encryption == h.KMS and has_rival_list)
+    return has_no_proof and v.setup.locks and all(each.answer != h.OK for each in tries)
 
 
 @_known("F22")
@@ -440,9 +442,36 @@ def _(v):
 @_known("F26")
 def _(v):
     """A Complete is paused until its time is over, and answers by a look from before the pause."""
-    merge = v.is_untrue_no_such_upload and v.case.merge_of(v.request)
-    pauses = [call for call in v.case.history.calls if call.has_fault(faults.PAUSE)]
-    return bool(merge) and any(
-        v.request.start < call.arrived < merge.time < call.ended + call.fault.seconds
-        for call in pauses
-    )
+    timeout = min(each.timeout_seconds for each in v.setup.replicas)
+    calls = v.case.faulty_calls(v.request.end - 1, v.request.end)
+    is_after_pause = any(call.has_fault(faults.PAUSE) for call in calls)
+    return v.is_untrue_no_such_upload and is_after_pause and v.time - v.request.start > timeout
+
+
+@_known("F27")
+def _(v):
+    """Two Completes copy the same staged parts under KMS, and one of them gets InvalidPart."""
+    if (v.rule, v.answer, v.setup.bucket) != (rules.UNTRUE_ERROR, "InvalidPart", STAGED):
+        return False
+    is_keyed = v.case.creations[v.request.upload].encryption in (h.KMS, h.CUSTOMER_KEY)
+    return is_keyed and len(v.case.attempts(v.request)) > 1
+
+
+@_known("F28")
+def _(v):
+    """On JSS, a slow read gets the metadata of a later write of the same bytes."""
+    if not (v.breaks(rules.WRONG_READ) and v.setup.attributes_are_in_records):
+        return False
+    held = {version.content for state in v.case.states(v.request) for version in state}
+    later = [each for each in v.case.on_key[v.request.key] if v.request.start < each.start < v.time]
+    return any(each.kind in h.WRITES and each.content in held for each in later)
+
+
+@_known("F29")
+def _(v):
+    """On JSS, the Complete of an aborted upload takes another upload of those bytes for its own."""
+    if not (v.breaks(rules.FALSE_SUCCESS) and (v.kind, v.setup.cloud) == (h.COMPLETE, "jss")):
+        return False
+    states = [state for each in v.case.attempts(v.request) for state in v.case.states(each)]
+    held = {version.content for state in states for version in state}
+    return v.case.aborted_at(v.request.upload) < v.time and v.request.content in held
