@@ -368,6 +368,15 @@ async def test_the_complete_of_an_aborted_upload_does_not_pass_for_its_twin(s):
         await s.b.abort(upload)
 
 
+@story(OSS.with_records(ON, ELSEWHERE), known_fault="F30")
+async def test_a_part_that_one_replica_found_damaged_is_not_merged_by_the_other(s):
+    upload = await s.a.create_upload()
+    s.fail("part=flip-out")
+    part = await s.a.put_part(upload, size=h.BUFFERED_BYTES + 1)
+    if listed := (await s.b.list_parts(upload)).told["parts"]:
+        await s.b.complete(upload, [part._replace(etag=listed[1])])
+
+
 def test_each_known_fault_has_a_story():
     told = {getattr(each, "known_fault", None) for each in globals().values()}
     assert told - {None} == set(KNOWN_FAULTS)

@@ -475,3 +475,13 @@ def _(v):
     states = [state for each in v.case.attempts(v.request) for state in v.case.states(each)]
     held = {version.content for state in states for version in state}
     return v.case.aborted_at(v.request.upload) < v.time and v.request.content in held
+
+
+@_known("F30")
+def _(v):
+    """A replica merges a damaged part, since the verdict on it is recorded in another place."""
+    if not (v.kind == h.COMPLETE and v.records_differ):
+        return False
+    parts = [each for each in v.case.on_upload[v.request.upload] if each.kind == h.PART]
+    is_damaged = any(faults.FLIP_OUT in v.case.faults_of(each) for each in parts)
+    return is_damaged and v.breaks(rules.WRONG_CHANGE, rules.FALSE_SUCCESS)
