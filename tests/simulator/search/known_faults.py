@@ -288,7 +288,8 @@ def _(v):
 def _(v):
     """A replica takes a merge that is recorded in another place for its own Complete or abort."""
     is_false = v.breaks(rules.FALSE_SUCCESS) and v.kind in (h.COMPLETE, h.ABORT)
-    return is_false and v.records_differ and v.case.merge_of(v.request) is not None
+    merge = is_false and v.records_differ and v.case.merge_of(v.request)
+    return bool(merge) and merge.after[-1].content == v.case.request_behind(merge).content
 
 
 @_known("F10")
