@@ -64,6 +64,12 @@ class Case:
         """The requests of its write."""
         return self._attempts[_write_of(request)]
 
+    def has_rival_list(self, complete):
+        return len({each.content for each in self.attempts(complete)}) > 1
+
+    def versions_during(self, request):
+        return [version for state in self.states(request) for version in state]
+
     def landings(self, request):
         """Those of its write."""
         return self._landings[_write_of(request)]

@@ -10,8 +10,7 @@ def check(case):
     history = case.history
     for line in history.log:
         if line.event == "unexpected_error":
-            request = next(iter(case.by_label[line.label]), None)
-            yield Finding(rules.UNEXPECTED_ERROR, line.time, line, request)
+            yield Finding(rules.UNEXPECTED_ERROR, line.time, line, case.sender_of(line))
     for request in history.requests:
         is_in_the_run = request.start < history.calm_since
         if request.answer in h.SERVER_ERRORS and is_in_the_run and not _has_cause(case, request):
@@ -77,6 +76,5 @@ def _has_no_proof(case, request):
     """The cases in which docs/complete.md says that there is no proof either way."""
     if request.kind != h.COMPLETE or request.answer != "InternalError":
         return False
-    has_rival_list = len({each.content for each in case.attempts(request)}) > 1
     is_keyed = case.creations[request.upload].encryption in (h.KMS, h.CUSTOMER_KEY)
-    return not case.setup.shares_records or (has_rival_list and is_keyed)
+    return not case.setup.shares_records or (case.has_rival_list(request) and is_keyed)

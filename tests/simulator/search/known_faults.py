@@ -344,7 +344,7 @@ def _(v):
     """On JSS, a listing that overlaps a write shows a multipart ETag without its part count."""
     if not (v.breaks(rules.STALE_LISTING) and v.setup.attributes_are_in_records):
         return False
-    held = {version.etag for state in v.case.states(v.request) for version in state}
+    held = {version.etag for version in v.case.versions_during(v.request)}
     return len(v.case.states(v.request)) > 1 and any(
         each.startswith(f"{etag}-") for etag, _ in v.request.told["rows"] for each in held
     )
@@ -393,7 +393,7 @@ def _(v):
     if not (merge := v.is_untrue_no_such_upload and v.case.merge_of(v.request)):
         return False
     tries, encryption = v.case.attempts(v.request), merge.after[-1].encryption
-    has_rival_list = len({each.content for each in tries}) > 1
+    has_rival_list = v.case.has_rival_list(v.request)
     has_no_proof = encryption == h.CUSTOMER_KEY or (encryption == h.KMS and has_rival_list)
     return has_no_proof and v.setup.locks and all(each.answer != h.OK for each in tries)
 
@@ -401,8 +401,8 @@ def _(v):
 @_known("F22")
 def _(v):
     """On COS without records in the bucket, a null delete marker is acknowledged unlisted."""
-    states = v.case.states(v.request) if v.breaks(rules.STALE_LISTING) else []
-    is_marked = any(each.id == h.NULL and not each.content for state in states for each in state)
+    versions = v.case.versions_during(v.request) if v.breaks(rules.STALE_LISTING) else []
+    is_marked = any(each.id == h.NULL and not each.content for each in versions)
     lacks_fence = v.setup.cloud == "cos" and any(each.records != ON for each in v.setup.replicas)
     return is_marked and v.kind == h.LIST_VERSIONS and lacks_fence
 
@@ -463,7 +463,7 @@ def _(v):
     """On JSS, a slow read gets the metadata of a later write of the same bytes."""
     if not (v.breaks(rules.WRONG_READ) and v.setup.attributes_are_in_records):
         return False
-    held = {version.content for state in v.case.states(v.request) for version in state}
+    held = {version.content for version in v.case.versions_during(v.request)}
     later = [each for each in v.case.on_key[v.request.key] if v.request.start < each.start < v.time]
     return any(each.kind in h.WRITES and each.content in held for each in later)
 
@@ -473,8 +473,8 @@ def _(v):
     """On JSS, the Complete of an aborted upload takes another upload of those bytes for its own."""
     if not (v.breaks(rules.FALSE_SUCCESS) and (v.kind, v.setup.cloud) == (h.COMPLETE, "jss")):
         return False
-    states = [state for each in v.case.attempts(v.request) for state in v.case.states(each)]
-    held = {version.content for state in states for version in state}
+    tries = v.case.attempts(v.request)
+    held = {version.content for each in tries for version in v.case.versions_during(each)}
     return v.case.aborted_at(v.request.upload) < v.time and v.request.content in held
 
 
