@@ -50,7 +50,7 @@ class Request:
 # Loads a server for some seconds, and returns how many requests it answered.
 Driver = Callable[[Server, float], int]
 # Turns content into a body, its `x-amz-content-sha256` and further headers.
-Form = Callable[[list[bytes]], tuple[list[bytes], str, dict[str, str]]]
+PostUpload = Callable[[list[bytes]], tuple[list[bytes], str, dict[str, str]]]
 
 
 class _Signer(S3SigV4Auth):
@@ -118,7 +118,7 @@ def _chunk(block: bytes) -> bytes:
     return b"%x\r\n%b\r\n" % (len(block), block)
 
 
-def put(target: str, content: list[bytes], form: Form) -> Request:
+def put(target: str, content: list[bytes], form: PostUpload) -> Request:
     return Request(_signed("PUT", f"/bench/{target}", *form(content)), 0)
 
 
@@ -198,7 +198,7 @@ def _in_threads(streams: Sequence[Iterator[Request]], server: Server, seconds: f
         return sum(pool.map(partial(_repeat, server, time.monotonic() + seconds), streams))
 
 
-def with_new_keys(content: list[bytes], form: Form, connections: int) -> Driver:
+def with_new_keys(content: list[bytes], form: PostUpload, connections: int) -> Driver:
     """Puts that never overwrite, since writing the same bytes again is another path on JSS."""
     prepared = form(content)
 

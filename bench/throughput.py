@@ -47,7 +47,7 @@ def large_get(rig: Rig) -> Rounds:
     return _gets(rig, "large_get", ["nginx", "rclone"], driver)
 
 
-def _large_puts(rig: Rig, label: str, names: list[str], form: load.Form) -> Rounds:
+def _large_puts(rig: Rig, label: str, names: list[str], form: load.PostUpload) -> Rounds:
     driver = load.with_new_keys(payloads.blocks(LARGE_PUT_BYTES), form, _FEW_CONNECTIONS)
     with _proxies(rig, dict.fromkeys(names, rig.remembering)) as proxies:
         yield from _rounds(rig, label, proxies, dict.fromkeys(proxies, driver))

@@ -18,7 +18,7 @@ backends:
     appid: "1250000000"             # added to bucket names, and hidden from clients
     access_key: ${COS_SECRET_ID}
     secret_key: ${COS_SECRET_KEY}
-    # security_token_file: token    # for temporary keys; read again when it changes
+    # security_token_file: token    # for temporary credentials; read again when it changes
     # endpoint: cos-internal.ap-beijing.tencentcos.cn
     # sparse_parts: stage           # for clients that leave gaps in part numbers
     # create_only: true             # honour If-None-Match: *, though COS's guard may not be atomic

@@ -13,13 +13,12 @@ from gateway.dialects.base import Dialect
 from gateway.dialects.faults import ErrorInside
 from gateway.dialects.keys import collapsed
 from gateway.dialects.wire import Reply
-from gateway.s3 import acl, bodies, conditions, cors, forms, headers, results, xml
-from gateway.s3.auth import Identity, authenticate, authenticate_form
+from gateway.s3 import acl, bodies, conditions, cors, headers, post_uploads, results, xml
+from gateway.s3.auth import Identity, authenticate, authenticate_post_upload
 from gateway.s3.chunked import ChunkedDecoder
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error
 from gateway.s3.form_data import FormDecoder
-from gateway.s3.form_policy import parse_policy
 from gateway.s3.model import (
     UNCONDITIONAL,
     Attributes,
@@ -30,6 +29,7 @@ from gateway.s3.model import (
     Upload,
 )
 from gateway.s3.payload import PayloadVerifier
+from gateway.s3.post_policy import parse_policy
 from gateway.s3.request import parse_request
 from gateway.s3.sigv4 import ChunkChain, Signer
 
@@ -144,14 +144,18 @@ def form(data: bytes) -> bool:
     if whole is None:
         return False
     fields, request = whole[0], parse_request("POST", "/bb", [("host", "a")], None)
-    assert _refusal(lambda: authenticate_form(fields, {"key": "secret"}.get)), "no secret was used"
+    assert _refusal(lambda: authenticate_post_upload(fields, {"key": "secret"}.get)), (
+        "no secret was used"
+    )
 
     def answer() -> None:
-        put = forms.as_put(request, fields)
+        put = post_uploads.as_put(request, fields)
         stored = headers.object_headers(ObjectInfo(0, "", 0, headers.read_attributes(put.headers)))
-        sent = "".join([*stored, *stored.values(), forms.redirect(fields, "bb", put.key, "") or ""])
+        sent = "".join(
+            [*stored, *stored.values(), post_uploads.redirect(fields, "bb", put.key, "") or ""]
+        )
         assert "\r" not in sent and "\n" not in sent
-        xml.parse(forms.posted("", "bb", put.key, ""), "PostResponse")
+        xml.parse(post_uploads.posted("", "bb", put.key, ""), "PostResponse")
 
     return not _refusal(answer)
 

@@ -49,7 +49,7 @@ _in_flight = Gauge(
 )
 _key_expiry = Gauge(
     "s3gateway_key_expiry_timestamp_seconds",
-    "When a backend's temporary key expires; 0 until it has one.",
+    "When a backend's temporary credentials expire; 0 until it has some.",
     ["backend"],
     multiprocess_mode="livemin",  # each worker has a key of its own
 )
@@ -74,7 +74,7 @@ upstream_faults = cache(
 )
 key_expiry = cache(_key_expiry.labels)
 key_renewal_failures = cache(
-    _counter("key_renewal_failures", "Failed tries to get a temporary key.", "backend").labels
+    _counter("key_renewal_failures", "Failed tries to get temporary credentials.", "backend").labels
 )
 auth_failures = cache(
     _counter("auth_failures", "Requests refused for their signature or grants.", "code").labels
@@ -84,7 +84,7 @@ checksum_mismatches = cache(
         "checksum_mismatches", "Bodies damaged on the client or vendor side.", "backend", "side"
     ).labels
 )
-keepalives = cache(_counter("keepalives", "Blanks sent during slow replies.", "backend").labels)
+keepalives = cache(_counter("keepalives", "Spaces sent during slow replies.", "backend").labels)
 completes = cache(
     _counter("completes", "CompleteMultipartUpload requests.", "backend", "outcome").labels
 )
@@ -107,7 +107,9 @@ listing_waits_failed = cache(
 )
 backend_denials = cache(
     _counter(
-        "backend_denials", "Requests that the vendor refused to the gateway's key.", "backend"
+        "backend_denials",
+        "Requests that the vendor refused to the gateway's credentials.",
+        "backend",
     ).labels
 )
 requests_shed = cache(

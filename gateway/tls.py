@@ -7,7 +7,7 @@ from base64 import b64decode
 from pathlib import Path
 
 from gateway import logs, metrics
-from gateway.config.keys import RECHECK_SECONDS
+from gateway.config.access_keys import RECHECK_SECONDS
 from gateway.config.schema import TlsSettings
 from gateway.config.values import SettingError
 

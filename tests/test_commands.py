@@ -30,7 +30,7 @@ def running(arguments, ready_line):
 def test_the_demo_verifies_three_uploads_and_races_and_the_command_it_prints_works(tmp_path):
     with running(["demo"], "Ctrl-C") as shown:
         assert shown.count("SHA-256 matches") == 3
-        assert re.search(r"and [1-9]\d* keepalive blanks", shown)
+        assert re.search(r"and [1-9]\d* keepalive spaces", shown)
         races = re.findall(r"writer A got (.*)\n +writer B got (.*)\n +read back +(.*)", shown)
         lost = "412 <Code>PreconditionFailed</Code><Condition>If-None-Match</Condition>"
         assert len(races) == 3

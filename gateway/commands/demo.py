@@ -16,7 +16,7 @@ import aiohttp
 
 from gateway import logs
 from gateway.commands.emulate import serving_emulator
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings, Settings
 from gateway.config.values import Address
 from gateway.dialects.wire import Call, Reply
@@ -36,7 +36,7 @@ from gateway.s3.model import (
 from gateway.s3.xml import DECLARATION
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import ListenError, address_of, bind, serving_s3, stop_signal
-from gateway.store.backend import Backend, Bucket
+from gateway.store.backend.bucket import Backend, Bucket
 
 _CLIENT_KEYS = {"access_key": "demo", "secret_key": "demo-secret"}
 _VENDOR_KEYS = {"access_key": "vendor-key", "secret_key": "vendor-secret"}
@@ -188,11 +188,11 @@ async def _complete(cloud: _Cloud, bucket: Bucket, upload: Upload, parts: list[P
     def show_and_read(reply: Reply) -> Written:
         written = read_result(reply)
         document = reply.body.removeprefix(DECLARATION)
-        blanks, seconds = len(document) - len(document.lstrip()), time.monotonic() - started
+        spaces, seconds = len(document) - len(document.lstrip()), time.monotonic() - started
         _show("vendor got", *cloud.last_complete)
         _show(
             "client got",
-            f"{reply.status} after {seconds:.1f} s and {blanks} keepalive blanks, "
+            f"{reply.status} after {seconds:.1f} s and {spaces} keepalive spaces, "
             f'ETag "{written.etag}"',
         )
         return written
@@ -205,7 +205,7 @@ async def _complete(cloud: _Cloud, bucket: Bucket, upload: Upload, parts: list[P
 async def _race(endpoint: str, bucket: Bucket) -> bool:
     """Two writers create one key at once. Sent by hand, to show the loser's answer as it came."""
     s3, writers = bucket.dialect, ("writer A", "writer B")
-    keys = Keys(_CLIENT_KEYS["access_key"], _CLIENT_KEYS["secret_key"])
+    keys = Credentials(_CLIENT_KEYS["access_key"], _CLIENT_KEYS["secret_key"])
     put = s3.put_object(bucket.name, _RACED_KEY, Attributes(), WriteCondition(create_only=True))
     calls = [replace(put, body=writer.encode()) for writer in writers]
 

@@ -61,7 +61,7 @@ def _source_url(value: SecretStr) -> SecretStr:
 
 
 ProxySetting = Annotated[SecretStr, AfterValidator(_proxy)]
-_Word = Annotated[str, matching(r"[!-~]+", "ASCII text without blanks")]
+_Word = Annotated[str, matching(r"[!-~]+", "ASCII text without whitespace")]
 _SessionName = Annotated[str, matching(r"[A-Za-z0-9.@_-]{2,64}", "2 to 64 of A-Z a-z 0-9 . @ _ -")]
 
 

@@ -178,7 +178,7 @@ def _describe(place: Sequence[str | int]) -> str:
     def step(name: str | int) -> str:
         if isinstance(name, int):
             return f"[{name}]"
-        # A missing blank after a colon makes `secret_key:hunter2` one name.
+        # A missing space after a colon makes `secret_key:hunter2` one name.
         shown = re.match(r"[\w.*?<-]*", name)
         return "." + (shown[0] if shown else "") + ("" if shown and shown[0] == name else "...")
 

@@ -17,7 +17,7 @@ def _with_scheme(value: Any) -> Any:
 
 class EtcdSettings(Section):
     endpoints: list[Annotated[Origin, BeforeValidator(_with_scheme)]]
-    prefix: Annotated[str, matching(r"[!-~]+", "ASCII text without blanks")] = "/s3-gateway/"
+    prefix: Annotated[str, matching(r"[!-~]+", "ASCII text without whitespace")] = "/s3-gateway/"
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None

@@ -32,7 +32,7 @@ from gateway.config.values import (
 )
 
 
-class KeySettings(Section):
+class AccessKeySettings(Section):
     access_key: SecretStr | None = None
     access_key_file: Path | None = None
     secret_key: SecretStr | None = None
@@ -52,7 +52,7 @@ class KeySettings(Section):
         return self
 
 
-class ClientSettings(KeySettings):
+class ClientSettings(AccessKeySettings):
     buckets: dict[GrantScope, Annotated[Access, Lower]]
     delete: bool = True
     max_requests: Count | None = None
@@ -65,7 +65,7 @@ class RecordSettings(Section):
     sweep_seconds: Seconds = 3600
 
 
-class BackendSettings(KeySettings):
+class BackendSettings(AccessKeySettings):
     dialect: Annotated[str, Lower]
     region: Region
     endpoint: Origin | None = None
@@ -96,7 +96,7 @@ class BackendSettings(KeySettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        keys = {*KeySettings.model_fields, "security_token", "security_token_file"}
+        keys = {*AccessKeySettings.model_fields, "security_token", "security_token_file"}
         if not self.has_fixed_key and (unused := keys & self.model_fields_set):
             raise SettingError("would not be used: credentials supplies the key", min(unused))
         if self.security_token and self.security_token_file:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from yarl import URL
 
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.config.schema import DIALECT_OPTIONS, BackendSettings
 from gateway.config.values import SettingError
 from gateway.dialects import faults
@@ -120,14 +120,14 @@ class Dialect(ABC):
 
     # The wire
 
-    def sign(self, call: Call[Any], keys: Keys, now: int) -> SignedRequest:
+    def sign(self, call: Call[Any], credentials: Credentials, now: int) -> SignedRequest:
         host, path = self._address(call.bucket, self._escape_key(call.key))
         headers = {"host": host, "accept-encoding": "identity", **call.headers}
         if call.method not in ("GET", "HEAD"):
             headers.setdefault("content-length", str(len(call.body)))
-        if keys.security_token:
-            headers[f"{self.header_map.prefix}security-token"] = keys.security_token
-        self._authorize(call, path, headers, keys, now)
+        if credentials.security_token:
+            headers[f"{self.header_map.prefix}security-token"] = credentials.security_token
+        self._authorize(call, path, headers, credentials, now)
         if call.query:
             pairs = call.query.items()
             path += "?" + "&".join([f"{name}={escape(v)}" if v else name for name, v in pairs])
@@ -179,7 +179,12 @@ class Dialect(ABC):
 
     @abstractmethod
     def _authorize(
-        self, call: Call[Any], path: str, headers: dict[str, str], keys: Keys, now: int
+        self,
+        call: Call[Any],
+        path: str,
+        headers: dict[str, str],
+        credentials: Credentials,
+        now: int,
     ) -> None:
         """Adds the signature, and the headers that it needs, to `headers`."""
 

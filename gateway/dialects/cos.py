@@ -8,7 +8,7 @@ from functools import lru_cache
 from hashlib import sha1
 from typing import Any
 
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, VendorError, each_to, fault_error
@@ -238,11 +238,16 @@ class Cos(XmlDialect):
         return found
 
     def _authorize(
-        self, call: Call[Any], path: str, headers: dict[str, str], keys: Keys, now: int
+        self,
+        call: Call[Any],
+        path: str,
+        headers: dict[str, str],
+        credentials: Credentials,
+        now: int,
     ) -> None:
         key_time = f"{now - _WINDOW_SECONDS};{call.expires or now + _WINDOW_SECONDS}"
-        key = sign_key(keys.secret_key, key_time)
+        key = sign_key(credentials.secret_key, key_time)
         signed = {name: value for name, value in headers.items() if name not in _UNSIGNED}
         headers["authorization"] = authorization(
-            keys.access_key, key, key_time, call.method, f"/{call.key}", call.query, signed
+            credentials.access_key, key, key_time, call.method, f"/{call.key}", call.query, signed
         )

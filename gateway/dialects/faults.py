@@ -114,7 +114,7 @@ class VendorError(S3Error):
 
     @property
     def is_denial(self) -> bool:
-        """The vendor does not let the gateway's key, or its account, do this."""
+        """The vendor does not let the gateway's credentials, or its account, do this."""
         is_refused = self.code in ("AccessDenied", "AccountProblem", "InvalidPayer")
         return is_refused and self.vendor_code not in (*_IMMUTABLE_CODES, "DownloadForbidden")
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings
 from gateway.config.values import SettingError
 from gateway.dialects import jss_replies
@@ -61,13 +61,13 @@ _ERRORS: ErrorTable = {
 }
 
 
-def authorization(keys: Keys, call: Call[Any], headers: Mapping[str, str]) -> str:
+def authorization(credentials: Credentials, call: Call[Any], headers: Mapping[str, str]) -> str:
     path = "/" + "/".join(filter(None, (call.bucket, call.key)))
     resource = sigv2.resource_with_query(path, call.query.items(), _SUBRESOURCES)
     signature = sigv2.sign(
-        keys.secret_key, call.method, headers, headers["date"], "x-jss-", resource
+        credentials.secret_key, call.method, headers, headers["date"], "x-jss-", resource
     )
-    return f"jingdong {keys.access_key}:{signature}"
+    return f"jingdong {credentials.access_key}:{signature}"
 
 
 def _whole_list(reply: Reply, *telltales: str) -> jss_replies.Record:
@@ -107,7 +107,7 @@ class Jss(Dialect):
         super().__init__(settings)
         for name in ("security_token", "security_token_file"):
             if getattr(settings, name):
-                raise SettingError("JSS has no temporary keys", name)
+                raise SettingError("JSS has no temporary credentials", name)
 
     def check_key(self, key: str) -> None:
         super().check_key(key)
@@ -132,10 +132,15 @@ class Jss(Dialect):
         return super().request_id(reply) or safe_word(reply.headers.get("x-oss-request-id"))
 
     def _authorize(
-        self, call: Call[Any], path: str, headers: dict[str, str], keys: Keys, now: int
+        self,
+        call: Call[Any],
+        path: str,
+        headers: dict[str, str],
+        credentials: Credentials,
+        now: int,
     ) -> None:
         headers["date"] = http_date(now)
-        headers["authorization"] = authorization(keys, call, headers)
+        headers["authorization"] = authorization(credentials, call, headers)
 
     def _md5_header(self, digest: bytes) -> str:
         return digest.hex()

@@ -4,7 +4,7 @@ from base64 import b64decode
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.dialects.base import CopySource
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, VendorError, bad_reply, each_to
@@ -62,7 +62,11 @@ def _resource(bucket: str, key: str) -> str:
 
 
 def authorization_v4(
-    keys: Keys, region: str, call: Call[Any], headers: Mapping[str, str], also: Sequence[str] = ()
+    credentials: Credentials,
+    region: str,
+    call: Call[Any],
+    headers: Mapping[str, str],
+    also: Sequence[str] = (),
 ) -> str:
     """`also` names headers to sign beyond those that OSS always signs."""
     pairs = sorted([(escape(name), escape(value)) for name, value in call.query.items()])
@@ -74,17 +78,19 @@ def authorization_v4(
 
     timestamp = headers["x-oss-date"]
     scope = f"{timestamp[:8]}/{region}/oss/aliyun_v4_request"
-    signature = Signer("aliyun_v4" + keys.secret_key, timestamp, scope).sign_request(canonical, _V4)
+    signature = Signer("aliyun_v4" + credentials.secret_key, timestamp, scope).sign_request(
+        canonical, _V4
+    )
     listed = f"AdditionalHeaders={additional}," if also else ""
-    return f"{_V4} Credential={keys.access_key}/{scope},{listed}Signature={signature}"
+    return f"{_V4} Credential={credentials.access_key}/{scope},{listed}Signature={signature}"
 
 
-def authorization_v1(keys: Keys, call: Call[Any], headers: Mapping[str, str]) -> str:
+def authorization_v1(credentials: Credentials, call: Call[Any], headers: Mapping[str, str]) -> str:
     path = _resource(call.bucket, call.key)
     resource = sigv2.resource_with_query(path, call.query.items(), _V1_SUBRESOURCES)
     date = headers.get("x-oss-date") or headers["date"]
-    signature = sigv2.sign(keys.secret_key, call.method, headers, date, "x-oss-", resource)
-    return f"OSS {keys.access_key}:{signature}"
+    signature = sigv2.sign(credentials.secret_key, call.method, headers, date, "x-oss-", resource)
+    return f"OSS {credentials.access_key}:{signature}"
 
 
 class Oss(XmlDialect):
@@ -203,12 +209,19 @@ class Oss(XmlDialect):
         return found
 
     def _authorize(
-        self, call: Call[Any], path: str, headers: dict[str, str], keys: Keys, now: int
+        self,
+        call: Call[Any],
+        path: str,
+        headers: dict[str, str],
+        credentials: Credentials,
+        now: int,
     ) -> None:
         if self.settings.signature == "v1":
             headers["date"] = http_date(now)
-            headers["authorization"] = authorization_v1(keys, call, headers)
+            headers["authorization"] = authorization_v1(credentials, call, headers)
         else:
             headers["x-oss-date"] = compact_date(now)
             headers["x-oss-content-sha256"] = UNSIGNED_PAYLOAD
-            headers["authorization"] = authorization_v4(keys, self.settings.region, call, headers)
+            headers["authorization"] = authorization_v4(
+                credentials, self.settings.region, call, headers
+            )

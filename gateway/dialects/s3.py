@@ -5,7 +5,7 @@ from hashlib import sha256
 from typing import Any, ClassVar
 from urllib.parse import unquote_plus
 
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, each_to, safe_word
@@ -94,7 +94,12 @@ class S3(XmlDialect):
         return headers
 
     def _authorize(
-        self, call: Call[Any], path: str, headers: dict[str, str], keys: Keys, now: int
+        self,
+        call: Call[Any],
+        path: str,
+        headers: dict[str, str],
+        credentials: Credentials,
+        now: int,
     ) -> None:
         is_streamed = headers.get("content-length", "0") != str(len(call.body))
         payload_hash = sigv4.UNSIGNED_PAYLOAD if is_streamed else sha256(call.body).hexdigest()
@@ -105,8 +110,10 @@ class S3(XmlDialect):
             call.method, path, call.query.items(), headers, signed, payload_hash
         )
         scope = f"{timestamp[:8]}/{self.settings.region}/s3/aws4_request"
-        signature = sigv4.Signer("AWS4" + keys.secret_key, timestamp, scope).sign_request(canonical)
+        signature = sigv4.Signer("AWS4" + credentials.secret_key, timestamp, scope).sign_request(
+            canonical
+        )
         headers["authorization"] = (
-            f"{sigv4.ALGORITHM} Credential={keys.access_key}/{scope}, "
+            f"{sigv4.ALGORITHM} Credential={credentials.access_key}/{scope}, "
             f"SignedHeaders={';'.join(signed)}, Signature={signature}"
         )

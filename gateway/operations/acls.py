@@ -5,14 +5,14 @@ from gateway.operations.replies import Reply
 from gateway.s3 import acl
 from gateway.s3.errors import S3Error
 from gateway.s3.parsing import parse_body
-from gateway.store import acls
-from gateway.store.grants import denied
+from gateway.store.buckets.grants import denied
+from gateway.store.writes import acls
 
 
 def check_may_grant(context: Context, canned: str) -> None:
     """Whoever may write at the vendor may also delete there."""
     if canned == "public-read-write" and not context.client.settings.delete:
-        raise denied("This key may not delete, so it may not set the ACL public-read-write.")
+        raise denied("This access key may not delete, so it may not set the ACL public-read-write.")
 
 
 async def get_acl(context: Context) -> Reply:

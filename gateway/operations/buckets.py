@@ -7,7 +7,7 @@ from gateway.operations.replies import Reply
 from gateway.s3 import acl, bodies, listings, xml
 from gateway.s3.errors import S3Error, invalid_argument, not_implemented
 from gateway.s3.parsing import parse_body
-from gateway.store import buckets
+from gateway.store.buckets import lifecycle
 
 _MAX_BUCKETS = 10_000
 
@@ -37,7 +37,7 @@ async def create_bucket(context: Context) -> Reply:
         raise not_implemented("Object lock")
     await parse_body(bodies.check_bucket_configuration, await context.read_body())
     try:
-        await buckets.create_bucket(bucket, acl.canned_acl(request.headers))
+        await lifecycle.create_bucket(bucket, acl.canned_acl(request.headers))
     except S3Error as error:
         # S3 answers 200 for this in its oldest region, and tools count on that.
         if (error.code, context.service.settings.region) != (
@@ -54,7 +54,7 @@ async def head_bucket(context: Context) -> Reply:
 
 
 async def delete_bucket(context: Context) -> Reply:
-    await buckets.delete_bucket(context.bucket)
+    await lifecycle.delete_bucket(context.bucket)
     context.service.cors.forget(context.bucket)
     return Reply(status=204)
 
@@ -66,7 +66,7 @@ async def get_bucket_location(context: Context) -> Reply:
 
 
 async def get_bucket_versioning(context: Context) -> Reply:
-    status = await buckets.versioning_of(context.bucket)
+    status = await lifecycle.versioning_of(context.bucket)
     return Reply(xml.document("VersioningConfiguration", xml.leaves(Status=status or None)))
 
 
@@ -74,7 +74,7 @@ async def put_bucket_versioning(context: Context) -> Reply:
     status = await parse_body(bodies.parse_versioning, await context.read_body())
     if status == "Suspended":  # from then on an overwrite destroys what it replaces
         context.client.check_may_delete()
-    await buckets.set_versioning(context.bucket, status)
+    await lifecycle.set_versioning(context.bucket, status)
     return Reply()
 
 

@@ -10,7 +10,7 @@ from gateway.s3 import bodies, checksums, headers, results
 from gateway.s3.conditions import write_condition
 from gateway.s3.errors import S3Error, invalid_argument
 from gateway.s3.parsing import parse_body
-from gateway.store.complete.request import ALL_PARTS, CompleteRequest, part_list_digest
+from gateway.store.uploads.request import ALL_PARTS, CompleteRequest, part_list_digest
 from gateway.text import whole_number
 
 COMPLETE_ALL_HEADER = "x-oss-complete-all"

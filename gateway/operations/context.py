@@ -8,17 +8,17 @@ from gateway.operations.memory import Allowance
 from gateway.s3 import limits
 from gateway.s3.auth import Identity
 from gateway.s3.errors import S3Error
-from gateway.s3.forms import Form
 from gateway.s3.model import Buffer, ObjectRef, Upload
 from gateway.s3.payload import PayloadVerifier
+from gateway.s3.post_uploads import PostUpload
 from gateway.s3.request import S3Request, escape_path
-from gateway.store.backend import Bucket
-from gateway.store.catalog import Catalog, Client
-from gateway.store.complete.completion import Completions
-from gateway.store.content import Content
-from gateway.store.cors import CorsRecords
-from gateway.store.grants import Rights
-from gateway.store.spool import SpoolSpace
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.content import Content
+from gateway.store.buckets.catalog import Catalog, Client
+from gateway.store.buckets.cors import CorsRecords
+from gateway.store.buckets.grants import Rights
+from gateway.store.uploads.completion import Completions
+from gateway.store.writes.spool import SpoolSpace
 
 
 @dataclass(slots=True)
@@ -41,7 +41,7 @@ class Context:
     read_raw: Callable[[], Awaitable[bytes]]  # the next bytes of the body; none at its end
     is_secure: bool
     memory: Allowance
-    form: Form | None = None
+    form: PostUpload | None = None
     target: Bucket | None = None
 
     @property

@@ -8,12 +8,12 @@ from gateway.operations.replies import Reply, SlowReply
 from gateway.s3 import checksums, conditions, headers, limits, results
 from gateway.s3.errors import S3Error
 from gateway.s3.model import DEFAULT_CONTENT_TYPE, Written
-from gateway.store import copies
-from gateway.store.conditions import check_can_be_kept
-from gateway.store.copy_source import Source
-from gateway.store.reads import Stored
+from gateway.store.commit.conditions import check_can_be_kept
+from gateway.store.proof.open_upload import OpenUpload
+from gateway.store.reads.objects import Stored
 from gateway.store.uploads import parts
-from gateway.store.uploads.open_upload import OpenUpload
+from gateway.store.writes import copies
+from gateway.store.writes.copy_source import Source
 
 _SOURCE = "x-amz-copy-source-"
 

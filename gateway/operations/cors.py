@@ -9,7 +9,7 @@ from gateway.s3 import cors, limits
 from gateway.s3.errors import S3Error
 from gateway.s3.parsing import parse_body
 from gateway.s3.request import S3Request, parse_request
-from gateway.store.cors import rules_in_settings
+from gateway.store.buckets.cors import rules_in_settings
 
 
 async def get_bucket_cors(context: Context) -> Reply:

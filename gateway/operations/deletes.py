@@ -10,7 +10,8 @@ from gateway.s3.conditions import condition_etag
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Deleted, WriteCondition
 from gateway.s3.parsing import parse_body
-from gateway.store import conditions, deletes
+from gateway.store.commit import conditions
+from gateway.store.writes import deletes
 
 _BODY_DIGESTS = frozenset({"content-md5", "x-amz-trailer", *CHECKSUM_HEADERS})
 

@@ -13,7 +13,7 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import CONTENT_HEADERS, Checksum, ObjectInfo
 from gateway.s3.object_parts import ObjectPart, parts_of
 from gateway.s3.request import S3Request, checked_header_value
-from gateway.store.reads import Body, Stored, object_changed
+from gateway.store.reads.objects import Body, Stored, object_changed
 
 _NOT_MODIFIED_HEADERS = ("ETag", "Last-Modified", "cache-control", "expires", "x-amz-version-id")
 

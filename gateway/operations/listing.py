@@ -9,7 +9,7 @@ from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.listings import Listing, read_token
 from gateway.s3.model import Entry, ListPage, ListQuery, Position
 from gateway.s3.request import checked_version_id, is_opaque_id
-from gateway.store import listings
+from gateway.store.listings import pages
 
 
 def _query(context: Context, after: Position, limit_name: str = "max-keys") -> ListQuery:
@@ -31,7 +31,7 @@ def _listing(context: Context, query: ListQuery, page: ListPage[Entry]) -> Listi
 async def list_objects(context: Context) -> Reply:
     query = _query(context, Position(context.request.query.get("marker", "")))
     return Reply(
-        _listing(context, query, await listings.list_objects(context.bucket, query)).objects_v1()
+        _listing(context, query, await pages.list_objects(context.bucket, query)).objects_v1()
     )
 
 
@@ -41,7 +41,7 @@ async def list_objects_v2(context: Context) -> Reply:
         raise invalid_argument("list-type", "must be 2")
     token, start_after = given.get("continuation-token"), given.get("start-after")
     query = _query(context, Position(read_token(token) if token else start_after or ""))
-    listing = _listing(context, query, await listings.list_objects(context.bucket, query))
+    listing = _listing(context, query, await pages.list_objects(context.bucket, query))
     with_owner = given.get("fetch-owner", "").lower() == "true"
     return Reply(listing.objects_v2(token, start_after, with_owner))
 
@@ -53,7 +53,7 @@ async def list_object_versions(context: Context) -> Reply:
     if after.id and not after.key:
         raise invalid_argument("version-id-marker", "needs a key-marker")
     query = _query(context, after)
-    page = await listings.list_versions(bucket, query)
+    page = await pages.list_versions(bucket, query)
     return Reply(_listing(context, query, page).versions())
 
 
@@ -64,5 +64,5 @@ async def list_multipart_uploads(context: Context) -> Reply:
     if upload_id and not is_opaque_id(upload_id):
         raise invalid_argument("upload-id-marker", "is not an upload id")
     query = _query(context, Position(key, upload_id), "max-uploads")
-    page = await listings.list_uploads(bucket, query)
+    page = await pages.list_uploads(bucket, query)
     return Reply(_listing(context, query, page).uploads())

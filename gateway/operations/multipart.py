@@ -6,8 +6,8 @@ from gateway.operations.replies import Reply
 from gateway.s3 import checksums, headers, listings, results, xml
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import PAGE_ENTRIES
+from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.uploads import lifecycle, parts
-from gateway.store.uploads.open_upload import OpenUpload
 
 
 async def create_multipart_upload(context: Context) -> Reply:

@@ -7,9 +7,9 @@ from gateway.s3.checksums import FULL_OBJECT
 from gateway.s3.conditions import write_condition
 from gateway.s3.model import Written
 from gateway.s3.parsing import parse_body
-from gateway.store import puts
-from gateway.store.reads import Stored
-from gateway.store.tags import set_tags, tags_of
+from gateway.store.reads.objects import Stored
+from gateway.store.writes import puts
+from gateway.store.writes.tags import set_tags, tags_of
 
 
 def stored_reply(written: Written) -> Reply:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from gateway.store.reads import Body
+from gateway.store.reads.objects import Body
 
 
 @dataclass(slots=True)

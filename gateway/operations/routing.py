@@ -21,11 +21,11 @@ _OWNER_HEADERS = ("x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-o
 _ARGUMENTS = re.compile(r"[/|].*", re.DOTALL)
 
 
-def find_operation(request: S3Request, *, is_form: bool = False) -> Operation:
+def find_operation(request: S3Request, *, is_post_upload: bool = False) -> Operation:
     level = "object" if request.key else "bucket" if request.bucket else "service"
     is_copy = request.key and request.method == "PUT" and "x-amz-copy-source" in request.headers
     candidates = OPERATIONS.get((request.method, "copy" if is_copy else level), ())
-    if is_form:
+    if is_post_upload:
         candidates = [POST_OBJECT]
     query = request.query
     operation = _selected(candidates, query)
@@ -61,7 +61,7 @@ def _asks(request: S3Request, operation: Operation, name: str) -> bool:
         and name not in vocabulary.NARROWING_PARAMETERS
     ):
         return True
-    # In a link these have become headers by now. Elsewhere they are not honoured.
+    # In a presigned URL these have become headers by now. Elsewhere they are not honoured.
     header = name.lower()
     if header.startswith("x-amz-"):
         return _is_honoured(operation, header) or header in _refused_headers(operation)

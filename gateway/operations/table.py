@@ -11,11 +11,11 @@ from gateway.operations import (
     cors,
     deletes,
     downloads,
-    forms,
     listing,
     multipart,
     object_attributes,
     objects,
+    post_uploads,
 )
 from gateway.operations.complete import COMPLETE_ALL_HEADER, complete_multipart_upload
 from gateway.operations.context import Context
@@ -147,7 +147,7 @@ _add("DeleteObject", "DELETE object", deletes.delete_object, "versionId", ["if-m
 # Apart from the rest, because only a form leads to it. Its headers are the form's fields.
 POST_OBJECT = Operation(
     "PostObject",
-    forms.post_object,
+    post_uploads.post_object,
     "write",
     "",
     frozenset(),

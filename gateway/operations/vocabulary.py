@@ -29,7 +29,7 @@ VENDOR_READ_SUBRESOURCES = _words("""
     append ci-process exif imageAve imageInfo imageInspect imageMogr2 imageSlim imageView2 live
     objectInfo objectMeta symlink vod watermark
 """)
-# These do not, and some are such ordinary words that a link may carry them for its own reasons:
+# These do not, and some are such ordinary words that a URL may carry them for its own reasons:
 VENDOR_OTHER_SUBRESOURCES = _words("""
     accessmonitor accessPoint accessPointConfigForObjectProcess accessPointForObjectProcess
     accessPointPolicy accessPointPolicyForObjectProcess agenticBucket antiDDos asyncFetch batchJob

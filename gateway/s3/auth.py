@@ -56,7 +56,7 @@ class Identity:
 
 
 def authenticate(request: S3Request, secret_of: SecretLookup, now: float) -> Identity:
-    """Checks the signature, then moves a presigned link's x-amz-* parameters to the headers."""
+    """Checks the signature, then moves a presigned URL's x-amz-* parameters to the headers."""
     header = request.headers.get("authorization")
     presigned_v4 = "X-Amz-Algorithm" in request.query or "X-Amz-Signature" in request.query
     presigned_v2 = "AWSAccessKeyId" in request.query
@@ -85,7 +85,7 @@ def is_signed(request: S3Request) -> bool:
     return "authorization" in request.headers or any(name in request.query for name in in_query)
 
 
-def authenticate_form(fields: Mapping[str, str], secret_of: SecretLookup) -> Identity:
+def authenticate_post_upload(fields: Mapping[str, str], secret_of: SecretLookup) -> Identity:
     """Checks that the policy is a client's. The policy itself says until when it holds."""
     is_v4 = "x-amz-signature" in fields or "x-amz-credential" in fields
     if not is_v4 and fields.keys().isdisjoint(("policy", *_V2_FIELDS)):
@@ -233,7 +233,9 @@ def _v2_presigned(request: S3Request, secret_of: SecretLookup, now: float) -> Id
     access_key, expires, signature = (request.query.pop(name, "") for name in _V2_PARAMETERS)
     deadline = whole_number(expires)
     if not access_key or not signature or deadline is None:
-        raise S3Error("AccessDenied", "The link needs AWSAccessKeyId, Expires and Signature.")
+        raise S3Error(
+            "AccessDenied", "The presigned URL needs AWSAccessKeyId, Expires and Signature."
+        )
     _check_expiry(deadline, now)
     _hoist_parameters(request, also=("content-type", "content-md5"))
     return _check_v2(request, access_key, signature, expires, secret_of)
@@ -271,7 +273,9 @@ def _hoist_parameters(request: S3Request, also: tuple[str, ...] = ()) -> None:
         if name.startswith("x-amz-") or name in also:
             value = checked_header_value(name, request.query.pop(parameter))
             if request.headers.setdefault(name, value) != value:
-                raise S3Error("SignatureDoesNotMatch", f"{name} differs from the link's value.")
+                raise S3Error(
+                    "SignatureDoesNotMatch", f"{name} differs from the presigned URL's value."
+                )
 
 
 def _secret(secret_of: SecretLookup, access_key: str) -> str:

@@ -1,4 +1,4 @@
-"""A POST form's body, taken apart as it arrives: the fields, then the bytes of the file."""
+"""A POST upload's body, taken apart as it arrives: the fields, then the bytes of the file."""
 
 import re
 

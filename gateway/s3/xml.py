@@ -154,7 +154,7 @@ def descendants(parent: Element, name: str) -> Iterator[Element]:
 
 
 def fields(element: Element) -> dict[str, str]:
-    """The text of an element's children by local name. Blanks are kept."""
+    """The text of an element's children by local name. Whitespace is kept."""
     return {child.tag.rpartition("}")[2]: child.text or "" for child in element}
 
 

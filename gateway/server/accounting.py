@@ -19,7 +19,7 @@ _network = cache(ip_network)
 _Ended = tuple[logs.Trace, float, float, str | None, str | None]  # the arguments of `_log`
 
 
-class Ledger:
+class AccessLogBatch:
     """A busy process enters its requests in batches, which costs far less CPU for each."""
 
     def __init__(self) -> None:

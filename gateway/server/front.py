@@ -10,26 +10,26 @@ from gateway import logs, metrics
 from gateway.config.schema import Settings
 from gateway.operations import cors
 from gateway.operations.context import Context, Service
-from gateway.operations.forms import read_fields
 from gateway.operations.memory import Allowance, MemoryBudget
 from gateway.operations.permissions import check_permission
+from gateway.operations.post_uploads import read_fields
 from gateway.operations.replies import AnyReply
 from gateway.operations.routing import find_operation, sift_headers
 from gateway.operations.table import Operation
 from gateway.s3.auth import authenticate
 from gateway.s3.errors import S3Error
-from gateway.s3.forms import as_put, is_form
+from gateway.s3.post_uploads import as_put, is_post_upload
 from gateway.s3.request import S3Request, parse_request
-from gateway.server.accounting import Ledger
+from gateway.server.accounting import AccessLogBatch
 from gateway.server.admission import Admission, Ticket
 from gateway.server.body_reader import BodyReader
 from gateway.server.connection import new_request_id
-from gateway.server.presence import Presence
+from gateway.server.disconnect_probe import DisconnectProbe
 from gateway.server.responder import Responder
-from gateway.store.catalog import Catalog, Client
-from gateway.store.complete.completion import Completions
-from gateway.store.cors import CorsRecords
-from gateway.store.spool import SpoolSpace
+from gateway.store.buckets.catalog import Catalog, Client
+from gateway.store.buckets.cors import CorsRecords
+from gateway.store.uploads.completion import Completions
+from gateway.store.writes.spool import SpoolSpace
 from gateway.upstream.caller import current_caller
 
 
@@ -37,7 +37,7 @@ class Front:
     def __init__(self, settings: Settings, catalog: Catalog) -> None:
         self._completions = Completions()
         self._admission = Admission()
-        self._ledger = Ledger()
+        self._access_log = AccessLogBatch()
         self._memory = MemoryBudget()
         self._spool_space = SpoolSpace()
         self._cors = CorsRecords()
@@ -69,7 +69,7 @@ class Front:
         started = time.perf_counter()
         trace = logs.Trace(new_request_id())
         logs.current_trace.set(trace)
-        current_caller.set(Presence(http))
+        current_caller.set(DisconnectProbe(http))
         service, task = self.service, http.task  # cancelling that task cancels this handler
         settings = service.settings
         memory = Allowance(self._memory)
@@ -118,7 +118,9 @@ class Front:
                 self._admission.release(ticket)
             del self._handlers[task]
             seconds = time.perf_counter() - started
-            self._ledger.add(trace, http, seconds, settings.trusted_proxies, len(self._handlers))
+            self._access_log.add(
+                trace, http, seconds, settings.trusted_proxies, len(self._handlers)
+            )
 
 
 async def _understand(
@@ -141,7 +143,7 @@ async def _understand(
         return None
 
     form = None
-    if is_form(request):
+    if is_post_upload(request):
         form = await read_fields(request, body.read, service.settings.limits.stall_seconds)
     try:
         if form:
@@ -152,8 +154,8 @@ async def _understand(
         metrics.auth_failures(error.code).inc()
         raise
     assert client
-    trace.key = request.key  # not before: a mangled link has its signature in the key
-    operation = find_operation(request, is_form=form is not None)
+    trace.key = request.key  # not before: a mangled presigned URL has its signature in the key
+    operation = find_operation(request, is_post_upload=form is not None)
     trace.operation = operation.name
     if form:
         request = as_put(request, form.decoder.fields)

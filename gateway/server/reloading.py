@@ -12,9 +12,9 @@ from gateway.config.values import SettingError
 from gateway.dialects.faults import Fault
 from gateway.server.front import Front
 from gateway.server.settings import load_settings
-from gateway.store.backend import Backend
-from gateway.store.catalog import Catalog
-from gateway.store.sweep import sweep_forever
+from gateway.store.backend.bucket import Backend
+from gateway.store.buckets.catalog import Catalog
+from gateway.store.buckets.sweep import sweep_forever
 
 # Sockets and processes are set up by these, and a lock store cannot be swapped under its holders.
 FIXED_AT_START = ("listen", "admin_listen", "tls", "workers", "locks", "shutdown")

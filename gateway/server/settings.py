@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gateway import tls
+from gateway.config.access_keys import read_credentials
 from gateway.config.document import Document
-from gateway.config.keys import read_keys
 from gateway.config.loader import read_settings
 from gateway.config.schema import Settings
 from gateway.config.values import SettingError
 from gateway.dialects import make_dialect
-from gateway.dialects.key_sources import make_key_sources
+from gateway.dialects.credential_sources import make_credential_sources
 from gateway.store.locks.stores import check_lock_settings
 from gateway.upstream.proxies import ProxyChoice
 
@@ -37,17 +37,17 @@ def _check_usable(document: Document, settings: Settings) -> None:
     access_keys = set()
     for index, client in enumerate(settings.clients):
         with under("clients", index):
-            access_key = read_keys(client).access_key
+            access_key = read_credentials(client).access_key
             if access_key in access_keys:
                 raise SettingError("another client has the same access key", "access_key")
             access_keys.add(access_key)
     for name, backend in settings.backends.items():
         with under("backends", name):
             ProxyChoice(backend, make_dialect(backend).scheme)
-            read_keys(backend)
+            read_credentials(backend)
             if backend.ca_file:
                 tls.upstream_context(backend.ca_file)
-            sources = make_key_sources(backend, os.environ)
+            sources = make_credential_sources(backend, os.environ)
         for source in sources:
             with under("backends", name):
                 if not source.is_local:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from gateway import clock, logs, metrics
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
 from gateway.dialects.faults import ErrorInside, Fault, VendorError, bad_reply
@@ -25,7 +25,7 @@ from gateway.upstream.delays import backoff
 from gateway.upstream.download import Download
 from gateway.upstream.pool import Pool
 from gateway.upstream.response import Response
-from gateway.upstream.vendor_keys import vendor_keys
+from gateway.upstream.vendor_credentials import vendor_credentials
 
 T = TypeVar("T")
 
@@ -79,7 +79,7 @@ class Upstream:
         self._dialect = dialect
         self._slow_seconds = slow_seconds
         self._pool = Pool(settings, dialect.scheme)
-        self._keys = vendor_keys(name, settings)
+        self._credentials = vendor_credentials(name, settings)
         self.vendor_date = ""
         self._dated = 0.0
 
@@ -89,7 +89,7 @@ class Upstream:
         return time.time() if date is None else date + clock.now() - self._dated
 
     async def close(self) -> None:
-        await self._keys.close()
+        await self._credentials.close()
         await self._pool.close()
 
     async def run(self, call: Call[T]) -> T:
@@ -112,12 +112,14 @@ class Upstream:
 
     async def open(self, call: Call[ObjectInfo]) -> Download:
         async def attempt() -> Download:
-            keys = await self._keys.current()
-            response = await self._request(call, b"", keys)
+            credentials = await self._credentials.current()
+            response = await self._request(call, b"", credentials)
             try:
                 has_object = response.status in (200, 206)
                 body = b"" if has_object else await response.read_all()
-                return Download(response, self._judge(call, response, body, keys), self._report)
+                return Download(
+                    response, self._judge(call, response, body, credentials), self._report
+                )
             except BaseException:
                 response.release()
                 raise
@@ -176,23 +178,23 @@ class Upstream:
         return result
 
     async def _exchange(self, call: Call[T], body: bytes | StreamedBody) -> T:
-        keys = await self._keys.current()
-        response = await self._request(call, body, keys)
+        credentials = await self._credentials.current()
+        response = await self._request(call, body, credentials)
         try:
             reply_body = await response.read_all()
         finally:
             response.release()
         if call.method == "HEAD" and response.status in (400, 403):
-            await self._raise_setup_fault(call, keys)
-        return self._judge(call, response, reply_body, keys)
+            await self._raise_setup_fault(call, credentials)
+        return self._judge(call, response, reply_body, credentials)
 
-    async def _raise_setup_fault(self, call: Call[Any], keys: Keys) -> None:
+    async def _raise_setup_fault(self, call: Call[Any], credentials: Credentials) -> None:
         """A refused HEAD has no body to tell a bad key or clock from a denial; a GET has."""
         probe = replace(call, method="GET", read=lambda reply: None)
-        response = await self._request(probe, b"", keys)
+        response = await self._request(probe, b"", credentials)
         try:
             if response.status in (400, 403):
-                self._judge(probe, response, await response.read_all(), keys)
+                self._judge(probe, response, await response.read_all(), credentials)
         except VendorError as error:
             if error.fault:
                 raise
@@ -200,17 +202,17 @@ class Upstream:
             response.release()
 
     def _request(
-        self, call: Call[Any], body: bytes | StreamedBody, keys: Keys
+        self, call: Call[Any], body: bytes | StreamedBody, credentials: Credentials
     ) -> Awaitable[Response]:
         if call.window:
             call.expires = int(self.vendor_time() + call.window.ends - clock.now())
-        request = self._dialect.sign(call, keys, int(time.time()))
+        request = self._dialect.sign(call, credentials, int(time.time()))
         request.headers["user-agent"] = "s3-dialect-gateway"
         silence_seconds = self._slow_seconds if call.slow else self._settings.stall_seconds
         last_look = _last_look(call) if isinstance(body, bytes) else None
         return self._pool.exchange(request, body, silence_seconds, last_look)
 
-    def _judge(self, call: Call[T], response: Response, body: bytes, keys: Keys) -> T:
+    def _judge(self, call: Call[T], response: Response, body: bytes, credentials: Credentials) -> T:
         reply = Reply(response.status, response.headers, body)
         request_id = self._dialect.request_id(reply)
         if (date := reply.headers.get("date", "")) != self.vendor_date:
@@ -228,7 +230,7 @@ class Upstream:
         except VendorError as error:
             error.request_id = error.request_id or request_id
             if error.fault in (Fault.TOKEN, Fault.ACCESS_KEY):
-                self._keys.note_refusal(keys)
+                self._credentials.note_refusal(credentials)
             if trace:
                 trace.vendor_request_id, trace.vendor_code = error.request_id, error.vendor_code
             raise

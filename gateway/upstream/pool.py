@@ -13,9 +13,9 @@ from gateway.dialects.wire import SignedRequest
 from gateway.transports import next_round
 from gateway.upstream.body import LastLook, StreamedBody
 from gateway.upstream.connection import Connection
+from gateway.upstream.dial_limiter import DialLimiter
 from gateway.upstream.dialer import Dialer
 from gateway.upstream.response import Response
-from gateway.upstream.rush import Rush
 
 _MAX_DISCARDS = 8
 
@@ -28,7 +28,7 @@ class Pool:
         self._dialer = Dialer(settings, scheme)
         self._open: set[Connection] = set()
         self._idle: dict[str, dict[Connection, None]] = {}  # by host, the latest used last
-        self._rushes: dict[str, Rush] = {}
+        self._dial_limiters: dict[str, DialLimiter] = {}
         self._is_closed = False
 
     async def close(self) -> None:
@@ -85,21 +85,21 @@ class Pool:
         raise fault_error(Fault.CONNECT, "connections close or answer before they are asked")
 
     async def _wait_or_connect(self, host: str) -> Connection:
-        rush = self._rushes.setdefault(host, Rush())
-        rush.callers += 1
+        limiter = self._dial_limiters.setdefault(host, DialLimiter())
+        limiter.callers += 1
         try:
-            if connection := await rush.wait(partial(self._take_idle, host)):
+            if connection := await limiter.wait(partial(self._take_idle, host)):
                 return connection
-            rush.dials += 1
+            limiter.dials += 1
             try:
                 return await self._connect(host)
             finally:
-                rush.dials -= 1
-                rush.wake_one()
+                limiter.dials -= 1
+                limiter.wake_one()
         finally:
-            rush.callers -= 1
-            if not rush.callers:
-                del self._rushes[host]
+            limiter.callers -= 1
+            if not limiter.callers:
+                del self._dial_limiters[host]
 
     async def _connect(self, host: str) -> Connection:
         connection = await self._dialer.connect(
@@ -114,8 +114,8 @@ class Pool:
             connection.transport.abort()
         else:
             self._idle.setdefault(connection.host, {})[connection] = None
-            if rush := self._rushes.get(connection.host):
-                rush.wake_one()
+            if limiter := self._dial_limiters.get(connection.host):
+                limiter.wake_one()
 
     def _forget(self, connection: Connection) -> None:
         self._open.discard(connection)

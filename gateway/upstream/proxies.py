@@ -10,7 +10,7 @@ from gateway.config.credentials import PROXY_FROM_ENVIRONMENT, parse_proxy
 from gateway.config.schema import BackendSettings
 from gateway.config.values import SettingError
 
-# Through a proxy these would lead to the proxy's own machine, and to its keys.
+# Through a proxy these would lead to the proxy's own machine, and to its credentials.
 _METADATA = ("169.254.0.0/16", "100.100.100.200", "metadata.tencentyun.com")
 
 

@@ -84,7 +84,7 @@ groups:
           severity: warning
         annotations:
           summary: "Writes to {{ $labels.backend }} were acknowledged before a listing showed them: {{ $labels.cause }}."
-          description: A listing may have missed them. For timeout, raise listing_wait_seconds. For denied, let the vendor key list the bucket.
+          description: A listing may have missed them. For timeout, raise listing_wait_seconds. For denied, let the vendor credentials list the bucket.
 
       # Not a share of all requests, which one eager client could raise. Only operations that
       # cannot succeed without the vendor count as a sign of life.
@@ -96,7 +96,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.backend }} refuses the gateway's key, and no read, write or listing succeeds."
+          summary: "{{ $labels.backend }} refuses the gateway's credentials, and no read, write or listing succeeds."
           description: Look at the key's policy and the account's balance. The backend_denied log lines name the buckets. Run `s3-gateway check` in a pod.
 
       - alert: S3GatewayRequestsNearLimit
@@ -155,7 +155,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "The temporary key for {{ $labels.backend }} cannot be renewed."
+          summary: "The temporary credentials for {{ $labels.backend }} cannot be renewed."
           description: The key_renewal_failed log lines give the cause, and the time that the key in use has left.
 
       - alert: S3GatewayKeyExpiring
@@ -165,7 +165,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} has no temporary key for {{ $labels.backend }} that lasts another 5 minutes."
+          summary: "{{ $labels.instance }} has no temporary credentials for {{ $labels.backend }} that last another 5 minutes."
           description: Without one, every request to that backend gets 503. See the key_renewal_failed log lines.
 
       - alert: S3GatewayCertificateExpiring

@@ -111,7 +111,7 @@ spec:
         - name: config
           configMap:
             name: {{ include "s3-gateway.fullname" . | quote }}
-        # For the files of forms, and the workers' metrics.
+        # For the files of POST uploads, and the workers' metrics.
         - name: tmp
           emptyDir: {{ include "s3-gateway.tmpVolume" . }}
         {{- with $secret }}

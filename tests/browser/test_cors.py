@@ -11,9 +11,9 @@ from pydantic import ValidationError
 
 from gateway.config.cors import CorsRuleSettings
 from gateway.config.schema import Settings
-from gateway.store import cors
-from gateway.store.catalog import Catalog
-from gateway.store.sweep import sweep_backend
+from gateway.store.buckets import cors
+from gateway.store.buckets.catalog import Catalog
+from gateway.store.buckets.sweep import sweep_backend
 from tests.browser.forms import allowing, post
 from tests.complete.helpers import QUICK
 from tests.support.clients import ACCESS_KEY, SECRET_KEY, refusal

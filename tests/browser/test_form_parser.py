@@ -9,10 +9,10 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from urllib3 import encode_multipart_formdata
 
-from gateway.s3.auth import authenticate_form
+from gateway.s3.auth import authenticate_post_upload
 from gateway.s3.errors import S3Error
 from gateway.s3.form_data import FormDecoder
-from gateway.s3.form_policy import parse_policy
+from gateway.s3.post_policy import parse_policy
 from tests.browser.forms import HEADERS, before_file, encode
 from tests.front.test_parser_properties import seeded
 
@@ -142,7 +142,7 @@ def test_the_example_in_awss_reference():
         "x-amz-signature": "8afdbf4008c03f22c2cd3cdb72e4afbb1f6a588f3255ac628749a66d7f09699e",
     }
     secrets = {"AKIAIOSFODNN7EXAMPLE": "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY"}
-    assert authenticate_form(form, secrets.get).access_key == "AKIAIOSFODNN7EXAMPLE"
+    assert authenticate_post_upload(form, secrets.get).access_key == "AKIAIOSFODNN7EXAMPLE"
     policy, end = parse_policy(form["policy"]), datetime(2015, 12, 30, 12, tzinfo=UTC).timestamp()
     policy.check_fields(form, "sigv4examplebucket", end - 1)
     with pytest.raises(S3Error, match="Policy expired"):

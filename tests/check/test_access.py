@@ -8,7 +8,7 @@ import trustme
 
 from gateway.server.lifecycle import address_of
 from tests.support.clients import ACCESS_KEY, SECRET_KEY
-from tests.support.key_sources import KeyService
+from tests.support.credential_sources import KeyService
 from tests.support.process import free_port
 from tests.support.proxy import Proxy, answer, vendor_error
 from tests.support.stack import APPID, CLOUDS, backend_settings, listen

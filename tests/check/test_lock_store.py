@@ -37,10 +37,10 @@ def test_a_folder_that_cannot_be_made(check_locks, tmp_path):
 @pytest.mark.parametrize(
     ("method", "failure", "words", "cause"),
     [
-        ("write_note", LockStoreDown("full"), "Cannot write a lock's note: full", "lock_store"),
+        ("write_intent", LockStoreDown("full"), "Cannot write a lock's intent: full", "lock_store"),
         ("renew", LockLost(), "Cannot renew a lock: its lease had lapsed", "lock_lapsed"),
         ("release", LockStoreDown("gone"), "Cannot release a lock: gone", "lock_store"),
-        ("write_note", None, "did not get its note", "lock_unsafe"),
+        ("write_intent", None, "did not get its intent", "lock_unsafe"),
         ("release", None, "stayed taken after it was released", "lock_unsafe"),
     ],
 )

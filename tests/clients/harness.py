@@ -112,11 +112,11 @@ class Tool:
         return output
 
 
-def follow_link(link, data=None):
+def follow_presigned_url(link, data=None):
     """GET, or PUT with `data`, as a program that holds no key would."""
     request = urllib.request.Request(link, data, method="GET" if data is None else "PUT")
     if data is not None:
-        # urllib would add a form type, which a V2 link has not signed.
+        # urllib would add a form type, which a V2 presigned URL has not signed.
         request.add_header("Content-Type", "")
     with urllib.request.urlopen(request, timeout=60) as response:
         return response.read()

@@ -1,4 +1,4 @@
-"""boto3: classic transfers, the CRT, HTTPS and presigned links."""
+"""boto3: classic transfers, the CRT, HTTPS and presigned URLs."""
 
 from urllib.parse import parse_qs, urlsplit
 
@@ -6,7 +6,7 @@ import pytest
 import trustme
 
 from tests.clients.files import AWKWARD, BIG, digest, digests, files, sizes
-from tests.clients.harness import follow_link
+from tests.clients.harness import follow_presigned_url
 from tests.clients.snippets import python_snippet
 from tests.support.clients import boto_client
 from tests.support.process import GatewayProcess
@@ -107,6 +107,6 @@ def test_presigned_links(cloud, version):
     where = {"Bucket": cloud.make_bucket(), "Key": key}
     put, get = (s3.generate_presigned_url(each, where) for each in ("put_object", "get_object"))
     assert all(mark in parse_qs(urlsplit(link).query) for link in (put, get))
-    follow_link(put, b"by link")
+    follow_presigned_url(put, b"by link")
     assert cloud.stored() == {key: digest(b"by link")}
-    assert follow_link(get) == b"by link"
+    assert follow_presigned_url(get) == b"by link"

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.clients.files import AWKWARD, digest, digests, files, sizes
-from tests.clients.harness import Tool, follow_link, writes
+from tests.clients.harness import Tool, follow_presigned_url, writes
 from tests.clients.snippets import snippet
 from tests.support.uploads import MIB
 
@@ -46,6 +46,6 @@ def test_life_cycle(cloud, step, tree, home):
 def test_presigned_links(cloud, step):
     key = f"照片/{AWKWARD}"
     put, get = step("presign", cloud.make_bucket(), key)
-    follow_link(put, b"by link")
+    follow_presigned_url(put, b"by link")
     assert cloud.stored() == {key: digest(b"by link")}
-    assert follow_link(get) == b"by link"
+    assert follow_presigned_url(get) == b"by link"

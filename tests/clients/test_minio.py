@@ -4,7 +4,7 @@ from minio.commonconfig import ComposeSource, CopySource
 from minio.deleteobjects import DeleteObject
 
 from tests.clients.files import AWKWARD, BIG, SMALL, digest, digests, files, sizes
-from tests.clients.harness import follow_link, writes
+from tests.clients.harness import follow_presigned_url, writes
 from tests.clients.snippets import python_snippet
 from tests.support.uploads import MIB
 
@@ -22,7 +22,7 @@ def test_life_cycle(cloud, tree, home):
     listing = client.list_objects(bucket, recursive=True)
     assert {each.object_name: each.size for each in listing} == sizes(source)
     assert {each.object_name for each in client.list_objects(bucket) if each.is_dir} == {"照片/"}
-    assert follow_link(client.presigned_get_object(bucket, AWKWARD)) == SMALL[AWKWARD]
+    assert follow_presigned_url(client.presigned_get_object(bucket, AWKWARD)) == SMALL[AWKWARD]
 
     for name in files(source):
         client.copy_object(bucket, f"copy/{name}", CopySource(bucket, name))

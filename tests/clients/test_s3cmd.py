@@ -5,7 +5,7 @@ import hashlib
 import pytest
 
 from tests.clients.files import AWKWARD, SMALL, digests, sizes, times
-from tests.clients.harness import Tool, follow_link, writes
+from tests.clients.harness import Tool, follow_presigned_url, writes
 from tests.clients.snippets import snippet
 from tests.support.uploads import MIB
 
@@ -63,4 +63,4 @@ def test_info_and_signurl(cloud, s3cmd):
 
     link = s3cmd("signurl", f"{remote}/{AWKWARD}", "+600").strip()
     assert link.startswith(f"{cloud.url}/")
-    assert follow_link(link) == data
+    assert follow_presigned_url(link) == data

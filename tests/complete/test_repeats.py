@@ -133,13 +133,13 @@ def test_a_repeat_needs_no_result_record(stack, upload):
     assert upload.complete()["ETag"] == upload.complete()["ETag"]
 
 
-def twin_of_an_existing_object(s3, bucket):
+def upload_with_identical_predecessor(s3, bucket):
     Upload(s3, bucket, "k", Metadata={"age": "old"}).put(1, b"same").complete()
     return Upload(s3, bucket, "k", Metadata={"age": "new"}).put(1, b"same")
 
 
 def test_aborted_and_unknown_ids_stay_gone_beside_an_identical_object(stack, s3, bucket):
-    upload = twin_of_an_existing_object(s3, bucket)
+    upload = upload_with_identical_predecessor(s3, bucket)
     fail_to_reach_the_vendor(stack, upload)
     s3.abort_multipart_upload(**upload.where)
     assert refusal(upload.complete) == GONE
@@ -149,7 +149,7 @@ def test_aborted_and_unknown_ids_stay_gone_beside_an_identical_object(stack, s3,
 
 
 def test_an_abort_behind_the_gateways_back_is_no_success(stack, s3, bucket):
-    upload = twin_of_an_existing_object(s3, bucket)
+    upload = upload_with_identical_predecessor(s3, bucket)
     fail_to_reach_the_vendor(stack, upload)
     abort_at_vendor(stack, upload)
     assert refusal(upload.complete, s3=stack.another_gateway(complete=IMPATIENT).s3) == GONE
@@ -157,8 +157,8 @@ def test_an_abort_behind_the_gateways_back_is_no_success(stack, s3, bucket):
 
 
 @pytest.mark.parametrize("over_a_twin", [False, True])
-def test_another_upload_of_the_same_parts_is_no_proof(stack, s3, bucket, over_a_twin):
-    if over_a_twin:
+def test_another_upload_of_the_same_parts_is_no_proof(stack, s3, bucket, has_identical_predecessor):
+    if has_identical_predecessor:
         Upload(s3, bucket, "k").put(1, b"same").complete()
     aborted = Upload(s3, bucket, "k", Metadata={"by": "aborted"}).put(1, b"same")
     fail_to_reach_the_vendor(stack, aborted)
@@ -190,7 +190,7 @@ def test_an_abort_after_the_success_does_not_spoil_repeats(s3, upload):
 
 
 def test_a_lost_reply_is_settled_over_an_identical_object(stack, s3, bucket):
-    upload = twin_of_an_existing_object(s3, bucket)
+    upload = upload_with_identical_predecessor(s3, bucket)
     stack.proxy.on(is_complete, lose_reply)
     upload.complete()
     assert state(upload) == (b"same", {"age": "new"})

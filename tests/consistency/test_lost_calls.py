@@ -5,10 +5,10 @@ import pytest
 from tests.consistency.tools import (
     CONFLICT,
     CREATE,
+    CUSTOMER_KEY,
     DELETED,
     FAILED,
     OK,
-    SEALED,
     SHORT_LEASE,
     WRITES,
     changes,
@@ -82,7 +82,7 @@ def test_a_swallowed_put_is_503_and_frees_the_key_later(stack, site, one):
 
 
 @pytest.mark.on("oss")
-def test_an_older_twin_is_not_taken_for_the_writes_own_object(stack, site, one):
+def test_an_identical_predecessor_is_not_taken_for_the_writes_own_object(stack, site, one):
     assert one.put("k", b"same", CREATE).outcome == OK
     site.proxy.on(changes("k"), lose_reply)
     assert one.put("k", b"same", CREATE).outcome == FAILED
@@ -103,17 +103,17 @@ def test_a_refusal_frees_the_key_at_once(stack, site, one, kind):
 def test_lost_replies_under_a_customer_key(stack, site, kind):
     replica, condition = site.replica(wait=2), CREATE
     for text in (b"1", b"2"):
-        write = replica.prepare(kind, "k", text, SEALED)
+        write = replica.prepare(kind, "k", text, CUSTOMER_KEY)
         site.proxy.on(changes("k"), lose_reply, times=1)
         answer = write.send(condition)
         assert answer.outcome == OK
         condition = matching(answer)
-    assert replica.put("k", b"3", SEALED | condition).outcome == OK
+    assert replica.put("k", b"3", CUSTOMER_KEY | condition).outcome == OK
 
 
 @pytest.mark.parametrize("kind", ["put", "complete"])
 @pytest.mark.on("jss")
-def test_a_lost_reply_to_a_twin(stack, site, kind):
+def test_a_lost_reply_to_a_write_of_identical_bytes(stack, site, kind):
     replica = site.replica(wait=2)
     a, b = replica.prepare(kind, "k"), replica.prepare(kind, "k")
     first = a.send()

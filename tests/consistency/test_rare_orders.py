@@ -8,7 +8,16 @@ from contextlib import suppress
 import aiohttp
 import pytest
 
-from tests.consistency.tools import CONFLICT, CREATE, DELETED, LAG, OK, SEALED, changes, matching
+from tests.consistency.tools import (
+    CONFLICT,
+    CREATE,
+    CUSTOMER_KEY,
+    DELETED,
+    LAG,
+    OK,
+    changes,
+    matching,
+)
 from tests.support.process import wait_until
 from tests.support.proxy import drop_request, lose_reply, vendor_error
 
@@ -120,7 +129,7 @@ def test_a_later_change_does_not_make_the_wait_run_out(stack, site, lagging, lat
     waiting = site.meanwhile(replica.put if later == "sealed put" else replica.delete, "k")
     gate.await_call()
     if later == "sealed put":
-        assert quick.put("k", b"sealed", SEALED).outcome == OK
+        assert quick.put("k", b"sealed", CUSTOMER_KEY).outcome == OK
     else:
         quick.delete("k", version=wait_until(quick.listed_versions).pop())
     time.sleep(LAG)

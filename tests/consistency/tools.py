@@ -33,7 +33,7 @@ def md5_base64(data):
     return base64.b64encode(hashlib.md5(data).digest()).decode()
 
 
-SEALED = {
+CUSTOMER_KEY = {
     "x-amz-server-side-encryption-customer-algorithm": "AES256",
     "x-amz-server-side-encryption-customer-key": base64.b64encode(_CUSTOMER_KEY).decode(),
     "x-amz-server-side-encryption-customer-key-MD5": md5_base64(_CUSTOMER_KEY),

@@ -7,7 +7,7 @@ from alibabacloud_credentials.exceptions import CredentialException
 from tencentcloud.common import credential as tencent
 from tencentcloud.common.exception import TencentCloudSDKException
 
-from tests.support.key_sources import (
+from tests.support.credential_sources import (
     PROVIDERS,
     ROLE_ARNS,
     SOURCES,

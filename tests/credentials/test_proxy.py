@@ -10,9 +10,9 @@ from urllib.parse import quote
 import pytest
 
 from gateway.config.schema import BackendSettings
-from gateway.store.backend import Backend
+from gateway.store.backend.bucket import Backend
 from gateway.upstream import ProxyError
-from tests.support.key_sources import KeyService
+from tests.support.credential_sources import KeyService
 from tests.support.process import free_port, wait_until
 from tests.support.tunnels import USER, TunnelProxy, proxy_url, tls_front
 

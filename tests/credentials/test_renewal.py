@@ -1,4 +1,4 @@
-"""Temporary keys, seen from the S3 port."""
+"""Temporary credentials, seen from the S3 port."""
 
 import asyncio
 import math
@@ -12,10 +12,10 @@ from aiohttp import web
 
 from gateway import clock, metrics
 from gateway.config.schema import BackendSettings
-from gateway.store.backend import Backend
-from gateway.upstream import NoKeyError
-from gateway.upstream.vendor_keys import renewal_pause
-from tests.support.key_sources import ROLE, SOURCES, KeyService
+from gateway.store.backend.bucket import Backend
+from gateway.upstream import NoCredentialsError
+from gateway.upstream.vendor_credentials import renewal_pause
+from tests.support.credential_sources import ROLE, SOURCES, KeyService
 from tests.support.process import GatewayProcess, sample, wait_until
 from tests.support.stack import gateway_settings
 
@@ -143,7 +143,7 @@ def with_backend(lab, settings, use, name="direct"):
 
 
 def why_no_key(lab, settings):
-    with pytest.raises(NoKeyError) as raised:
+    with pytest.raises(NoCredentialsError) as raised:
         with_backend(lab, settings | {"attempts": 1}, Backend.list_buckets)
     assert raised.value.never_sent and not raised.value.may_have_happened
     return raised.value.cause
@@ -248,7 +248,11 @@ def test_a_key_that_ran_out_during_a_suspension_is_not_used(lab, monkeypatch, is
         return await asyncio.gather(backend.list_buckets(), return_exceptions=True)
 
     (outcome,) = with_backend(lab, service.backend("uri"), use)
-    assert isinstance(outcome, NoKeyError) if is_down else (outcome, service.requests) == ([], 2)
+    assert (
+        isinstance(outcome, NoCredentialsError)
+        if is_down
+        else (outcome, service.requests) == ([], 2)
+    )
 
 
 def test_closing_ends_a_renewal_and_leaves_a_successors_gauge_alone(lab):
@@ -300,7 +304,7 @@ def test_a_reload_during_an_outage_keeps_the_key_unless_the_credentials_changed(
         return with_backend(lab, same, reload)
 
     assert after_reload(same) == []
-    assert isinstance(after_reload(service.backend("oidc", role_arn="another")), NoKeyError)
+    assert isinstance(after_reload(service.backend("oidc", role_arn="another")), NoCredentialsError)
 
 
 def test_pauses_keep_half_the_life_in_hand_and_back_off_with_jitter():

@@ -7,7 +7,7 @@ import yaml
 
 from gateway.config.document import ConfigError
 from gateway.config.schema import BackendSettings
-from gateway.dialects.key_sources import make_key_sources
+from gateway.dialects.credential_sources import make_credential_sources
 from gateway.server.settings import load_settings
 from gateway.upstream import unused_proxy_variable
 from gateway.upstream.proxies import ProxyChoice
@@ -96,12 +96,14 @@ IN_VPC = IN_REGION | {"ALIBABA_CLOUD_VPC_ENDPOINT_ENABLED": "true"}
 )
 def test_default_urls(dialect, credentials, environment, url):
     settings = BackendSettings.model_validate(backend(dialect, credentials=credentials))
-    assert [str(each.url) for each in make_key_sources(settings, environment)] == [url]
+    assert [str(each.url) for each in make_credential_sources(settings, environment)] == [url]
 
 
 def test_no_source_is_used_unless_it_is_named():
     environment = {"ALIBABA_CLOUD_CREDENTIALS_URI": "http://127.0.0.1:1"}
-    assert make_key_sources(BackendSettings.model_validate(backend(**KEY)), environment) == []
+    assert (
+        make_credential_sources(BackendSettings.model_validate(backend(**KEY)), environment) == []
+    )
 
 
 def choice(proxy, scheme="https"):

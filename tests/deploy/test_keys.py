@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from gateway.config import keys
-from gateway.config.keys import Keys, RotatingKeys
-from gateway.config.schema import KeySettings
+from gateway.config import access_keys
+from gateway.config.access_keys import Credentials, RotatingCredentials
+from gateway.config.schema import AccessKeySettings
 from tests.deploy.tools import events, project
 from tests.support.clients import ACCESS_KEY, SECRET_KEY, RawClient
 from tests.support.process import wait_until
@@ -51,7 +51,9 @@ def test_a_vendors_key_and_token_are_rotated(launch, vendor, tmp_path):
 
 def test_a_swap_between_two_files_gives_no_mixed_pair(tmp_path, monkeypatch):
     project(tmp_path / "keys", {"id": "old-id", "secret": "old-secret"})
-    rotating = RotatingKeys(KeySettings(**{name: tmp_path / path for name, path in FILES.items()}))
+    rotating = RotatingCredentials(
+        AccessKeySettings(**{name: tmp_path / path for name, path in FILES.items()})
+    )
     read_bytes = Path.read_bytes
 
     def swap_after_reading(path):
@@ -61,6 +63,9 @@ def test_a_swap_between_two_files_gives_no_mixed_pair(tmp_path, monkeypatch):
         return content
 
     monkeypatch.setattr(Path, "read_bytes", swap_after_reading)
-    monkeypatch.setattr(keys, "RECHECK_SECONDS", 0)
-    assert rotating.current() in (Keys("old-id", "old-secret"), Keys("new-id", "new-secret"))
-    assert rotating.current() == Keys("new-id", "new-secret")
+    monkeypatch.setattr(access_keys, "RECHECK_SECONDS", 0)
+    assert rotating.current() in (
+        Credentials("old-id", "old-secret"),
+        Credentials("new-id", "new-secret"),
+    )
+    assert rotating.current() == Credentials("new-id", "new-secret")

@@ -11,7 +11,7 @@ import yaml
 from tests.deploy.chart import CHART, EVERY_OPTION, Release, metrics_named
 from tests.deploy.tools import installed, listener_tls, repeating, serving
 from tests.support.clients import RawClient
-from tests.support.key_sources import KeyService
+from tests.support.credential_sources import KeyService
 from tests.support.process import free_port, wait_until
 from tests.support.proxy import drop_request
 from tests.support.uploads import Upload

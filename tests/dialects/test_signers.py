@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
-from botocore.credentials import Credentials
 
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings
 from gateway.dialects import cos, jss, make_dialect, oss
 from gateway.dialects.base import no_content
@@ -51,7 +50,7 @@ def test_cos(vector):
 @vectors("cos")
 def test_cos_sends_the_path_as_its_sdk_does(vector):
     call = Call("", "GET", no_content, "examplebucket-1250000000", vector["path"][1:])
-    sent = dialect_for("cos").sign(call, Keys("id", "secret"), 0).target
+    sent = dialect_for("cos").sign(call, Credentials("id", "secret"), 0).target
     # Tencent's page leaves brackets as they are; its SDK escapes them.
     expected = vector["request_target"].partition("?")[0].replace("(", "%28").replace(")", "%29")
     assert sent == expected.replace("//", "/%2F")  # COS would merge bare slashes
@@ -59,7 +58,7 @@ def test_cos_sends_the_path_as_its_sdk_does(vector):
 
 @vectors("oss")
 def test_oss(vector):
-    keys = Keys(vector["access_key_id"], vector["secret"], vector["security_token"] or "")
+    keys = Credentials(vector["access_key_id"], vector["secret"], vector["security_token"] or "")
     region, expected, call = (
         vector.get("region", "cn-hangzhou"),
         vector["expected"],
@@ -76,7 +75,7 @@ def test_oss(vector):
 
 @vectors("jss", lambda vector: vector["kind"] == "header")
 def test_jss(vector):
-    keys, call = Keys(vector["access_key"], vector["secret_key"]), call_of(vector)
+    keys, call = Credentials(vector["access_key"], vector["secret_key"]), call_of(vector)
     assert jss.authorization(keys, call, call.headers) == vector["expected_authorization"]
 
 
@@ -88,7 +87,7 @@ def test_s3_signs_as_botocore_does(addressing):
     call = Call(
         "", "PUT", no_content, "data", "a b+c//文/../%", query, {"x-amz-meta-a": "x  y"}, b"body"
     )
-    _, target, headers = dialect.sign(call, Keys("id", "secret", "token"), 1700000000)
+    _, target, headers = dialect.sign(call, Credentials("id", "secret", "token"), 1700000000)
     assert (headers["host"], target.startswith("/data/")) == (
         ("store.test:8443", True) if addressing == "path" else ("data.store.test:8443", False)
     )

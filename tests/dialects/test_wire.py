@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.dialects.faults import VendorError
 from gateway.dialects.wire import Reply
 from gateway.s3.model import Attributes, ListQuery, Part
@@ -28,7 +28,7 @@ from tests.support.uploads import Upload
 def test_default_hosts(name, bucket, host):
     dialect = dialect_for(name, endpoint=None)
     call = dialect.list_objects(dialect.vendor_bucket(bucket), ListQuery())
-    assert (dialect.scheme, dialect.sign(call, Keys("a", "b"), 0).headers["host"]) == (
+    assert (dialect.scheme, dialect.sign(call, Credentials("a", "b"), 0).headers["host"]) == (
         "https",
         host,
     )
@@ -132,7 +132,7 @@ def test_optional_wire_forms(lab, name, emulator, backend):
 )
 def test_cos_lists_buckets_at_a_service_host(endpoint, host):
     dialect = dialect_for("cos", endpoint=endpoint)
-    assert dialect.sign(dialect.list_buckets(""), Keys("a", "b"), 0).headers["host"] == host
+    assert dialect.sign(dialect.list_buckets(""), Credentials("a", "b"), 0).headers["host"] == host
 
 
 def test_cos_takes_multi_az_classes_by_name():

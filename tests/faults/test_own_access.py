@@ -1,4 +1,4 @@
-"""A fault in the gateway's own vendor key, token or clock is not the client's 403."""
+"""A fault in the gateway's own vendor credentials, token or clock is not the client's 403."""
 
 import re
 

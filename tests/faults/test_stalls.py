@@ -10,7 +10,7 @@ from aiohttp import web
 from gateway.config.schema import BackendSettings
 from gateway.dialects.faults import Fault, VendorError
 from gateway.s3.model import UNCONDITIONAL, Attributes, Part, Upload
-from gateway.store.backend import Backend
+from gateway.store.backend.bucket import Backend
 from tests.faults import wire
 from tests.support.clients import failure
 from tests.support.process import wait_until

@@ -25,35 +25,35 @@ def logged(monkeypatch, capsys):
     return new_request_ids
 
 
-def end(ledger, request_id, others_in_flight):
-    ledger.add(logs.Trace(request_id, "Test"), HTTP, 0.1, (), others_in_flight)
+def end(batch, request_id, others_in_flight):
+    batch.add(logs.Trace(request_id, "Test"), HTTP, 0.1, (), others_in_flight)
 
 
 async def test_a_batch_is_written_when_the_gateway_falls_quiet(logged, monkeypatch):
     monkeypatch.setattr(accounting, "BATCH_SECONDS", 600)
-    ledger = accounting.Ledger()
-    end(ledger, "alone", 0)
+    batch = accounting.AccessLogBatch()
+    end(batch, "alone", 0)
     assert logged() == ["alone"]
-    end(ledger, "a", accounting.BUSY_REQUESTS)
-    end(ledger, "b", accounting.BUSY_REQUESTS)
+    end(batch, "a", accounting.BUSY_REQUESTS)
+    end(batch, "b", accounting.BUSY_REQUESTS)
     assert logged() == []
-    end(ledger, "c", accounting.BUSY_REQUESTS - 1)
+    end(batch, "c", accounting.BUSY_REQUESTS - 1)
     assert logged() == ["a", "b", "c"]
 
 
 async def test_a_batch_is_written_even_if_no_other_request_ends(logged):
-    ledger = accounting.Ledger()
+    batch = accounting.AccessLogBatch()
     for request_id in "abc":
-        end(ledger, request_id, 100)
+        end(batch, request_id, 100)
     await asyncio.sleep(2 * accounting.BATCH_SECONDS)
     assert logged() == ["a", "b", "c"]
 
 
 async def test_a_field_that_is_not_utf_8_costs_no_line(logged):
-    ledger = accounting.Ledger()
+    batch = accounting.AccessLogBatch()
     forwarded = CIMultiDict({"X-Forwarded-For": "fe80::1%\udce9"})
     odd = SimpleNamespace(remote="127.0.0.1", headers=forwarded)
-    end(ledger, "a", 100)
-    ledger.add(logs.Trace("b", "Test"), odd, 0.1, ["127.0.0.0/8"], 100)
-    end(ledger, "c", 0)
+    end(batch, "a", 100)
+    batch.add(logs.Trace("b", "Test"), odd, 0.1, ["127.0.0.0/8"], 100)
+    end(batch, "c", 0)
     assert logged() == ["a", "b", "c"]

@@ -1,4 +1,4 @@
-"""A client's key reaches the buckets that it was granted, in the way that it was granted."""
+"""A client's access key reaches the buckets that it was granted, in the way that it was granted."""
 
 import pytest
 

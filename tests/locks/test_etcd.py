@@ -78,10 +78,10 @@ async def until_up(call):
                 await asyncio.sleep(0.1)
 
 
-async def assert_held(store, note=""):
+async def assert_held(store, intent=""):
     with pytest.raises(LockBusy) as busy:
         await until_up(lambda: store.take("k", 0))
-    assert busy.value.note == note
+    assert busy.value.intent == intent
 
 
 async def test_an_uncontended_lock_takes_few_calls_and_leaves_nothing(
@@ -117,12 +117,12 @@ async def test_each_call_survives_the_loss_of_its_first_try(proxy, new_store, et
         return result
 
     hold = await first_try_lost(store.take("k", 0))
-    await first_try_lost(hold.write_note("merging"))
+    await first_try_lost(hold.write_intent("merging"))
     await first_try_lost(hold.renew())
     await assert_held(new_store(etcd), "merging")
     await first_try_lost(hold.release())
     successor = await new_store(etcd).take("k", 10)
-    assert (successor.note, successor.follows_lapse) == ("merging", False)
+    assert (successor.intent, successor.follows_lapse) == ("merging", False)
 
 
 async def test_a_lock_whose_reply_was_lost_is_known_as_ones_own(proxy, new_store, etcd):
@@ -145,14 +145,14 @@ async def test_late_copies_of_requests_change_nothing(proxy, new_store, etcd):
             await exchange.forward()
 
     hold = await new_store(etcd, endpoints=[proxy.url]).take("k", 0)
-    await hold.write_note("old")
+    await hold.write_intent("old")
     earlier = list(proxy.seen)
-    await hold.write_note("new")
+    await hold.write_intent("new")
     await send_again(earlier)
     await assert_held(new_store(etcd), "new")
     await hold.release()
     successor = await new_store(etcd).take("k", 10)
-    await successor.write_note("successor's")
+    await successor.write_intent("successor's")
     await send_again(list(proxy.seen))
     await assert_held(new_store(etcd), "successor's")
     await successor.renew()
@@ -161,11 +161,11 @@ async def test_late_copies_of_requests_change_nothing(proxy, new_store, etcd):
 async def test_the_lease_counts_from_before_the_request(proxy, new_store, etcd):
     arrivals = []
 
-    async def note_arrival(exchange):
+    async def intent_arrival(exchange):
         arrivals.append(clock.now())
         return await exchange.forward()
 
-    proxy.on(lambda exchange: "/lease/" in exchange.target, note_arrival)
+    proxy.on(lambda exchange: "/lease/" in exchange.target, intent_arrival)
     hold = await new_store(etcd, endpoints=[proxy.url]).take("k", 0)
     assert hold.expires <= arrivals[0] + 30
     await hold.renew()
@@ -176,7 +176,7 @@ async def test_a_revoked_lease_is_a_lost_lock(new_store, etcd, prefix):
     hold = await new_store(etcd).take("k", 0)
     [lease] = [each["lease"] for each in keys_under(etcd, prefix) if "lease" in each]
     etcd.call("lease/revoke", {"ID": lease})
-    for call in (hold.renew, lambda: hold.write_note("late")):
+    for call in (hold.renew, lambda: hold.write_intent("late")):
         with pytest.raises(LockLost):
             await call()
     await hold.release()
@@ -205,10 +205,10 @@ async def test_something_that_is_not_etcd_is_down(proxy, new_store, etcd, status
         await new_store(etcd, endpoints=[proxy.url]).take("k", 0)
 
 
-async def test_locks_and_notes_outlive_a_crash_of_etcd(new_store, etcd):
+async def test_locks_and_intents_outlive_a_crash_of_etcd(new_store, etcd):
     store = new_store(etcd)
     hold, other = await store.take("k", 0), await store.take("other", 0)
-    await hold.write_note("merging")
+    await hold.write_intent("merging")
     etcd.kill()
     try:
         for call in (hold.renew, other.release, lambda: new_store(etcd).take("k", 0)):
@@ -229,7 +229,7 @@ async def test_a_lock_outlives_the_leader_but_needs_a_quorum(new_store, tmp_path
         hold = await until_up(lambda: store.take("k", 10))
         leader.end()
         await until_up(hold.renew)
-        await until_up(lambda: hold.write_note("merging"))
+        await until_up(lambda: hold.write_intent("merging"))
         await assert_held(new_store(cluster), "merging")
 
         survivor, expires = cluster.leader(), hold.expires
@@ -256,7 +256,7 @@ async def test_a_token_that_etcd_has_forgotten_is_renewed(new_store, secured, tm
     finally:
         change_password(PASSWORD)
     await hold.renew()
-    await hold.write_note("merging")
+    await hold.write_intent("merging")
     await assert_held(new_store(secured), "merging")
 
 
@@ -265,7 +265,7 @@ async def test_a_password_may_be_set_before_etcd_asks_for_it(new_store, tmp_path
         store = new_store(server, user=USER, password=PASSWORD)
         hold = await store.take("k", 0)
         server.enable_auth()
-        await hold.write_note("merging")
+        await hold.write_intent("merging")
         await assert_held(store, "merging")
         await store.close()
 

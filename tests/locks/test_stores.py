@@ -96,7 +96,7 @@ async def test_a_lock_excludes_others_until_it_is_released(new_store):
     waiter = asyncio.create_task(other.take("k", 30))
     await hold.release()
     successor = await waiter
-    assert (successor.note, successor.follows_lapse) == ("", False)
+    assert (successor.intent, successor.follows_lapse) == ("", False)
 
 
 async def test_any_text_names_a_lock_of_its_own(new_store):
@@ -109,21 +109,21 @@ async def test_any_text_names_a_lock_of_its_own(new_store):
             await other.take(name, 0)
 
 
-async def test_a_note_passes_from_holder_to_holder_until_it_is_removed(new_store):
+async def test_an_intent_passes_from_holder_to_holder_until_it_is_removed(new_store):
     one, other = new_store(), new_store()
     hold = await one.take("k", 0)
-    await hold.write_note("first")
-    await asyncio.gather(hold.write_note("合并\n_/\udc80"), hold.renew())
+    await hold.write_intent("first")
+    await asyncio.gather(hold.write_intent("合并\n_/\udc80"), hold.renew())
     with pytest.raises(LockBusy) as busy:
         await other.take("k", 0)
-    assert busy.value.note == "合并\n_/\udc80"
+    assert busy.value.intent == "合并\n_/\udc80"
     for store in (other, one):
         await hold.release()
         hold = await store.take("k", 30)
-        assert (hold.note, hold.follows_lapse) == ("合并\n_/\udc80", False)
-    await hold.write_note("")
+        assert (hold.intent, hold.follows_lapse) == ("合并\n_/\udc80", False)
+    await hold.write_intent("")
     await hold.release()
-    assert (await other.take("k", 30)).note == ""
+    assert (await other.take("k", 30)).intent == ""
 
 
 async def test_a_released_hold_has_no_more_say(new_store):
@@ -131,12 +131,12 @@ async def test_a_released_hold_has_no_more_say(new_store):
     await hold.release()
     await new_store().take("k", 30)
     await hold.release()
-    for late in (hold.renew, lambda: hold.write_note("late")):
+    for late in (hold.renew, lambda: hold.write_intent("late")):
         with pytest.raises(LockLost):
             await late()
     with pytest.raises(LockBusy) as busy:
         await new_store().take("k", 0)
-    assert busy.value.note == ""
+    assert busy.value.intent == ""
 
 
 async def test_renewal_keeps_a_lock_beyond_its_first_lease(new_store):
@@ -152,19 +152,19 @@ async def test_renewal_keeps_a_lock_beyond_its_first_lease(new_store):
     assert (await waiter).expires > released + 1, "waiting must not use up the lease"
 
 
-async def test_a_lock_that_is_not_renewed_passes_on_with_its_note(new_store):
+async def test_a_lock_that_is_not_renewed_passes_on_with_its_intent(new_store):
     hold = await new_store(SHORT).take("k", 0)
-    await hold.write_note("merging")
+    await hold.write_intent("merging")
     successor = await new_store().take("k", 60)
     assert clock.now() >= hold.expires
-    assert (successor.note, successor.follows_lapse) == ("merging", True)
-    for late in (hold.renew, lambda: hold.write_note("late")):
+    assert (successor.intent, successor.follows_lapse) == ("merging", True)
+    for late in (hold.renew, lambda: hold.write_intent("late")):
         with pytest.raises(LockLost):
             await late()
     await hold.release()
     with pytest.raises(LockBusy) as busy:
         await new_store().take("k", 0)
-    assert busy.value.note == "merging"
+    assert busy.value.intent == "merging"
 
 
 async def test_a_waiter_that_is_cancelled_blocks_nobody(new_store):
@@ -201,7 +201,7 @@ async def test_processes_lose_no_increment(spawn, tmp_path):
         count = int(counter.read_text())
         await asyncio.sleep(0.002)
         if turn % 4 < 2:
-            await hold.write_note("" if turn % 4 else "note")
+            await hold.write_intent("" if turn % 4 else "intent")
         counter.write_text(str(count + 1))
         await hold.release()
     """
@@ -214,14 +214,14 @@ async def test_processes_lose_no_increment(spawn, tmp_path):
 async def test_a_killed_holder_keeps_its_lock_for_the_lease(new_store, spawn):
     body = """
     hold = await store.take("k", 30)
-    await hold.write_note("merging")
+    await hold.write_intent("merging")
     print(hold.expires, flush=True)
     os.kill(os.getpid(), signal.SIGKILL)
     """
     expires = float(await (await spawn(body, 2)).stdout.readline())
     hold = await new_store().take("k", 60)
     assert clock.now() >= expires
-    assert (hold.note, hold.follows_lapse) == ("merging", True)
+    assert (hold.intent, hold.follows_lapse) == ("merging", True)
 
 
 @across_processes
@@ -234,7 +234,7 @@ async def test_a_woken_holder_cannot_touch_its_successor(new_store, spawn, clock
         clock.now = lambda then=clock.now(): then
     print("held", flush=True)
     os.kill(os.getpid(), signal.SIGSTOP)
-    for late in (hold.renew, lambda: hold.write_note("late")):
+    for late in (hold.renew, lambda: hold.write_intent("late")):
         try:
             await late()
         except LockLost:
@@ -245,12 +245,12 @@ async def test_a_woken_holder_cannot_touch_its_successor(new_store, spawn, clock
     await child.stdout.readline()
     await new_store().take("another", 0)
     successor = await new_store().take("k", 60)
-    await successor.write_note("mine")
+    await successor.write_intent("mine")
     child.send_signal(signal.SIGCONT)
     assert await child.stdout.read() == b"lost\nlost\n"
     with pytest.raises(LockBusy) as busy:
         await new_store().take("k", 0)
-    assert busy.value.note == "mine"
+    assert busy.value.intent == "mine"
     await successor.renew()
 
 
@@ -309,8 +309,8 @@ async def test_a_stop_before_any_system_call_harms_nobody(
             hold = await sleeper.take(name, 0)
             assert not rivals_holds, "both hold the lock"
             await hold.renew()
-            await hold.write_note("sleeper's")
-            await hold.write_note("")
+            await hold.write_intent("sleeper's")
+            await hold.write_intent("")
             await hold.release()
         except (LockBusy, LockLost):
             assert rivals_holds
@@ -319,7 +319,7 @@ async def test_a_stop_before_any_system_call_harms_nobody(
         successor = rivals_holds.pop()
         await successor.renew()
         await successor.release()
-        assert (await rival.take(name, 0)).note == successor.note
+        assert (await rival.take(name, 0)).intent == successor.intent
     assert 10 < stop_at < 99
 
 
@@ -330,8 +330,8 @@ async def test_released_locks_leave_no_files(new_store, place):
         hold = await one.take(f"key {number}", 0)
         with pytest.raises(LockBusy):
             await other.take(f"key {number}", 0.01)
-        for note in ("one", "two", ""):
-            await hold.write_note(note)
+        for intent in ("one", "two", ""):
+            await hold.write_intent(intent)
         await hold.release()
     async with asyncio.timeout(30):
         while files_in(place):
@@ -352,34 +352,34 @@ async def test_tidying_spares_a_lock_that_was_taken_again(new_store, place):
 
 
 @file_only
-async def test_what_the_dead_leave_is_swept_but_notes_stay(
+async def test_what_the_dead_leave_is_swept_but_intents_stay(
     new_store, place, pass_time, monkeypatch
 ):
     monkeypatch.setattr(file, "SWEEP_SECONDS", 0.02)
     store = new_store()
-    await (await store.take("noted", 0)).write_note("merging")
+    await (await store.take("noted", 0)).write_intent("merging")
     needed = sorted(files_in(place))
     await store.take("abandoned", 0)
-    file._Lock(place["file"], "0" * 64).save_note("dead-writer", "never named")
+    file._Lock(place["file"], "0" * 64).save_intent("dead-writer", "never named")
     file._Queue(f"{place['file']}/queue/{'0' * 64}").stay()
     os.mkdir(f"{place['file']}/new/{file._Stamp.fresh(LONG)}")
     pass_time(LONG + 1)
     async with asyncio.timeout(30):
         while sorted(files_in(place)) != needed:
             await asyncio.sleep(0.02)
-    assert (await store.take("noted", 0)).note == "merging"
+    assert (await store.take("noted", 0)).intent == "merging"
 
 
 @file_only
-async def test_after_a_reboot_a_lock_lasts_one_lease_and_keeps_its_note(new_store, monkeypatch):
+async def test_after_a_reboot_a_lock_lasts_one_lease_and_keeps_its_intent(new_store, monkeypatch):
     monkeypatch.setattr(clock, "now", lambda: 1e6)
-    await (await new_store().take("k", 0)).write_note("merging")
+    await (await new_store().take("k", 0)).write_intent("merging")
     monkeypatch.setattr(clock, "now", lambda: LONG - 1.0)
     with pytest.raises(LockBusy):
         await new_store().take("k", 0)
     monkeypatch.setattr(clock, "now", lambda: LONG + 1.0)
     hold = await new_store().take("k", 0)
-    assert (hold.note, hold.follows_lapse) == ("merging", True)
+    assert (hold.intent, hold.follows_lapse) == ("merging", True)
 
 
 @file_only
@@ -392,6 +392,6 @@ async def test_an_unusable_directory_is_a_store_that_is_down(new_store, tmp_path
     hold = await store.take("k", 0)
     (tmp_path / "locks").rename(tmp_path / "moved")
     (tmp_path / "locks").touch()
-    for call in (hold.renew, lambda: hold.write_note("note"), hold.release):
+    for call in (hold.renew, lambda: hold.write_intent("intent"), hold.release):
         with pytest.raises(LockStoreDown):
             await call()

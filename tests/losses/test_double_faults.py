@@ -90,7 +90,7 @@ def test_tagging_does_not_undo_the_metadata_of_a_put_of_the_same_bytes(stack, s3
 
 
 @pytest.mark.on("jss")
-def test_a_slow_put_keeps_its_metadata_past_a_twin_and_a_delete(stack, s3, bucket):
+def test_a_slow_put_keeps_its_metadata_past_an_identical_put_and_a_delete(stack, s3, bucket):
     put = {"Bucket": bucket, "Key": "k", "Body": b"A"}
     with overtaken(Hold(stack, is_data_put), s3.put_object, **put, Metadata={"by": "slow"}) as slow:
         s3.put_object(**put, Metadata={"by": "quick"})
@@ -100,7 +100,7 @@ def test_a_slow_put_keeps_its_metadata_past_a_twin_and_a_delete(stack, s3, bucke
 
 
 @pytest.mark.on("jss")
-def test_a_refused_put_does_not_change_the_metadata_of_a_twin(stack, s3, bucket):
+def test_a_refused_put_does_not_change_the_metadata_of_an_identical_predecessor(stack, s3, bucket):
     put = {"Bucket": bucket, "Key": "k", "Body": b"A"}
     hold = Hold(stack, lambda each: each.method == "HEAD", holds_reply=True)
     with overtaken(hold, refusal, s3.put_object, **put, Metadata={"by": "refused"}) as slow:

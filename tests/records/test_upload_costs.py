@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from botocore.exceptions import ClientError
 
-from gateway.store.sweep import _sweep_objects, _sweep_uploads
+from gateway.store.buckets.sweep import _sweep_objects, _sweep_uploads
 from tests.records.test_records import records
 from tests.support.clients import refusal
 from tests.support.proxy import vendor_error
@@ -16,9 +16,9 @@ pytestmark = pytest.mark.on("cos", "oss")
 
 
 def is_object_record_put(exchange):
-    is_outline = ".size" in exchange.target
+    is_provisional = ".size" in exchange.target
     is_put = exchange.method == "PUT" and exchange.is_record
-    return is_put and "objects" in exchange.target and not is_outline
+    return is_put and "objects" in exchange.target and not is_provisional
 
 
 def sweep_now(stack, bucket):
@@ -90,7 +90,7 @@ def test_part_sizes_outlast_a_failure_to_write_the_objects_record(stack, s3, buc
     assert read_part(s3, upload, 2) == upload.data[-9:]
 
 
-def test_the_sweep_spares_the_outline_that_a_live_object_relies_on(stack, s3, bucket):
+def test_the_sweep_spares_the_provisional_record_that_a_live_object_relies_on(stack, s3, bucket):
     upload = Upload(s3, bucket, "k").fill(stack.min_part, 9)
     stack.proxy.on(is_object_record_put, vendor_error(stack.dialect, 503, "SlowDown"))
     upload.complete()

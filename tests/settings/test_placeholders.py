@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from gateway.cli import main
-from gateway.config.keys import read_keys
+from gateway.config.access_keys import read_credentials
 from gateway.server.settings import load_settings
 
 TEXT = """\
@@ -89,7 +89,7 @@ def test_a_name_is_shown_only_if_it_cannot_be_the_secret(refusal, monkeypatch):
 
 
 def secret_in(path):
-    return read_keys(load_settings(path).clients[0]).secret_key
+    return read_credentials(load_settings(path).clients[0]).secret_key
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from gateway.cli import main
-from gateway.config.keys import read_keys
+from gateway.config.access_keys import read_credentials
 from gateway.config.schema import Settings
 from gateway.dialects import DIALECTS
 from gateway.server.settings import load_settings
@@ -69,7 +69,7 @@ def test_ordinary_variants_give_the_same_settings(load, variant):
 
 @pytest.mark.parametrize("text", ["012345", "1e3", "0x1F", "no", "1_000", "12:30", "2026-01-01"])
 def test_no_value_is_retyped(load, text):
-    assert read_keys(load(TEXT.replace(SECRET, text)).clients[0]).secret_key == text
+    assert read_credentials(load(TEXT.replace(SECRET, text)).clients[0]).secret_key == text
 
 
 def test_no_name_is_retyped(load):
@@ -81,15 +81,15 @@ def test_no_name_is_retyped(load):
 def test_variables_are_text_and_are_not_expanded_twice(load, monkeypatch):
     monkeypatch.setenv("KEY", "a: [${b}] #c\n")
     settings = load(TEXT.replace(SECRET, "x${KEY}").replace("vendor", "$${KEY}$"))
-    assert read_keys(settings.clients[0]).secret_key == "xa: [${b}] #c"
-    assert read_keys(settings.backends["tencent"]).secret_key == "${KEY}$"
+    assert read_credentials(settings.clients[0]).secret_key == "xa: [${b}] #c"
+    assert read_credentials(settings.backends["tencent"]).secret_key == "${KEY}$"
 
 
 @pytest.mark.parametrize("saved", [b"s3cret\n", b"s3cret\r\n", "s3cret\r\n".encode("utf-16")])
 def test_a_secret_file_beside_the_settings(load, tmp_path, saved):
     (tmp_path / "secret").write_bytes(saved)
     settings = load(TEXT.replace(f"secret_key: {SECRET}", "secret_key_file: secret"))
-    assert read_keys(settings.clients[0]).secret_key == "s3cret"
+    assert read_credentials(settings.clients[0]).secret_key == "s3cret"
 
 
 def test_merged_entries_give_way_to_own_and_to_earlier_ones(load):

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gateway.store import tags
+from gateway.store.writes import tags
 from tests.simulator.judge import judge, rules
 from tests.simulator.rig import history as h
 from tests.simulator.rig import s3
@@ -290,7 +290,7 @@ async def _removal(s):
         await s.b.put()
 
 
-async def _twin_puts(s):
+async def _identical_puts(s):
     async with s.during(s.a.put(body=bytes_named("twin")), after="list-object-record"):
         async with s.during(s.b.put(body=bytes_named("twin")), after="list-object-record"):
             pass
@@ -320,7 +320,7 @@ RACES = {
     rules.DAMAGED_PUT: (Setup("oss"), _damaged_put),
     rules.DAMAGED_PART: (Setup("oss"), _damaged_part),
     rules.REMOVAL: (Setup("oss", locks=False), _removal),
-    rules.SHARED_RECORD: (Setup("jss", locks=False), _twin_puts),
+    rules.SHARED_RECORD: (Setup("jss", locks=False), _identical_puts),
     rules.LATE_CALL: (Setup("oss", locks=False), _put_that_lands_late),
     rules.UNLOCKED_COPY: (Setup("oss", locks=False), _overlapped_copy),
     rules.FORGOTTEN_COMPLETE: (Setup("oss", locks=False), _hidden_success),

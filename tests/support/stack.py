@@ -13,8 +13,8 @@ from gateway.config.values import Address
 from gateway.emulator import EmulatorSettings
 from gateway.s3.model import ListQuery
 from gateway.server.lifecycle import address_of, bind, serving_s3
-from gateway.store.backend import Backend, Bucket
-from gateway.store.paging import every_entry
+from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.backend.paging import every_entry
 from tests.support.clients import ACCESS_KEY, NO_RETRIES, SECRET_KEY, RawClient, boto_client
 from tests.support.loop import BackgroundLoop
 from tests.support.proxy import Proxy

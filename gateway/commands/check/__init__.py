@@ -8,7 +8,7 @@ from gateway.commands.check.lock_store import check_lock_store
 from gateway.commands.check.probe import run_probe
 from gateway.commands.check.report import Finding, Report, Status
 from gateway.config.schema import Settings
-from gateway.store.catalog import Catalog
+from gateway.store.buckets.catalog import Catalog
 
 
 async def run_check(settings: Settings, probe_bucket: str | None, *, as_json: bool) -> int:

@@ -15,8 +15,8 @@ from gateway.dialects.faults import Fault, VendorError, fault_error
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.errors import S3Error
 from gateway.s3.model import ListQuery, ObjectRef, Upload
-from gateway.store.backend import Backend, Bucket
-from gateway.store.catalog import Catalog, Client
+from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.buckets.catalog import Catalog, Client
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import upload_folder
 from gateway.upstream import unused_proxy_variable

@@ -5,13 +5,13 @@ import time
 from collections.abc import Collection
 from typing import NamedTuple
 
-from gateway.config.keys import Keys
+from gateway.config.access_keys import Credentials
 from gateway.dialects.faults import Fault, VendorError
 from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error
 from gateway.s3.model import ListQuery
-from gateway.store.backend import Backend
-from gateway.upstream import NoKeyError, ProxyError
+from gateway.store.backend.bucket import Backend
+from gateway.upstream import NoCredentialsError, ProxyError
 
 NOTABLE_SKEW_SECONDS = 60
 CLOCK_ADVICE = "Set this machine's clock, with NTP for example. Vendors allow about 15 minutes."
@@ -58,7 +58,7 @@ _FAULTS: dict[Fault, tuple[str, str]] = {
     Fault.THROTTLED: ("The vendor is limiting this account's requests", _TRY_AGAIN),
     Fault.ACCESS_KEY: (
         "The vendor does not know the access key",
-        "Check access_key, and that the key is enabled. A temporary key also needs its "
+        "Check access_key, and that the key is enabled. Temporary credentials also need their "
         "security_token, which may have expired.",
     ),
     Fault.SIGNATURE: (
@@ -118,8 +118,8 @@ def diagnose(error: S3Error, backend: Backend, bucket: str = "") -> Diagnosis:
     settings, fault = backend.settings, fault_of(error)
     if not isinstance(error, VendorError):
         return Diagnosis(error.message, "", error.code)
-    if isinstance(error, NoKeyError):
-        text, advice, cause = "The gateway got no temporary key", _NO_KEY_ADVICE, "no_key"
+    if isinstance(error, NoCredentialsError):
+        text, advice, cause = "The gateway got no temporary credentials", _NO_KEY_ADVICE, "no_key"
     elif isinstance(error, ProxyError):
         text, advice, cause = "The proxy gave no way to the vendor", _PROXY_ADVICE, "proxy"
     elif fault is Fault.CLOCK:
@@ -134,7 +134,7 @@ def diagnose(error: S3Error, backend: Backend, bucket: str = "") -> Diagnosis:
         )
         cause = fault.value
     elif error.code == "AccessDenied":
-        text, cause = "The vendor key lacks a permission", "permission"
+        text, cause = "The vendor credentials lack a permission", "permission"
         advice = permission_advice(backend)
     elif error.code == "NoSuchBucket":
         text, cause = f"The vendor has no bucket {bucket} in {settings.region}", "no_bucket"
@@ -177,4 +177,4 @@ def evidence(error: VendorError) -> str:
 
 def _host(backend: Backend, bucket: str) -> str:
     call = backend.dialect.list_objects(bucket, ListQuery())
-    return backend.dialect.sign(call, Keys("", ""), 0).headers["host"]
+    return backend.dialect.sign(call, Credentials("", ""), 0).headers["host"]

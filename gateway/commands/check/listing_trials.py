@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from gateway.commands.check.report import Row
 from gateway.commands.check.scratch import Listing, Scratch
 from gateway.concurrency import map_bounded
-from gateway.store.listing_wait import DEFAULT_WAIT_SECONDS
+from gateway.store.listings.wait import DEFAULT_WAIT_SECONDS
 
 REPEATED_LISTINGS = 8
 # Neither rising nor falling, so that an index that catches up in the order of keys is found out.

@@ -8,7 +8,7 @@ from gateway.config.locks import LockSettings
 from gateway.store.locks.base import Hold, LockBusy, LockLost, LockStore, LockStoreDown
 from gateway.store.locks.stores import open_lock_store
 
-_NOTE = "written by s3-gateway check"
+_INTENT = "written by s3-gateway check"
 _FILE_ADVICE = (
     "locks.file must be a directory on a local disk that has room, that the gateway's user may "
     "write to, and that nothing else uses."
@@ -61,7 +61,9 @@ async def check_lock_store(settings: LockSettings) -> Finding:
         one_cluster = "All of locks.etcd.endpoints must be members of one cluster, with no cache."
         advice = one_cluster if settings.etcd else _FILE_ADVICE
     else:
-        text = "A lock can be taken, given a note, renewed and released. A second taker is refused."
+        text = (
+            "A lock can be taken, given an intent, renewed and released. A second taker is refused."
+        )
         return Finding(Status.OK, "", subject, text)
     return Finding(Status.PROBLEM, "", subject, text, advice, cause)
 
@@ -99,8 +101,8 @@ class _Trial:
             for rival in rivals:
                 if await self._take(rival):
                     raise _Unsafe("A second taker got a lock that was held.")
-            self.step = "write a lock's note"
-            await hold.write_note(_NOTE)
+            self.step = "write a lock's intent"
+            await hold.write_intent(_INTENT)
             self.step = "renew a lock"
             await hold.renew()
             self.step = "release a lock"
@@ -110,10 +112,10 @@ class _Trial:
             successor = await self._take(rivals[-1], self._settings.wait_seconds)
             if successor is None:
                 raise _Unsafe("A lock stayed taken after it was released.")
-            if successor.note != _NOTE:
-                raise _Unsafe("A lock's next holder did not get its note.")
-            self.step = "remove a lock's note"
-            await successor.write_note("")
+            if successor.intent != _INTENT:
+                raise _Unsafe("A lock's next holder did not get its intent.")
+            self.step = "remove a lock's intent"
+            await successor.write_intent("")
 
     def _open(self, settings: LockSettings) -> LockStore:
         """Stores share nothing in memory, so each stands for a process."""
@@ -132,5 +134,5 @@ class _Trial:
 
 async def _leave_nothing(hold: Hold) -> None:
     with suppress(LockLost, LockStoreDown):  # it is released already, or will lapse
-        await hold.write_note("")
+        await hold.write_intent("")
         await hold.release()

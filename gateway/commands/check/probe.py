@@ -12,7 +12,7 @@ from gateway.commands.check.diagnosis import diagnose, vendor_code
 from gateway.commands.check.report import Probe, Row
 from gateway.commands.check.scratch import Scratch
 from gateway.s3.errors import S3Error
-from gateway.store.backend import Bucket
+from gateway.store.backend.bucket import Bucket
 from gateway.store.records.store import RecordStore
 
 Trial = Callable[[Scratch, Row], Awaitable[None]]

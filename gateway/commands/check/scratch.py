@@ -25,8 +25,8 @@ from gateway.s3.model import (
     WriteCondition,
     Written,
 )
-from gateway.store.backend import Bucket
-from gateway.store.paging import Fetch, every_entry
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.paging import Fetch, every_entry
 from gateway.upstream import backoff
 
 T = TypeVar("T")

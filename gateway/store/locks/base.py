@@ -1,6 +1,6 @@
 """What a lock store provides.
 
-A lock is a lease: it lapses unless its holder renews it. Beside each lock is a note that does
+A lock is a lease: it lapses unless its holder renews it. Beside each lock is an intent that does
 not lapse. A holder writes one before it starts work that could outlast it, and whoever holds the
 lock next reads it.
 """
@@ -17,14 +17,14 @@ class LockLost(Exception):
 
 
 class LockBusy(Exception):
-    def __init__(self, note: str = "") -> None:
-        self.note = note
+    def __init__(self, intent: str = "") -> None:
+        self.intent = intent
 
 
 class Hold(ABC):
     """One lock, taken. Every method may raise LockStoreDown."""
 
-    note: str  # as found when the lock was taken; empty if there is none
+    intent: str  # as found when the lock was taken; empty if there is none
     # By `gateway.clock.now`, and never later than the store's own idea of it.
     expires: float
     follows_lapse: bool = False  # the last holder did not release it, where the store can tell
@@ -34,12 +34,12 @@ class Hold(ABC):
         """Moves `expires` to a whole lease from now, or raises LockLost."""
 
     @abstractmethod
-    async def write_note(self, note: str) -> None:
-        """Replaces the note if the lock is still held, or raises LockLost. Empty removes it."""
+    async def write_intent(self, intent: str) -> None:
+        """Replaces the intent if the lock is still held, or raises LockLost. Empty removes it."""
 
     @abstractmethod
     async def release(self) -> None:
-        """Leaves the note, and does nothing if the lock is lost."""
+        """Leaves the intent, and does nothing if the lock is lost."""
 
 
 class LockStore(ABC):

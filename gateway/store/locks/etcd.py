@@ -72,29 +72,29 @@ class _Ticket(Hold):
         # "0" is the character after "/".
         self._queue = {"key": _encode(f"{key}/queue/"), "range_end": _encode(f"{key}/queue0")}
         self._holder = {"key": _encode(f"{key}/holder")}
-        self._note = {"key": _encode(f"{key}/note")}
-        self._notes_written = 0
+        self._intent = {"key": _encode(f"{key}/note")}
+        self._intents_written = 0
         self._is_given_up = False
         self.expires = asked + store.lease_seconds
 
     async def wait_for_turn(self, deadline: float) -> None:
-        read_note = {"request_range": self._note}
+        read_intent = {"request_range": self._intent}
         sign = {"request_put": self._holder | {"value": _encode(self._lease), "prev_kv": True}}
         join = self._put_ticket()
         join_once = {"request_txn": {"compare": [_absent(self._mine)], "success": [join]}}
         was_free, replies = await self._transact(
-            _absent(self._queue), [sign, read_note, join], [join_once]
+            _absent(self._queue), [sign, read_intent, join], [join_once]
         )
         if not was_free:
             await self._wait_until_first(deadline)
             await self._keep_alive()
-            is_held, replies = await self._transact(_present(self._mine), [sign, read_note])
+            is_held, replies = await self._transact(_present(self._mine), [sign, read_intent])
             if not is_held:
                 raise LockLost
         self._check_time()
         last_holder = replies[0]["response_put"].get("prev_kv")
         self.follows_lapse = bool(last_holder) and _decode(last_holder) != self._lease
-        self.note = _value(replies[1]["response_range"])
+        self.intent = _value(replies[1]["response_range"])
 
     async def renew(self) -> None:
         self._check_time()
@@ -104,14 +104,14 @@ class _Ticket(Hold):
             raise LockLost
         self.expires = max(self.expires, expires)
 
-    async def write_note(self, note: str) -> None:
+    async def write_intent(self, intent: str) -> None:
         self._check_time()
-        # The ticket counts the notes, so that a late copy of this cannot replace a newer one.
-        self._notes_written += 1
+        # The ticket counts the intents, so that a late copy of this cannot replace a newer one.
+        self._intents_written += 1
         count = self._put_ticket()
         is_newer = {"target": "VALUE", "result": "LESS", "value": count["request_put"]["value"]}
-        put = {"request_put": self._note | {"value": _encode(note)}}
-        change = put if note else {"request_delete_range": self._note}
+        put = {"request_put": self._intent | {"value": _encode(intent)}}
+        change = put if intent else {"request_delete_range": self._intent}
         try:
             is_written, replies = await self._transact(
                 self._mine | is_newer, [count, change], [{"request_range": self._mine}]
@@ -167,7 +167,7 @@ class _Ticket(Hold):
             if not ahead:
                 return
             if now >= deadline:
-                raise LockBusy(_value(await self._call("kv/range", self._note)))
+                raise LockBusy(_value(await self._call("kv/range", self._intent)))
             if ahead != place:
                 place, moved = ahead, now
             if self.expires - now < self._store.lease_seconds / 2:
@@ -194,7 +194,7 @@ class _Ticket(Hold):
             raise LockLost
 
     def _put_ticket(self) -> Json:
-        value = _encode(f"{self._notes_written:012}")
+        value = _encode(f"{self._intents_written:012}")
         return {"request_put": self._mine | {"value": value, "lease": self._lease}}
 
     async def _transact(

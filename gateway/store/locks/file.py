@@ -1,7 +1,7 @@
 """Locks in a directory, for the processes of one host.
 
     held/KEY/STAMP    the lock on a key; the name of the one empty file says who holds it
-    notes/KEY.NOTE    a note, never changed; it counts while the stamp names it
+    notes/KEY.ID      an intent, never changed; it counts while the stamp names it
     queue/KEY/TICKET  one per waiter
     new/STAMP/STAMP   a lock about to be moved into held/
 
@@ -37,16 +37,16 @@ class _Stamp(NamedTuple):
     owner: str  # empty once released
     since: float
     seconds: float
-    note: str
+    intent: str
 
     def __str__(self) -> str:
-        return f"{self.owner}_{self.since!r}_{self.seconds!r}_{self.note}"
+        return f"{self.owner}_{self.since!r}_{self.seconds!r}_{self.intent}"
 
     @classmethod
     def parse(cls, name: str) -> "_Stamp":
         try:
-            owner, since, seconds, note = name.split("_")
-            stamp = cls(owner, float(since), float(seconds), note)
+            owner, since, seconds, intent = name.split("_")
+            stamp = cls(owner, float(since), float(seconds), intent)
             if str(stamp) == name:
                 return stamp
         except ValueError:
@@ -54,8 +54,8 @@ class _Stamp(NamedTuple):
         raise OSError(errno.EINVAL, f"holds a file that is not the gateway's: {name!r}")
 
     @classmethod
-    def fresh(cls, seconds: float, note: str = "") -> "_Stamp":
-        return cls(secrets.token_hex(12), clock.now(), float(seconds), note)
+    def fresh(cls, seconds: float, intent: str = "") -> "_Stamp":
+        return cls(secrets.token_hex(12), clock.now(), float(seconds), intent)
 
     def seconds_left(self) -> float:
         now = clock.now()
@@ -86,7 +86,7 @@ class FileLockStore(LockStore):
                         return hold
                     if is_last_try:
                         stamp = lock.stamp()
-                        raise LockBusy(lock.read_note(stamp) if stamp else "")
+                        raise LockBusy(lock.read_intent(stamp) if stamp else "")
                     queue.stay()
                     await asyncio.sleep(min(max(waited / 20, _SHORTEST_PAUSE), _LONGEST_PAUSE))
             finally:
@@ -102,13 +102,13 @@ class FileLockStore(LockStore):
         last = lock.stamp()
         if last and last.seconds_left() > 0:
             return None
-        note = lock.read_note(last) if last else ""
-        mine = _Stamp.fresh(self._lease_seconds, last.note if last else "")
+        intent = lock.read_intent(last) if last else ""
+        mine = _Stamp.fresh(self._lease_seconds, last.intent if last else "")
         is_taken = lock.replace(last, mine) if last else lock.create(mine)
         # The process may have been stopped since it read the clock.
         if not is_taken or mine.seconds_left() <= 0:
             return None
-        return _FileHold(lock, mine, note, bool(last and last.owner), self._released)
+        return _FileHold(lock, mine, intent, bool(last and last.owner), self._released)
 
     async def _keep_sweeping(self) -> None:
         while True:
@@ -155,10 +155,10 @@ class _Released:
 
 class _FileHold(Hold):
     def __init__(
-        self, lock: "_Lock", stamp: _Stamp, note: str, follows_lapse: bool, released: _Released
+        self, lock: "_Lock", stamp: _Stamp, intent: str, follows_lapse: bool, released: _Released
     ) -> None:
         self._lock, self._stamp, self._released = lock, stamp, released
-        self.note, self.follows_lapse = note, follows_lapse
+        self.intent, self.follows_lapse = intent, follows_lapse
         self.expires = stamp.since + stamp.seconds
 
     async def renew(self) -> None:
@@ -166,28 +166,31 @@ class _FileHold(Hold):
             self._move(self._stamp._replace(since=clock.now()))
         self.expires = self._stamp.since + self._stamp.seconds
 
-    async def write_note(self, note: str) -> None:
-        lock, note_id = self._lock, f"{self._stamp.owner}-{secrets.token_hex(8)}" if note else ""
+    async def write_intent(self, intent: str) -> None:
+        lock, intent_id = (
+            self._lock,
+            f"{self._stamp.owner}-{secrets.token_hex(8)}" if intent else "",
+        )
         with _disk_errors(lock.root):
-            if note:
-                await asyncio.to_thread(lock.save_note, note_id, note)
-            replaced = self._stamp.note
+            if intent:
+                await asyncio.to_thread(lock.save_intent, intent_id, intent)
+            replaced = self._stamp.intent
             try:
-                self._move(self._stamp._replace(note=note_id))
+                self._move(self._stamp._replace(intent=intent_id))
             finally:
-                if self._stamp.note != note_id:
-                    lock.remove_note(note_id)
-            if note:
+                if self._stamp.intent != intent_id:
+                    lock.remove_intent(intent_id)
+            if intent:
                 await asyncio.to_thread(lock.flush)
-            lock.remove_note(replaced)
+            lock.remove_intent(replaced)
 
     async def release(self) -> None:
         stamp = self._stamp
         if stamp.seconds_left() <= 0:
             return
         with _disk_errors(self._lock.root):
-            free = _Stamp("", clock.now(), 0.0, stamp.note)
-            if self._lock.replace(stamp, free) and not stamp.note:
+            free = _Stamp("", clock.now(), 0.0, stamp.intent)
+            if self._lock.replace(stamp, free) and not stamp.intent:
                 self._released.add(self._lock.folder, free)
 
     def _move(self, stamp: _Stamp) -> None:
@@ -204,7 +207,7 @@ class _Lock:
     def __init__(self, root: str, key: str) -> None:
         self.root = root
         self.folder = f"{root}/held/{key}"
-        self._notes = f"{root}/notes/{key}."
+        self._intents = f"{root}/notes/{key}."
 
     def stamps(self) -> list[_Stamp]:
         """One or none, but a listing that overlaps a rename may show both names."""
@@ -234,25 +237,25 @@ class _Lock:
             return False
         return True
 
-    def read_note(self, stamp: _Stamp) -> str:
-        if stamp.note:
-            # If the note has been replaced, so has the stamp, and nobody takes the lock by it.
-            with suppress(FileNotFoundError), open(self._notes + stamp.note, "rb") as file:
+    def read_intent(self, stamp: _Stamp) -> str:
+        if stamp.intent:
+            # If the intent has been replaced, so has the stamp, and nobody takes the lock by it.
+            with suppress(FileNotFoundError), open(self._intents + stamp.intent, "rb") as file:
                 return file.read().decode(errors="surrogatepass")
         return ""
 
-    def save_note(self, note_id: str, note: str) -> None:
+    def save_intent(self, intent_id: str, intent: str) -> None:
         os.makedirs(f"{self.root}/notes", exist_ok=True)
-        with open(self._notes + note_id, "xb") as file:
-            file.write(note.encode(errors="surrogatepass"))
+        with open(self._intents + intent_id, "xb") as file:
+            file.write(intent.encode(errors="surrogatepass"))
             file.flush()
             os.fsync(file.fileno())
         _flush(f"{self.root}/notes")
 
-    def remove_note(self, note_id: str) -> None:
-        if note_id:
+    def remove_intent(self, intent_id: str) -> None:
+        if intent_id:
             with suppress(OSError):  # left to the sweep
-                os.unlink(self._notes + note_id)
+                os.unlink(self._intents + intent_id)
 
     def flush(self) -> None:
         with suppress(FileNotFoundError):  # the lock has been released meanwhile
@@ -292,22 +295,22 @@ def _is_fresh(ticket: _Stamp) -> bool:
 
 
 def _sweep(root: str) -> None:
-    """Removes what killed processes left. A lock that names a note stays."""
+    """Removes what killed processes left. A lock that names an intent stays."""
     for area in ("new", "queue", "held"):
         for name in _list(f"{root}/{area}"):
             folder = f"{root}/{area}/{name}"
             with suppress(OSError):  # one stray file must not end the sweep
                 for stamp in map(_Stamp.parse, [name] if area == "new" else _list(folder)):
-                    if not stamp.note and stamp.seconds_left() < -SWEEP_SECONDS:
+                    if not stamp.intent and stamp.seconds_left() < -SWEEP_SECONDS:
                         _remove_with_folder(folder, str(stamp))
                 if area != "new":
                     os.rmdir(folder)
     for name in _list(f"{root}/notes"):
-        key, _, note_id = name.partition(".")
-        lock, writer = _Lock(root, key), note_id.partition("-")[0]
-        # While its writer's stamp is there, a note may be about to be named.
-        if not any(note_id == each.note or writer == each.owner for each in lock.stamps()):
-            lock.remove_note(note_id)
+        key, _, intent_id = name.partition(".")
+        lock, writer = _Lock(root, key), intent_id.partition("-")[0]
+        # While its writer's stamp is there, an intent may be about to be named.
+        if not any(intent_id == each.intent or writer == each.owner for each in lock.stamps()):
+            lock.remove_intent(intent_id)
 
 
 @contextmanager
@@ -317,7 +320,7 @@ def _disk_errors(root: str) -> Iterator[None]:
     except OSError as error:
         raise LockStoreDown(f"{root}: {error.strerror}") from None
     except UnicodeDecodeError:
-        raise LockStoreDown(f"{root}: a note is damaged") from None
+        raise LockStoreDown(f"{root}: an intent is damaged") from None
 
 
 def _list(folder: str) -> list[str]:

@@ -30,7 +30,7 @@ class Lease:
     """What a write may ask of its lock. This base serves buckets without locks."""
 
     is_lock = False
-    note = ""
+    intent = ""
 
     def is_unbroken(self) -> bool:
         """Whether no other write can have reached the key since the lock was taken."""
@@ -49,10 +49,10 @@ class Lease:
     def awaits_late_call(self) -> bool:
         return False
 
-    async def write_note(self, note: str) -> None:
+    async def write_intent(self, intent: str) -> None:
         """For work that could outlast both the lease and this process."""
 
-    async def clear_note(self) -> None:
+    async def clear_intent(self) -> None:
         """If this fails, the next writer finds out for itself that the work is over."""
 
     async def release(self) -> None:
@@ -91,7 +91,7 @@ class Locks:
                 async with asyncio.timeout(max(deadline - clock.now(), 0.001)):
                     has_turn = await queue.turn.acquire()
             except TimeoutError:
-                raise LockBusy(queue.holder.note) from None
+                raise LockBusy(queue.holder.intent) from None
             hold = await self._store.take(name, max(deadline - clock.now(), 0))
         except BaseException as error:
             self.leave(name, has_turn=has_turn)
@@ -143,7 +143,7 @@ class _HeldLease(Lease):
         self._late_calls: list[float] = []  # when each stops being able to land
         self._at_store = asyncio.Lock()
         self._is_lost = self._is_over = False
-        self.note = hold.note
+        self.intent = hold.intent
         self._schedule_renewal()
 
     def is_unbroken(self) -> bool:
@@ -166,21 +166,21 @@ class _HeldLease(Lease):
     def awaits_late_call(self) -> bool:
         return bool(self._late_calls) and clock.now() < self._late_calls[-1]
 
-    async def write_note(self, note: str) -> None:
-        self.note = note
+    async def write_intent(self, intent: str) -> None:
+        self.intent = intent
         try:
             async with self._at_store:
-                await self._hold.write_note(note)
+                await self._hold.write_intent(intent)
         except LockLost:
             self._lose()
             raise too_late() from None
         except LockStoreDown as error:
             raise _store_down(self._backend, error) from None
 
-    async def clear_note(self) -> None:
-        if self.note:
+    async def clear_intent(self) -> None:
+        if self.intent:
             with suppress(S3Error):
-                await self.write_note("")
+                await self.write_intent("")
 
     async def release(self) -> None:
         if self.awaits_late_call():

@@ -6,7 +6,7 @@ from gateway.dialects.wire import Repeat
 from gateway.s3.cors import Rule, Rules
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import ObjectRef
-from gateway.store.backend import Bucket
+from gateway.store.backend.bucket import Bucket
 from gateway.store.records.formats import Record
 from gateway.store.records.store import RecordStore
 

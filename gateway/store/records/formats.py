@@ -97,7 +97,7 @@ class Attempt(Record):
     part_list: str
     part_count: int
     size: int
-    layout: str  # `<size>:<etag>` for each listed part, with blanks between
+    layout: str  # `<size>:<etag>` for each listed part, with spaces between
     started: float
     expected_etag: str | None = None
     checksum: Checksum | None = None

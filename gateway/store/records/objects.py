@@ -16,7 +16,7 @@ from gateway import clock
 from gateway.dialects.wire import Repeat
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import Attributes, Checksum, Entry, ObjectInfo, Tags, etag_part_count
-from gateway.store.backend import Bucket
+from gateway.store.backend.bucket import Bucket
 from gateway.store.records.formats import ObjectRecord, StoredAttributes
 from gateway.store.records.object_names import (
     OBJECTS_FOLDER,
@@ -42,11 +42,11 @@ def shown_etag(etag: str, part_count: int) -> str:
     return f"{etag}-{part_count}" if part_count and not etag_part_count(etag) else etag
 
 
-def outline_etag(size: int) -> str:
+def provisional_etag(size: int) -> str:
     """In place of an ETag that only the merge will tell.
 
-    An outline is written before the merge, so that the object never shows other part sizes than
-    its own. It holds no checksum, since a rival part list may be the one that is merged.
+    A provisional record is written before the merge, so that the object never shows other part
+    sizes than its own. It holds no checksum, since a rival part list may be the one that is merged.
     """
     return f"size{size}"
 
@@ -166,16 +166,20 @@ class ObjectRecords:
         If the `old` object has the same bytes it would show the new record too, although the write
         may yet fail. Then the record only gets its place in the order, and `publish` writes it.
         """
-        is_twin = old is not None and old.etag == record.etag
+        has_identical_predecessor = old is not None and old.etag == record.etag
         earlier = (
-            await self.generations(record.key, record.etag) if is_twin or not is_needed else []
+            await self.generations(record.key, record.etag)
+            if has_identical_predecessor or not is_needed
+            else []
         )
         if not is_needed and not earlier:
             return None
         for _ in range(_LOOKS):
-            draft = Draft(record, generation_after(earlier), earlier, is_written=not is_twin)
+            draft = Draft(
+                record, generation_after(earlier), earlier, is_written=not has_identical_predecessor
+            )
             await permitted()  # only a write that is still wanted may take the newest place
-            if is_twin:
+            if has_identical_predecessor:
                 return draft
             listed = await self._write_and_list(record, draft.generation)
             if listed[-1].generation == draft.generation:
@@ -245,9 +249,11 @@ class ObjectRecords:
         marker = info.attributes.marker
         if not (marker.isascii() and marker.isalnum()):
             return None
-        # An outline goes once the whole record is there, which may be between two of these looks.
+        # A provisional record goes once the whole one is there, perhaps between two of these looks.
         has_parts = etag_part_count(info.etag) != 1
-        for etag in (info.etag, outline_etag(info.size), info.etag) if has_parts else (info.etag,):
+        for etag in (
+            (info.etag, provisional_etag(info.size), info.etag) if has_parts else (info.etag,)
+        ):
             record = await self.store.read(name_for(self.stem(key, etag), marker, 0), ObjectRecord)
             if record and (record.key, record.etag) == (key, etag):
                 return record

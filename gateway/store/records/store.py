@@ -33,15 +33,15 @@ from gateway.s3.model import (
     Position,
     Written,
 )
-from gateway.store.backend import Bucket
-from gateway.store.paging import entries_near, every_entry, every_page
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.paging import entries_near, every_entry, every_page
 from gateway.store.records.formats import Record
 from gateway.upstream import backoff
 
 R = TypeVar("R", bound=Record)
 
 OTHER_BUCKETS_FOLDER = "buckets/"
-_FENCE_CHECKS = 160  # about a minute
+_BARRIER_CHECKS = 160  # about a minute
 
 
 def listings_too_far_behind() -> S3Error:
@@ -150,12 +150,12 @@ class RecordStore:
     async def await_listing(self, folder: str) -> None:
         """Where listings lag, waits until they show a record written now, and so those before."""
         if self.home.can.listings_lag:
-            fence = f"{folder}fences/{secrets.token_hex(8)}"
-            await self.write(fence)
-            await self.await_listed(fence)
+            barrier = f"{folder}fences/{secrets.token_hex(8)}"
+            await self.write(barrier)
+            await self.await_listed(barrier)
 
     async def await_listed(self, name: str) -> None:
-        for check in range(_FENCE_CHECKS):
+        for check in range(_BARRIER_CHECKS):
             if await self.names(name):
                 return
             await asyncio.sleep(backoff(check, first=0.04, longest=0.5))
@@ -202,8 +202,8 @@ class RecordStore:
         except VendorError as error:
             if error.code == "AccessDenied" and not error.is_immutable:
                 error.message = (
-                    f"The gateway's vendor key may not use its records under {RESERVED_PREFIX}. "
-                    "Allow that, or set records.bucket or records.enabled."
+                    f"The gateway's vendor credentials may not use its records under "
+                    f"{RESERVED_PREFIX}. Allow that, or set records.bucket or records.enabled."
                 )
             if error.code == "BadDigest":  # of the gateway's own bytes, so no fault of the client
                 raise S3Error("InternalError", "A record was damaged on its way.") from None

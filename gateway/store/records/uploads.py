@@ -11,8 +11,8 @@ from gateway.s3.checksums import checksum_digest
 from gateway.s3.dates import xml_date
 from gateway.s3.limits import DELETE_KEYS
 from gateway.s3.model import Checksum, Entry, Part, Upload
-from gateway.store.backend import Bucket
-from gateway.store.memo import Memo
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.memo import Memo
 from gateway.store.records.formats import Attempt, Claim, Result, UploadRecord
 from gateway.store.records.store import RecordStore
 

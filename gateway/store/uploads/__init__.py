@@ -1,1 +1,1 @@
-"""Multipart uploads: their parts, and what is known about how they ended."""
+"""Multipart uploads, from Create to Complete. docs/complete.md states the guarantees."""

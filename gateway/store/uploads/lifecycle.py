@@ -10,7 +10,7 @@ from gateway.dialects.wire import Repeat
 from gateway.s3 import checksums
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import Attributes, Encryption, Upload
-from gateway.store.backend import Bucket
+from gateway.store.backend.bucket import Bucket
 from gateway.store.records.formats import StoredAttributes, UploadRecord
 from gateway.store.records.objects import check_attributes_can_be_kept
 from gateway.store.records.uploads import UploadRecords

@@ -10,9 +10,9 @@ from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error, invalid_argument
 from gateway.s3.limits import PART_NUMBER
 from gateway.s3.model import Encryption, Part, PartPage, Written
-from gateway.store.content import Content, Damaged, Transfer
-from gateway.store.copy_source import Source, is_declined, source_changed
-from gateway.store.uploads.open_upload import OpenUpload
+from gateway.store.backend.content import Content, Damaged, Transfer
+from gateway.store.proof.open_upload import OpenUpload
+from gateway.store.writes.copy_source import Source, is_declined, source_changed
 
 
 async def put_part(

@@ -2,7 +2,7 @@
 
 import math
 
-from gateway.store.listing_wait import DEFAULT_WAIT_SECONDS
+from gateway.store.listings.wait import DEFAULT_WAIT_SECONDS
 from tests.simulator.judge import rules
 from tests.simulator.judge.case import MAKING_CALLS, agrees
 from tests.simulator.rig import faults, s3

@@ -20,7 +20,7 @@ class _Waiter:
 @dataclass
 class _Lock:
     holder: Hold | None = None
-    note: str = ""
+    intent: str = ""
     queue: list[_Waiter] = field(default_factory=list)
 
     def is_held(self):
@@ -84,7 +84,7 @@ async def _await_turn(lock, waiter):
         if not obstacles:
             return
         if now >= waiter.gives_up:
-            raise LockBusy(lock.note)
+            raise LockBusy(lock.intent)
         waiter.woken.clear()
         with suppress(TimeoutError):
             async with asyncio.timeout(min(*obstacles, waiter.gives_up) - now):
@@ -94,7 +94,7 @@ async def _await_turn(lock, waiter):
 class _Hold(Hold):
     def __init__(self, server, lock, lease_seconds):
         self._server, self._lock, self._lease_seconds = server, lock, lease_seconds
-        self.note, self.follows_lapse = lock.note, lock.holder is not None
+        self.intent, self.follows_lapse = lock.intent, lock.holder is not None
         self.expires = self.expires_at_store = clock.now() + lease_seconds
 
     async def renew(self):
@@ -104,9 +104,9 @@ class _Hold(Hold):
         await self._server.reply()
         self.expires = asked + self._lease_seconds
 
-    async def write_note(self, note):
+    async def write_intent(self, intent):
         await self._request_as_holder()
-        self._lock.note = note
+        self._lock.intent = intent
         await self._server.reply()
 
     async def release(self):

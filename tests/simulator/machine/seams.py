@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from functools import partial
 
 from gateway import logs
-from gateway.server.presence import Presence
-from gateway.store import catalog
+from gateway.server.disconnect_probe import DisconnectProbe
+from gateway.store.buckets import catalog
 from gateway.upstream.dialer import Dialer
 from tests.simulator.machine.loop import current_process
 from tests.simulator.rig import tracing
@@ -50,8 +50,8 @@ class _LibraryLog(logging.Handler):
             self._note_bug(record.exc_info[1])
 
 
-def _socket_events(presence):
-    transport = presence._request.transport
+def _socket_events(probe):
+    transport = probe._request.transport
     if transport is None or transport.is_closing() or transport.has_seen_reset:
         return select.POLLHUP
     return getattr(select, "POLLRDHUP", 0) if transport.has_seen_end else 0
@@ -81,8 +81,8 @@ def seams(loop, seed, simulation):
         (random, "_urandom", partial(chance.draw, "randbytes")),  # behind `secrets`
         (os, "urandom", partial(chance.draw, "randbytes")),
         (Dialer, "connect", lambda dialer, host, make: simulation.dial(make)),
-        (Presence, "_socket_events", _socket_events),
-        (Presence, "_has_unacknowledged_bytes", lambda presence: False),
+        (DisconnectProbe, "_socket_events", _socket_events),
+        (DisconnectProbe, "_has_unacknowledged_bytes", lambda probe: False),
         (catalog, "open_lock_store", simulation.lock_server.open),
         (logs, "write", simulation.note_log_line),
     ]

@@ -1,9 +1,10 @@
 """Safeguards that can be taken out of the gateway, to show that the fault tests notice."""
 
 from gateway import clock
-from gateway.store import catalog, verify
+from gateway.store.buckets import catalog
 from gateway.store.locks.base import Hold, LockStore
-from gateway.store.uploads import proof
+from gateway.store.proof import verdict as proof
+from gateway.store.reads import verify
 from gateway.upstream import caller
 
 
@@ -12,8 +13,8 @@ async def _do_nothing(*arguments):
 
 
 class _GrantedToAll(Hold):
-    note = ""
-    write_note = release = _do_nothing
+    intent = ""
+    write_intent = release = _do_nothing
 
     def __init__(self, lease_seconds):
         self._lease_seconds = lease_seconds

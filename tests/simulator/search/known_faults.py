@@ -403,8 +403,8 @@ def _(v):
     """On COS without records in the bucket, a null delete marker is acknowledged unlisted."""
     versions = v.case.versions_during(v.request) if v.breaks(rules.STALE_LISTING) else []
     is_marked = any(each.id == h.NULL and not each.content for each in versions)
-    lacks_fence = v.setup.cloud == "cos" and any(each.records != ON for each in v.setup.replicas)
-    return is_marked and v.kind == h.LIST_VERSIONS and lacks_fence
+    lacks_barrier = v.setup.cloud == "cos" and any(each.records != ON for each in v.setup.replicas)
+    return is_marked and v.kind == h.LIST_VERSIONS and lacks_barrier
 
 
 @_known("F23")

@@ -43,7 +43,7 @@ class Scene:
     async def an_empty_upload(self):
         await self.an_upload([b""])
 
-    async def a_twin_upload(self):
+    async def an_identical_upload(self):
         """The object under the key was uploaded from the very same part."""
         earlier = await self._client.create_upload()
         part = await self._client.put_part(earlier, body=bytes_named("part"))
@@ -126,7 +126,7 @@ _ON_UPLOADS = {
     "complete-empty": Write(
         Scene.an_empty_upload, _complete, _OF_UPLOADS, lambda setup: setup.cloud == "oss"
     ),
-    "complete-twin": Write(Scene.a_twin_upload, _complete, ("abort", "delete")),
+    "complete-identical": Write(Scene.an_identical_upload, _complete, ("abort", "delete")),
     "complete-other-list": Write(Scene.an_upload, _complete_other_list, ("complete",)),
     "streamed-part": Write(Scene.an_upload, _resume_and_complete, ("abort",)),
     "upload": Write(Scene.an_object, _upload, ("put",)),

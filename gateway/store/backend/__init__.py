@@ -1,0 +1,1 @@
+"""A backend and its buckets as the vendor shows them, records included."""

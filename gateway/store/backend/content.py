@@ -1,0 +1,138 @@
+"""Getting bytes to the vendor so that only verified bytes are ever stored."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from gateway import logs, metrics
+from gateway.dialects.faults import VendorError
+from gateway.dialects.wire import Call
+from gateway.s3.checksums import MD5, VENDOR_CRC64, Digests, digest_of
+from gateway.s3.errors import S3Error
+from gateway.s3.limits import KIB
+from gateway.s3.model import Buffer, Checksum, Written
+from gateway.store.backend.bucket import Bucket
+
+# A body up to this size is verified whole before it is sent, and can be sent again.
+BUFFERED_BYTES = 64 * KIB
+
+
+@dataclass(slots=True)
+class Content:
+    size: int
+    chunks: AsyncIterator[Buffer]  # raises, in place of ending, if the bytes were not right
+    digests: Digests  # fed by `chunks`
+    md5: bytes | None = None
+    checksum_algorithm: str = ""
+    known_checksum: Checksum | None = None  # known before the bytes are
+
+
+class Damaged(S3Error):
+    """The vendor did not get the bytes that were sent. Clients retry this."""
+
+    def __init__(self, bucket: Bucket, *, was_stored: bool) -> None:
+        super().__init__("InternalError", "The data was damaged on its way to the backend.")
+        metrics.checksum_mismatches(bucket.backend.name, "vendor").inc()
+        logs.error("checksum_mismatch", backend=bucket.backend.name, stored=was_stored)
+
+
+class Transfer:
+    """A body on its way to the vendor, which can store nothing until `finish` is called.
+
+    Entering it reads and verifies the whole body. A large one is streamed meanwhile, all but its
+    last bytes. Leaving it unfinished breaks the vendor's request off.
+    """
+
+    def __init__(self, bucket: Bucket, call: Call[Written], content: Content) -> None:
+        self.call = call
+        self.is_buffered = content.size <= BUFFERED_BYTES
+        self._bucket = bucket
+        self._content = content
+        self._sending: asyncio.Task[Written] | None = None
+        for algorithm in filter(None, (bucket.can.stored_digest, content.checksum_algorithm)):
+            content.digests.require(algorithm)
+
+    async def __aenter__(self) -> Self:
+        call, content, dialect = self.call, self._content, self._bucket.dialect
+        if self.is_buffered:
+            call.body = b"".join([chunk async for chunk in content.chunks])
+            if len(call.body) != content.size:
+                raise S3Error("IncompleteBody")
+            content.md5 = content.md5 or digest_of(MD5, call.body)
+        if content.md5:
+            dialect.add_md5(call, content.md5)
+        if not self.is_buffered:
+            await self._stream_all_but_the_end()
+        return self
+
+    async def __aexit__(self, *raised: object) -> None:
+        if self._sending:
+            self._sending.cancel()
+            await asyncio.gather(self._sending, return_exceptions=True)
+
+    async def finish(self) -> Written:
+        """Only a buffered body can be finished more than once."""
+        if self._sending is None:
+            return await self._answer(self._bucket.run(self.call))
+        self._may_finish.set()
+        return await self._answer(self._sending)
+
+    def agrees(self, etag: str, crc64: int | None) -> bool | None:
+        """Whether what the vendor says that it stored is this body. None if that does not show."""
+        algorithm, digests = self._bucket.can.stored_digest, self._content.digests
+        if self._content.md5 and etag == self._content.md5.hex():
+            return True
+        if algorithm == MD5:
+            return etag == digests.digest(MD5).hex()
+        if algorithm and crc64 is not None:
+            return crc64 == int.from_bytes(digests.digest(algorithm))
+        return None
+
+    @property
+    def is_checked_by_vendor(self) -> bool:
+        return self._content.md5 is not None
+
+    def crc64(self) -> int | None:
+        is_computed = self._bucket.can.stored_digest == VENDOR_CRC64
+        return int.from_bytes(self._content.digests.digest(VENDOR_CRC64)) if is_computed else None
+
+    def checksum(self) -> Checksum | None:
+        algorithm = self._content.checksum_algorithm
+        return self._content.digests.checksum(algorithm) if algorithm else None
+
+    async def _stream_all_but_the_end(self) -> None:
+        verified: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self._may_finish = asyncio.Event()
+
+        async def chunks() -> AsyncIterator[Buffer]:
+            missing, end = self._content.size, b""
+            async for chunk in self._content.chunks:
+                missing -= len(chunk)
+                if missing > 0:
+                    yield chunk
+                else:
+                    end += chunk
+            if missing:
+                raise S3Error("IncompleteBody")
+            verified.set_result(None)
+            await self._may_finish.wait()
+            yield end
+
+        upstream = self._bucket.backend.upstream
+        self._sending = asyncio.create_task(upstream.send(self.call, chunks(), self._content.size))
+        try:
+            await asyncio.wait([self._sending, verified], return_when=asyncio.FIRST_COMPLETED)
+            if self._sending.done():
+                await self._answer(self._sending)  # so early, it can only be a failure
+        except BaseException:
+            await self.__aexit__()
+            raise
+
+    async def _answer(self, sending: Awaitable[Written]) -> Written:
+        try:
+            return await sending
+        except VendorError as error:
+            if error.code == "BadDigest":  # the client's bytes passed, so the damage came later
+                raise Damaged(self._bucket, was_stored=False) from None
+            raise

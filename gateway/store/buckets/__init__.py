@@ -1,0 +1,1 @@
+"""Which buckets there are, who may reach them, and their settings."""

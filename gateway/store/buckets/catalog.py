@@ -1,0 +1,179 @@
+"""Who may reach which bucket, and on which backend it lives."""
+
+import asyncio
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from functools import lru_cache
+
+from gateway.config.access_keys import RotatingCredentials
+from gateway.config.schema import ClientSettings, Settings
+from gateway.config.values import Access
+from gateway.names import BUCKET_NAME
+from gateway.s3.errors import S3Error
+from gateway.s3.model import Entry
+from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.buckets.grants import Rights, denied
+from gateway.store.locks.lease import Locks
+from gateway.store.locks.stores import open_lock_store
+
+# A backend that only serves routed names must not hold up the list of all buckets.
+_OPTIONAL_LIST_SECONDS = 5
+
+
+class Client:
+    def __init__(self, settings: ClientSettings) -> None:
+        self.settings = settings
+        self.keys = RotatingCredentials(settings)
+
+    def check_may_delete(self) -> None:
+        if not self.settings.delete:
+            raise denied("This access key may not delete, nor suspend versioning.")
+
+
+class Catalog:
+    def __init__(self, settings: Settings, earlier: "Catalog | None" = None) -> None:
+        """From `earlier` it takes over the locks, and each backend that has not changed."""
+        self._settings = settings
+        self._clients = [Client(each) for each in settings.clients]
+        self.backends: dict[str, Backend] = {}
+        for name, wanted in settings.backends.items():
+            old, seconds = (
+                earlier.backends.get(name) if earlier else None,
+                settings.complete.timeout_seconds,
+            )
+            # A CA file may have new content under its old name.
+            is_same = (
+                old and (old.settings, old.slow_seconds) == (wanted, seconds) and not wanted.ca_file
+            )
+            self.backends[name] = old if old and is_same else Backend(name, wanted, seconds)
+            if old:
+                self.backends[name].buckets_with_records = old.buckets_with_records
+        self._default = self.backends.get(settings.default_backend or "")
+        self.locks: Locks | None = earlier.locks if earlier else None
+        if settings.locks and not earlier:
+            self.locks = Locks(settings.locks, open_lock_store(settings.locks))
+        self.rights = lru_cache(maxsize=1024)(self._rights)
+        self.bucket = lru_cache(maxsize=1024)(self._bucket)
+
+    async def close(self) -> None:
+        for backend in self.backends.values():
+            await backend.upstream.close()
+        if self.locks:
+            await self.locks.close()
+
+    def client(self, access_key: str) -> Client | None:
+        for client in self._clients:
+            if client.keys.current().access_key == access_key:
+                return client
+        return None
+
+    def _rights(self, client: Client, name: str) -> Rights:
+        backend = self._default
+        if route := self._settings.buckets.get(name):
+            backend = self.backends[route.backend]
+            plain = backend.dialect.client_bucket
+            if plain(route.bucket or name) != plain(name):
+                backend = None  # a name of the gateway's own has only one spelling
+        return Rights(
+            client.settings.buckets, name, backend.dialect.client_bucket if backend else str
+        )
+
+    def is_granted(self, client: Client, access: Access, name: str) -> bool:
+        """In the whole bucket or under some prefix."""
+        return self._rights(client, name).reach_something(access)
+
+    def bucket_if_granted(self, name: str) -> Bucket | None:
+        """For a name that nobody has signed: None unless some client may use the bucket."""
+        with suppress(S3Error):
+            if name and any(self.is_granted(each, "read", name) for each in self._clients):
+                return self._routed(name)
+        return None
+
+    def _bucket(self, name: str) -> Bucket:
+        bucket = self._routed(name)
+        if self.locks and self._is_locked(bucket, self.locks.settings.buckets):
+            bucket.locks = self.locks
+        return bucket
+
+    def _routed(self, name: str) -> Bucket:
+        if route := self._settings.buckets.get(name):
+            return Bucket(self.backends[route.backend], route.bucket or name)
+        # A route's name means the routed bucket, with or without an account suffix after it.
+        if self._default is None or self._plain_name(name) in self._settings.buckets:
+            raise S3Error("NoSuchBucket")
+        return Bucket(self._default, name)
+
+    def _is_locked(self, bucket: Bucket, patterns: list[str]) -> bool:
+        """By any of its names: one name without locks would be a way round them."""
+        names = {bucket.name, bucket.dialect.client_bucket(bucket.name)}
+        for name in self._settings.buckets:
+            with suppress(S3Error):
+                if self._routed(name).global_name == bucket.global_name:
+                    names.add(name)
+        return any(fnmatchcase(name, pattern) for name in names for pattern in patterns)
+
+    async def visible_buckets(self, client: Client) -> list[Entry]:
+        routed = [name for name in self._settings.buckets if self.is_granted(client, "read", name)]
+        backends = {self._routed(name).backend for name in routed} | {self._default}
+        asked = [backend for backend in backends if backend]
+        answers = await asyncio.gather(
+            *(_created(each) if each is self._default else _created_if_up(each) for each in asked)
+        )
+        listed = dict(zip(asked, answers, strict=True))
+
+        entries = []
+        for name in routed:
+            bucket = self._routed(name)
+            created = listed[bucket.backend]
+            if created is None or bucket.name in created:
+                entries.append(Entry(name, created[bucket.name] if created else 0))
+        if self._default:
+            for vendor_name, moment in (listed[self._default] or {}).items():
+                name = self._default.dialect.client_bucket(vendor_name)
+                if self._is_served_by_default(name) and self.is_granted(client, "read", name):
+                    entries.append(Entry(name, moment))
+        return sorted(entries, key=lambda entry: entry.key)
+
+    async def writable_buckets(self, backend: Backend) -> list[Bucket]:
+        """Every bucket of a backend in which a client may have left records."""
+        routed = (self._routed(name) for name in self._settings.buckets)
+        names = {bucket.name for bucket in routed if bucket.backend is backend}
+        if backend is self._default:
+            for vendor_name in await _created(backend) or ():
+                name = backend.dialect.client_bucket(vendor_name)
+                writable = any(self.is_granted(each, "write", name) for each in self._clients)
+                if writable and self._is_served_by_default(name):
+                    names.add(vendor_name)
+        return [Bucket(backend, name) for name in sorted(names | backend.buckets_with_records)]
+
+    def _plain_name(self, name: str) -> str:
+        if self._default is None or name in self._settings.buckets:
+            return name
+        return self._default.dialect.client_bucket(name)
+
+    def _is_served_by_default(self, name: str) -> bool:
+        if name in self._settings.buckets or not BUCKET_NAME.fullmatch(name):
+            return False
+        try:
+            self._routed(name)
+        except S3Error:
+            return False
+        return True
+
+
+async def _created(backend: Backend) -> dict[str, float] | None:
+    """When each bucket was made, or None if the vendor credentials may not list buckets."""
+    try:
+        return {entry.key: entry.modified for entry in await backend.list_buckets()}
+    except S3Error as error:
+        if error.code != "AccessDenied":
+            raise
+        return None
+
+
+async def _created_if_up(backend: Backend) -> dict[str, float] | None:
+    """The settings know the routed names, so their backend is needed only for the dates."""
+    with suppress(S3Error, TimeoutError):
+        async with asyncio.timeout(_OPTIONAL_LIST_SECONDS):
+            return await _created(backend)
+    return None

@@ -1,0 +1,185 @@
+"""Removal of records that nothing needs any more. Any number of replicas may run it.
+
+A listing only names suspects. Nothing is removed until the vendor has been asked about the upload
+or the object itself, and then only the very records that were found to be old.
+"""
+
+import asyncio
+import random
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from gateway import logs, metrics
+from gateway.concurrency import map_bounded
+from gateway.dialects.faults import VendorError
+from gateway.s3.errors import S3Error
+from gateway.s3.limits import PAGE_ENTRIES
+from gateway.s3.model import Entry, ListQuery, ObjectRef, Upload
+from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.backend.paging import entries_near, every_entry
+from gateway.store.buckets.catalog import Catalog
+from gateway.store.proof.open_upload import is_open
+from gateway.store.records.formats import ObjectRecord, UploadRecord
+from gateway.store.records.object_names import OBJECTS_FOLDER, Listed
+from gateway.store.records.objects import (
+    GRACE_SECONDS,
+    ObjectRecords,
+    attributes_are_in_records,
+    provisional_etag,
+)
+from gateway.store.records.store import RecordStore
+from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER, upload_folder
+
+
+async def sweep_forever(catalog: Callable[[], Catalog], backend: Backend) -> None:
+    """`catalog` gives the current one, which a reload replaces."""
+    interval = backend.settings.records.sweep_seconds
+    while True:
+        await asyncio.sleep(interval * random.uniform(0.5, 1.5))  # keeps replicas apart
+        try:
+            # A merge may be sent again for as long as one may take, and then take that long.
+            await sweep_backend(catalog(), backend, 2 * backend.slow_seconds)
+        except S3Error as error:
+            logs.warning("sweep_failed", backend=backend.name, code=error.code)
+        except Exception as error:
+            logs.unexpected(error)
+
+
+async def sweep_backend(catalog: Catalog, backend: Backend, merge_seconds: float) -> None:
+    for bucket in await catalog.writable_buckets(backend):
+        try:
+            await _sweep_uploads(bucket, merge_seconds)
+            await _sweep_objects(bucket, merge_seconds)
+        except S3Error as error:
+            if error.code == "NoSuchBucket":
+                backend.buckets_with_records.discard(bucket.name)
+            else:
+                logs.warning(
+                    "sweep_failed", backend=backend.name, bucket=bucket.name, code=error.code
+                )
+
+
+async def _remove(store: RecordStore, entries: Sequence[Entry]) -> None:
+    await store.remove(entries)
+    metrics.records_swept(store.owner.backend.name).inc(len(entries))
+
+
+async def _sweep_uploads(bucket: Bucket, merge_seconds: float) -> None:
+    store, keep = RecordStore(bucket), bucket.backend.settings.records.keep_seconds
+
+    def is_expired(modified: float, has_result: bool) -> bool:
+        # An upload that is being merged looks like one that has ended, so it gets longer.
+        age = bucket.backend.upstream.vendor_time() - modified
+        return age > (keep if has_result else max(keep, merge_seconds))
+
+    newest: dict[str, float] = defaultdict(float)
+    answered = set()
+    async for entry in store.entries(UPLOADS_FOLDER, with_versions=True):
+        folder = "/".join(entry.key.split("/")[:2]) + "/"
+        newest[folder] = max(newest[folder], entry.modified)
+        if entry.key == folder + RESULT_NAME:
+            answered.add(folder)
+    suspects = {each for each in newest if is_expired(newest[each], each in answered)}
+    if suspects:
+        async for upload in every_entry(bucket.list_uploads, ListQuery()):
+            suspects.discard(upload_folder(upload.key, upload.id))
+    ended = [each for each in sorted(suspects) if each in answered or await _has_ended(store, each)]
+    if not ended:
+        return
+
+    # A Complete may have ended one of them just now. It would have written a record first.
+    barriers = f"{UPLOADS_FOLDER}sweep-{random.getrandbits(64):x}/"
+    await store.await_listing(barriers)
+    for folder in ended:
+        entries = [entry async for entry in store.entries(folder, with_versions=True)]
+        has_result = any(entry.key == folder + RESULT_NAME for entry in entries)
+        if all(is_expired(entry.modified, has_result) for entry in entries):
+            # First, so that whoever misses another record can see that the upload is over.
+            await _remove(store, [each for each in entries if each.key == folder + "upload"])
+            await _remove(store, [each for each in entries if each.key != folder + "upload"])
+    if store.home.can.listings_lag:
+        await store.purge(barriers)
+
+
+async def _has_ended(store: RecordStore, folder: str) -> bool:
+    try:
+        record = await store.read(folder + "upload", UploadRecord)
+        bucket = store.owner
+        return not record or not await is_open(
+            bucket, Upload(bucket.name, record.key, record.upload_id)
+        )
+    except S3Error:
+        return False
+
+
+async def _sweep_objects(bucket: Bucket, merge_seconds: float) -> None:
+    records = ObjectRecords(bucket)
+    # A record may be written before its object, which can take a whole merge to appear.
+    keep = max(bucket.backend.settings.records.keep_seconds, merge_seconds)
+    batch: list[Listed] = []
+    async for entry in records.store.entries(OBJECTS_FOLDER, with_versions=True):
+        if bucket.backend.upstream.vendor_time() - entry.modified > keep:
+            batch.append(Listed.of(entry))
+        if len(batch) == PAGE_ENTRIES:
+            await _remove_orphans(records, batch)
+            batch = []
+    await _remove_orphans(records, batch)
+
+
+async def _remove_orphans(records: ObjectRecords, batch: list[Listed]) -> None:
+    store, bucket = records.store, records.store.owner
+    nearby = entries_near(bucket.list_objects, "", {each.key_as_named for each in batch})
+    by_stem: dict[str, list[Listed]] = defaultdict(list)
+    for each in batch:
+        by_stem[each.stem].append(each)
+    live = {stem async for o in nearby if (stem := records.stem(o.key, o.etag)) in by_stem}
+
+    unused: list[Listed] = []
+    suspects: list[Listed] = []
+    for stem, generations in by_stem.items():
+        if attributes_are_in_records(bucket):
+            *superseded, newest = sorted(generations, key=lambda each: each.generation)
+            unused += superseded
+            generations = [newest]
+        if stem not in live or len(generations) > 1:
+            suspects += generations
+
+    async def is_orphan(suspect: Listed) -> bool:
+        with suppress(S3Error):  # a doubt is no reason to remove it
+            return await _is_orphan(store, suspect)
+        return False
+
+    verdicts = await map_bounded(is_orphan, suspects)
+    unused += [each for each, verdict in zip(suspects, verdicts, strict=True) if verdict]
+    if unused:
+        await asyncio.sleep(GRACE_SECONDS)
+        await _remove(store, [each.entry for each in unused])
+
+
+async def _is_orphan(store: RecordStore, suspect: Listed) -> bool:
+    bucket = store.owner
+    record = await store.read(suspect.entry.key, ObjectRecord)
+    if record is None:
+        return bool(suspect.entry.id)  # only older versions and delete markers of it are left
+
+    async def is_at(version_id: str) -> bool:
+        call = bucket.dialect.head_object(bucket.name, ObjectRef(record.key, version_id))
+        try:
+            info = await bucket.run(call)
+        except VendorError as error:
+            if error.code not in ("NoSuchKey", "NoSuchVersion", "MethodNotAllowed"):
+                raise
+            return False
+        if (
+            record.etag == provisional_etag(info.size)
+            and info.attributes.marker == suspect.generation
+        ):
+            full = record.model_copy(update={"etag": info.etag})
+            return not await store.find(ObjectRecords(bucket).name(full, suspect.generation))
+        return info.etag == record.etag and info.attributes.marker in ("", suspect.generation)
+
+    if await is_at(record.version_id):
+        return False
+    # Versioning may have begun since, which keeps the object as the version `null`.
+    return not (not record.version_id and await bucket.versioning() and await is_at("null"))

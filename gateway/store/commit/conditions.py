@@ -1,0 +1,47 @@
+"""Conditions on writes: judged here under a lock, left to the vendor's guard, or refused."""
+
+from copy import deepcopy
+
+from gateway.s3.conditions import judge_write
+from gateway.s3.errors import S3Error, not_implemented
+from gateway.s3.model import WriteCondition
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.key_state import KeyState
+from gateway.store.records.objects import ObjectRecords, attributes_are_in_records
+
+
+def _needs_locks(what: str, reason: str) -> S3Error:
+    remedy = "Set `locks` for this bucket in the gateway's settings to have it on any backend"
+    return not_implemented(what, f"{reason}. {remedy}")
+
+
+async def check_can_be_kept(bucket: Bucket, condition: WriteCondition) -> None:
+    """Refuses a condition that neither a lock nor the vendor would keep."""
+    if bucket.locks or not condition:
+        return
+    can = bucket.can
+    if condition.if_match and not can.if_match_writes:
+        raise _needs_locks("If-Match on a write", "this backend cannot check it atomically")
+    if condition.if_none_match:
+        raise _needs_locks("If-None-Match with an ETag on a write", "this backend cannot check it")
+    if condition.create_only:
+        if can.no_create_only:
+            raise _needs_locks("If-None-Match on a write", can.no_create_only)
+        if can.guard_fails_when_versioned and await bucket.versioning():
+            reason = "the backend ignores its guard once versioning is enabled or suspended"
+            raise _needs_locks("If-None-Match on a write", reason)
+
+
+async def judge(bucket: Bucket, key: str, condition: WriteCondition, state: KeyState) -> None:
+    """Raises S3's answer unless the condition holds."""
+    names_an_etag = condition.if_match not in ("", "*") or condition.if_none_match
+    if state.has_customer_key and names_an_etag:
+        reason = "the backend shows its ETag only to a request that carries that same key"
+        raise not_implemented("An ETag condition on an object under another customer key", reason)
+    info = state.info
+    if info and names_an_etag and attributes_are_in_records(bucket):
+        info = deepcopy(info)
+        await ObjectRecords(bucket).restore(key, info)  # for the ETag that clients know
+    if not state.exists and condition.if_match:
+        await bucket.check_exists()  # a HEAD cannot tell whether it is the bucket that is missing
+    judge_write(condition, info.etag if info else "" if state.has_customer_key else None)

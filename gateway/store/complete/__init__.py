@@ -1,1 +1,0 @@
-"""CompleteMultipartUpload. docs/complete.md states what it guarantees."""

@@ -1,0 +1,1 @@
+"""Listings as clients see them, and the wait for listings that lag."""

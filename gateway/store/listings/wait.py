@@ -1,0 +1,237 @@
+"""Where listings lag, a write is acknowledged only once one shows it, or a later state of its key.
+
+That needs no shared state. It assumes that what one listing has shown, later ones show too.
+
+Some rows prove nothing: a key that is not listed may have been deleted, or not be listed yet. Then
+the wait is for a barrier, which is a record written now. Once that is listed, so is all before it.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple, Self
+
+from gateway import clock, logs, metrics
+from gateway.concurrency import PARALLEL_CALLS
+from gateway.dialects.faults import VendorError
+from gateway.s3.errors import S3Error
+from gateway.s3.model import Deleted, Entry, ListQuery, ObjectInfo, ObjectRef, Written
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.key_state import KeyState
+from gateway.store.backend.paging import every_entry
+from gateway.store.records.store import RecordStore
+from gateway.store.records.uploads import UPLOADS_FOLDER
+from gateway.upstream import backoff
+
+DEFAULT_WAIT_SECONDS = 10
+_LOOK_BEFORE_SECONDS = 1
+_CLOCK_ERROR_SECONDS = 2  # of `vendor_time`, with dates in whole seconds
+_QUIET_SECONDS = 300  # between two warnings about a key that may not list
+_PATIENT_LOOKS = 3  # before a miss is taken to mean that another write has come since
+
+_State = tuple[str, int] | None  # an object's ETag and date
+
+
+class Effect(NamedTuple):
+    """What a change has done to a key."""
+
+    key: str
+    etag: str = ""  # empty if it left no object
+    added_version: str = ""
+    removed_version: str = ""
+    found_nothing: bool = False  # a delete, of which the vendor said that there was no object
+
+    @classmethod
+    def of_write(cls, key: str, written: Written) -> Self:
+        return cls(key, written.etag, _real(written.version_id))
+
+    @classmethod
+    def of_delete(cls, deleted: Deleted) -> Self:
+        key, version_id = deleted.target
+        marker_id = "" if version_id else _real(deleted.marker_version_id)
+        return cls(key, "", marker_id, version_id, deleted.found_nothing)
+
+    @property
+    def names_a_version(self) -> bool:
+        return bool(self.added_version or self.removed_version)
+
+
+def _real(version_id: str) -> str:
+    return "" if version_id == "null" else version_id
+
+
+def _state_of(found: Entry | ObjectInfo | None) -> _State:
+    return (found.etag, int(found.modified)) if found else None
+
+
+class ListingWait:
+    """Begins before a change is sent. It never fails, since the change happens all the same."""
+
+    def __init__(self, bucket: Bucket, *, is_repeat: bool = False) -> None:
+        """`is_repeat` is for a change that was made at some unknown time."""
+        settings = bucket.backend.settings
+        self._is_needed = bucket.can.listings_lag and settings.listings != "eventual"
+        self._bucket = bucket
+        if self._is_needed:
+            self._earliest = 0 if is_repeat else int(bucket.backend.upstream.vendor_time())
+            self._seconds = settings.listing_wait_seconds or DEFAULT_WAIT_SECONDS
+            self._rows_before: dict[str, Entry | None] = {}
+            self._already_behind: set[str] = set()
+            self._turns = asyncio.Semaphore(PARALLEL_CALLS)
+            self._barrier: asyncio.Task[bool] | None = None
+            self._is_denied = False
+
+    async def look_before(self, keys: Mapping[str, KeyState | None]) -> None:
+        """For keys that are about to change, each with its true state if that is known."""
+        if not self._is_needed or not keys:
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LOOK_BEFORE_SECONDS):
+                rows = await asyncio.gather(*map(self._row, keys), return_exceptions=True)
+            for (key, state), row in zip(keys.items(), rows, strict=True):
+                if isinstance(row, BaseException):
+                    continue
+                if state is None or state.has_customer_key:
+                    self._rows_before[key] = row
+                elif _state_of(row) != _state_of(state.info):
+                    self._already_behind.add(key)
+
+    async def until_current(self, key: str) -> None:
+        """Waits until listings show what the key holds now, whoever wrote it."""
+        if not self._is_needed:
+            return
+        with suppress(S3Error, TimeoutError):
+            async with asyncio.timeout(self._seconds):
+                state = await KeyState.read(self._bucket, ObjectRef(key))
+                if state.info:
+                    self._earliest = int(state.info.modified)
+                    await self.until_shown([Effect(key, state.info.etag)])
+                elif state.has_customer_key:
+                    await self._await_barrier()
+                else:
+                    await self.until_shown([Effect(key)])
+
+    async def until_shown(self, effects: Sequence[Effect]) -> None:
+        if not self._is_needed or not effects:
+            return
+        backend, started = self._bucket.backend, clock.now()
+        self._latest = backend.upstream.vendor_time() + _CLOCK_ERROR_SECONDS
+        try:
+            async with asyncio.timeout(self._seconds):
+                # Versions are looked up key by key, which for many costs more than one barrier.
+                is_many = sum(each.names_a_version for each in effects) > PARALLEL_CALLS
+                if not (is_many and await self._has_caught_up()):
+                    await asyncio.gather(*map(self._until_shown, effects))
+        except TimeoutError:
+            metrics.listing_waits_failed(backend.name, "timeout").inc()
+            logs.warning("listing_wait_ran_out", backend=backend.name, bucket=self._bucket.name)
+        finally:
+            if self._barrier:
+                self._barrier.cancel()
+        if self._is_denied:
+            self._report_denial()
+        metrics.listing_wait(backend.name).observe(clock.now() - started)
+
+    async def _until_shown(self, effect: Effect) -> None:
+        states_since: set[_State] = set()
+        looks = 0
+        while True:
+            try:
+                if effect.names_a_version:
+                    is_shown = await self._versions_show(effect, looks)
+                else:
+                    is_shown = await self._objects_show(effect, looks, states_since)
+                if is_shown:
+                    return
+            except S3Error as error:
+                if not (isinstance(error, VendorError) and error.transient):
+                    self._is_denied |= error.code != "NoSuchBucket"
+                    return
+            await asyncio.sleep(backoff(looks, first=0.04, longest=0.5))
+            looks += 1
+
+    async def _objects_show(self, effect: Effect, looks: int, states_since: set[_State]) -> bool:
+        if not looks and self._could_pass_for(effect) and await self._has_caught_up():
+            return True
+        row = await self._row(effect.key)
+        if row and row.modified > self._latest:
+            return True
+        is_own = self._is_own(effect, row)
+        if is_own and not (looks and effect.etag):
+            return True
+        if not is_own and looks % 2 == 0:
+            return _state_of(row) in states_since
+
+        # Another write may have come since. Whatever the key holds now is no older than this one.
+        async with self._turns:
+            current = await KeyState.read(self._bucket, ObjectRef(effect.key))
+        if current.has_customer_key:
+            return is_own or (looks >= _PATIENT_LOOKS and await self._has_caught_up())
+        if effect.etag and not current.exists and await self._has_caught_up():
+            return True  # without the barrier, listings could still show the deleted object
+        states_since.add(_state_of(current.info))
+        return is_own or _state_of(row) in states_since
+
+    async def _versions_show(self, effect: Effect, looks: int) -> bool:
+        bucket, version_id = self._bucket, effect.added_version or effect.removed_version
+        is_listed = False
+        async with self._turns:
+            query = ListQuery(effect.key, limit=1000 if effect.removed_version else 20)
+            async for row in every_entry(bucket.list_versions, query):  # newest first
+                is_listed = (row.key, row.id) == (effect.key, version_id)
+                # Older rows are not searched at first, since a key may have very many.
+                is_older = effect.added_version and row.modified < self._earliest
+                if is_listed or row.key != effect.key or (is_older and looks < _PATIENT_LOOKS):
+                    break
+        if effect.removed_version:
+            return not is_listed
+        if is_listed or looks % (_PATIENT_LOOKS + 1) != _PATIENT_LOOKS:
+            return is_listed
+        # Somebody may have removed the version already. Of a delete marker, a HEAD does not say.
+        if effect.etag and (await KeyState.read(bucket, ObjectRef(effect.key, version_id))).exists:
+            return False
+        return await self._has_caught_up()
+
+    def _could_pass_for(self, effect: Effect) -> bool:
+        """Whether a row from before the change might be taken for its own."""
+        if effect.key in self._already_behind:
+            return True
+        if effect.key not in self._rows_before or effect.found_nothing:
+            return False
+        return self._is_own(effect, self._rows_before[effect.key])
+
+    def _is_own(self, effect: Effect, row: Entry | None) -> bool:
+        if row is None:
+            return not effect.etag
+        return row.etag == effect.etag and row.modified >= self._earliest
+
+    async def _row(self, key: str) -> Entry | None:
+        bucket = self._bucket
+        return await bucket.backend.listing_watch.entry(bucket.list_objects, bucket.name, key)
+
+    async def _has_caught_up(self) -> bool:
+        """Waits for a barrier. False where none can be written."""
+        self._barrier = self._barrier or asyncio.create_task(self._await_barrier())
+        return await asyncio.shield(self._barrier)
+
+    async def _await_barrier(self) -> bool:
+        records = RecordStore(self._bucket)
+        if not records.enabled or records.is_elsewhere:
+            return False
+        folder = f"{UPLOADS_FOLDER}wait-{secrets.token_hex(8)}/"
+        try:
+            await records.await_listing(folder)
+        except S3Error:
+            return False
+        with suppress(S3Error):  # the sweep takes what is left
+            await records.purge(folder)
+        return True
+
+    def _report_denial(self) -> None:
+        backend, name = self._bucket.backend, self._bucket.name
+        metrics.listing_waits_failed(backend.name, "denied").inc()
+        if clock.now() > backend.quiet_until.get(name, 0):
+            backend.quiet_until[name] = clock.now() + _QUIET_SECONDS
+            advice = "let the vendor credentials list this bucket, or set listings: eventual"
+            logs.warning("listing_denied", backend=backend.name, bucket=name, action=advice)

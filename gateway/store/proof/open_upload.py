@@ -1,0 +1,137 @@
+"""One multipart upload, and what is known about it and its parts."""
+
+import asyncio
+from base64 import b64encode
+from dataclasses import dataclass, replace
+from typing import Self
+
+from gateway.concurrency import map_bounded
+from gateway.dialects.base import CopySource
+from gateway.dialects.faults import VendorError
+from gateway.s3.errors import S3Error
+from gateway.s3.limits import PART_NUMBER
+from gateway.s3.model import (
+    NO_ENCRYPTION,
+    Checksum,
+    Encryption,
+    ObjectInfo,
+    ObjectRef,
+    Part,
+    Upload,
+)
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.key_state import KeyState
+from gateway.store.records.formats import UploadRecord
+from gateway.store.records.uploads import UploadRecords
+from gateway.upstream import backoff
+
+_CONFLICTS = 5
+
+
+async def is_open(bucket: Bucket, upload: Upload) -> bool:
+    try:
+        await bucket.check_upload_is_open(upload)
+    except VendorError as error:
+        if error.code != "NoSuchUpload":
+            raise
+        return False
+    return True
+
+
+@dataclass(slots=True)
+class OpenUpload:
+    """`record` is None for an upload begun outside the gateway, or with records off."""
+
+    bucket: Bucket
+    upload: Upload
+    records: UploadRecords
+    record: UploadRecord | None
+    is_on_record: bool = False  # this request has written down that it succeeded
+
+    @classmethod
+    async def load(cls, bucket: Bucket, upload: Upload) -> Self:
+        records = UploadRecords(bucket, upload)
+        return cls(bucket, upload, records, await records.recall_upload())
+
+    @property
+    def is_staged(self) -> bool:
+        return bool(self.record and self.record.staged)
+
+    @property
+    def marker(self) -> str:
+        return self.record.marker if self.record else ""
+
+    @property
+    def checksum_algorithm(self) -> str:
+        return self.record.checksum_algorithm if self.record else ""
+
+    @property
+    def checksum_type(self) -> str:
+        return self.record.checksum_type if self.record else ""
+
+    @property
+    def encryption(self) -> Encryption:
+        return self.record.attributes.encryption.value() if self.record else NO_ENCRYPTION
+
+    async def is_open(self) -> bool:
+        return await is_open(self.bucket, self.upload)
+
+    async def is_known_to_be_gone(self) -> bool:
+        try:
+            return not await self.is_open()
+        except VendorError:
+            return False
+
+    async def current_object(self, customer_key: Encryption) -> ObjectInfo | None:
+        """What is under the upload's key now, unless that has another customer key."""
+        return (await KeyState.read(self.bucket, ObjectRef(self.upload.key), customer_key)).info
+
+    async def verified(self, parts: list[Part]) -> list[Part]:
+        """Leaves out parts whose bytes were found damaged, or never found right.
+
+        If the upload has a checksum algorithm, the rest get their checksums.
+        """
+        if not parts or not self.records.enabled:
+            return parts
+        algorithm = self.checksum_algorithm
+        if not algorithm:
+            damaged = await self.records.damaged_among(parts, or_in_doubt=True)
+            return [part for part in parts if part.number not in damaged]
+        digests = await self.records.digests_of(parts, algorithm)
+        return [
+            replace(part, checksum=Checksum(algorithm, b64encode(digest).decode()))
+            for part, digest in zip(parts, digests, strict=True)
+            if digest
+        ]
+
+    async def uploaded_parts(self, wanted: list[Part] | None) -> list[Part]:
+        """At least those `wanted`, or all. NoSuchUpload once the vendor no longer knows it."""
+        if not self.is_staged:
+            return await self.bucket.all_parts(self.upload)
+        await self.bucket.check_upload_is_open(self.upload)
+        numbers = [part.number for part in wanted] if wanted else range(1, PART_NUMBER + 1)
+        return await self.records.find_staged(numbers)
+
+    async def unstage(self, parts: list[Part]) -> list[Part]:
+        """Copies staged parts into the vendor's upload as parts 1 to N, and returns those."""
+        store, dialect = self.records.store, self.bucket.dialect
+
+        async def copy(numbered: tuple[int, Part]) -> Part:
+            number, part = numbered
+            staged = ObjectRef(store.prefix + self.records.staged_name(part.number))
+            source = CopySource(store.home.name, staged, part.etag)
+            call = dialect.copy_part(self.upload, number, source, None, NO_ENCRYPTION)
+            conflicts = 0
+            while True:
+                try:
+                    return Part(number, (await self.bucket.run(call)).etag, part.size)
+                except VendorError as error:
+                    if error.code in ("NoSuchKey", "PreconditionFailed"):
+                        raise S3Error("InvalidPart", f"Part {part.number} has changed.") from None
+                    # A duplicate of this Complete may be copying the same part.
+                    if error.vendor_status != 409 or conflicts == _CONFLICTS:
+                        raise
+                await asyncio.sleep(backoff(conflicts, first=0.5))
+                conflicts += 1
+
+        return await map_bounded(copy, list(enumerate(parts, 1)))

@@ -1,0 +1,173 @@
+"""Looking at and opening an object, with exactly the bytes asked for on every vendor."""
+
+import hashlib
+from dataclasses import dataclass
+
+from gateway import clock, logs, metrics
+from gateway.dialects.faults import VendorError
+from gateway.s3.conditions import ByteRange, Span
+from gateway.s3.errors import S3Error
+from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef
+from gateway.store.backend.bucket import Bucket
+from gateway.store.reads import verify
+from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords, attributes_are_in_records
+from gateway.upstream import Download
+
+_LOOKS = 3
+
+
+class DamagedOnRead(S3Error):
+    def __init__(self, bucket: Bucket) -> None:
+        super().__init__("InternalError", "The data was damaged on its way from the backend.")
+        metrics.checksum_mismatches(bucket.backend.name, "vendor").inc()
+        logs.error("checksum_mismatch", backend=bucket.backend.name, stored=False, on="read")
+
+
+def object_changed() -> S3Error:
+    return S3Error("ServiceUnavailable", "The object changed while it was read. Try again.")
+
+
+def is_same_etag(bare: ObjectInfo, restored: ObjectInfo) -> bool:
+    """`bare` is as the vendor shows it. A record may have added a part count to `restored`."""
+    return bare.etag in (restored.etag, restored.etag.rpartition("-")[0])
+
+
+@dataclass(slots=True)
+class Stored:
+    """An object to be read."""
+
+    bucket: Bucket
+    ref: ObjectRef
+    customer_key: Encryption = NO_ENCRYPTION
+
+    async def describe(self, *, with_parts: bool = False) -> ObjectInfo:
+        """`with_parts` asks for a multipart object's part sizes and checksums too."""
+        bucket = self.bucket
+        for _ in range(_LOOKS):
+            asked = clock.now()
+            info = await bucket.run(
+                bucket.dialect.head_object(bucket.name, self.ref, self.customer_key)
+            )
+            if await self._restore(info, asked, with_parts):
+                return info
+        raise object_changed()
+
+    async def open(
+        self, byte_range: ByteRange | None = None, *, with_parts: bool = False
+    ) -> "Body":
+        """The body holds at least `byte_range`; the caller narrows it and closes it."""
+        for _ in range(_LOOKS):
+            asked, download = clock.now(), await self._download(byte_range)
+            try:
+                if await self._restore(download.info, asked, with_parts):
+                    return Body(self, download)
+            except BaseException:
+                download.close()
+                raise
+            download.close()
+        raise object_changed()
+
+    async def open_unmeasured(
+        self, byte_range: ByteRange, *, with_parts: bool = False
+    ) -> "Body | None":
+        """None if the size must be known first: S3 trims a range that a vendor may refuse."""
+        if byte_range.first is None and not (byte_range.last and self.bucket.can.suffix_ranges):
+            return None
+        try:
+            return await self.open(byte_range, with_parts=with_parts)
+        except VendorError as error:
+            if error.code != "InvalidRange":
+                raise
+            return None
+
+    async def restore_from_archive(self, days: int, tier: str) -> int:
+        """Returns the status: 202 if it has begun, 200 if the object was restored already."""
+        bucket = self.bucket
+        untiered = bucket.can.classes_without_restore_tiers
+        if tier and untiered and (await self.describe()).attributes.storage_class in untiered:
+            tier = ""
+        return await bucket.run(bucket.dialect.restore(bucket.name, self.ref, days, tier))
+
+    async def md5_in_two_reads(self, info: ObjectInfo, span: Span) -> bytes:
+        """A second opinion on bytes that have no digest.
+
+        It is read in two ranges, so that whatever spoilt or cached one reply does not get to do
+        the same again.
+        """
+        middle, digest = span.start + span.size // 3 + 1, hashlib.md5(usedforsecurity=False)
+        for piece in (Span(span.start, min(middle, span.stop)), Span(middle, span.stop)):
+            if piece.size <= 0:
+                continue
+            try:
+                download = await self._download(piece.as_range())
+            except VendorError as error:
+                raise (object_changed() if error.code == "InvalidRange" else error) from None
+            try:
+                if not is_same_etag(download.info, info):
+                    raise object_changed()
+                download.narrow(piece)
+                while data := await download.read():
+                    digest.update(data)
+            finally:
+                download.close()
+        return digest.digest()
+
+    async def _download(self, byte_range: ByteRange | None) -> Download:
+        bucket = self.bucket
+        call = bucket.dialect.get_object(bucket.name, self.ref, self.customer_key, byte_range)
+        return await bucket.backend.upstream.open(call)
+
+    async def _restore(self, info: ObjectInfo, asked: float, with_parts: bool) -> bool:
+        """Adds what the object's record holds. False if that may have gone with the object."""
+        bucket, key = self.bucket, self.ref.key
+        if not attributes_are_in_records(bucket):
+            if with_parts and info.attributes.marker:
+                await ObjectRecords(bucket).restore(key, info)
+            return True
+        if await ObjectRecords(bucket).restore(key, info) or clock.now() - asked < GRACE_SECONDS:
+            return True
+        current = await bucket.find(key)
+        return current is not None and (current.etag, current.modified) == (
+            info.etag,
+            info.modified,
+        )
+
+
+class Body:
+    """An object's bytes. If all of them are read, the last come only once all are known right."""
+
+    def __init__(self, stored: Stored, download: Download) -> None:
+        self.info = download.info
+        self._stored = stored
+        self._download = download
+        self._read_bytes = 0
+        self._check: verify.Check | None = None
+
+    @property
+    def span(self) -> Span:
+        return self._download.span
+
+    def narrow(self, span: Span) -> None:
+        self._download.narrow(span)
+
+    async def read(self) -> bytes:
+        """The next bytes, or none at the end."""
+        data = await self._download.read()
+        if data and not self._read_bytes and self.span.size == self.info.size:
+            self._check = verify.expected_digest(self._stored.bucket, self.info)
+        self._read_bytes += len(data)
+        if self._check and data:
+            self._check.update(data)
+            if self._read_bytes == self.info.size and not await self._is_intact(self._check):
+                raise DamagedOnRead(self._stored.bucket)
+        return data
+
+    def close(self) -> None:
+        self._download.close()
+
+    async def _is_intact(self, check: verify.Check) -> bool:
+        if check.matches():
+            return True
+        if check.is_sure or not isinstance(check, verify.WholeCheck):
+            return False
+        return check.digest() == await self._stored.md5_in_two_reads(self.info, self.span)

@@ -1,0 +1,1 @@
+"""Put, copy, delete, tags and ACLs. Each is one change to one key."""
