@@ -24,8 +24,8 @@ from bench import certificates, payloads
 from bench.certificates import ACCESS_KEY, SECRET_KEY
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.model import Attributes
+from gateway.store.metadata.in_records import record_of_put
 from gateway.store.records.object_names import generation_at, name_for, stem_for
-from gateway.store.records.objects import record_of_put
 
 KIB, MIB = 1024, 1024**2
 OBJECTS = {"4k": 4 * KIB, "64m": 64 * MIB, "200m": 200 * MIB, "2g": 2048 * MIB}

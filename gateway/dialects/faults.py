@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 
 from gateway.s3.errors import ERRORS, S3Error
 
@@ -25,6 +25,19 @@ class Fault(StrEnum):
     BAD_REPLY = "bad_reply"
     SERVER = "server"
     THROTTLED = "throttled"
+
+
+class Outcome(Enum):
+    """What became of one try of a call, unless it is done and has returned its result."""
+
+    NOT_SENT = auto()  # its last byte never left
+    REFUSED = auto()
+    OVER = auto()  # unknown, but the vendor has stopped working on it
+    OPEN = auto()  # unknown, and it can still land
+
+    @property
+    def is_unknown(self) -> bool:
+        return self in (Outcome.OVER, Outcome.OPEN)
 
 
 ErrorTable = Mapping[str, str | Fault]
@@ -87,30 +100,12 @@ class VendorError(S3Error):
         self.cause = cause
         self.request_id = ""
         self.reported = False
-        self.is_incomplete = False  # the request's last bytes never left
+        self.outcome = self._outcome()
 
     @property
     def transient(self) -> bool:
+        """Another try may go better."""
         return self.fault in _TRANSIENT
-
-    @property
-    def never_sent(self) -> bool:
-        return self.fault in (Fault.DNS, Fault.CONNECT, Fault.TLS)
-
-    @property
-    def may_have_happened(self) -> bool:
-        was_turned_away = self.fault is Fault.THROTTLED and self.vendor_code
-        return self.transient and not (self.never_sent or self.is_incomplete or was_turned_away)
-
-    @property
-    def may_still_happen(self) -> bool:
-        """Only the vendor's own word shows that it has stopped working on a call."""
-        return self.may_have_happened and not self.vendor_code
-
-    @property
-    def may_go_on(self) -> bool:
-        """For a merge or a copy, where a 503 can be the vendor's front end giving up waiting."""
-        return self.may_still_happen or (self.may_have_happened and self.vendor_status == 503)
 
     @property
     def is_denial(self) -> bool:
@@ -121,6 +116,14 @@ class VendorError(S3Error):
     @property
     def is_immutable(self) -> bool:
         return self.code == "AccessDenied" and self.vendor_code in _IMMUTABLE_CODES
+
+    def _outcome(self) -> Outcome:
+        if self.fault in (Fault.DNS, Fault.CONNECT, Fault.TLS):
+            return Outcome.NOT_SENT
+        if not self.transient or (self.fault is Fault.THROTTLED and self.vendor_code):
+            return Outcome.REFUSED
+        # Only the vendor's own word shows that it has stopped working on a call.
+        return Outcome.OVER if self.vendor_code else Outcome.OPEN
 
 
 class ErrorInside(Exception):

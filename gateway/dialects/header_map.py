@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gateway.dialects.faults import bad_reply
-from gateway.dialects.metadata import MetadataRules, checksum_entry
+from gateway.dialects.metadata import MARKER, MetadataRules, checksum_entry
 from gateway.dialects.wire import Reply
 from gateway.s3 import limits
 from gateway.s3.dates import parse_date
@@ -75,12 +75,20 @@ class HeaderMap:
         self, headers: dict[str, str], checksum: Checksum, size: int, crc64: int | None
     ) -> None:
         """Adds it to a write's `headers`, if there is room beside the client's own metadata."""
+        self._add_if_room(headers, *checksum_entry(checksum, size, crc64))
+
+    def add_marker(self, headers: dict[str, str], marker: str) -> bool:
+        """Likewise. False if there is no room."""
+        return self._add_if_room(headers, MARKER, marker)
+
+    def _add_if_room(self, headers: dict[str, str], name: str, value: str) -> bool:
         stem = f"{self.prefix}meta-"
-        name, value = checksum_entry(checksum, size, crc64)
         # Counted with the prefixes, since no vendor says whether it counts them.
         used = sum(len(each) + len(headers[each]) for each in headers if each.startswith(stem))
-        if used + len(stem + name + value) <= (self.metadata.limit or limits.METADATA_BYTES):
+        has_room = used + len(stem + name + value) <= (self.metadata.limit or limits.METADATA_BYTES)
+        if has_room:
             headers[stem + name] = value
+        return has_room
 
     def from_acl(self, acl: str, *, on_bucket: bool = False) -> dict[str, str]:
         if on_bucket and acl == "bucket-owner-full-control":

@@ -16,7 +16,7 @@ from gateway.s3.headers import mail_safe
 from gateway.s3.model import Attributes, Checksum, ObjectInfo
 
 _RESERVED = "s3gw-"
-_MARKER = _RESERVED + "upload"
+MARKER = _RESERVED + "upload"
 _CHECKSUM = _RESERVED + "sum"
 _ESCAPED = _RESERVED + "n-"
 _MIRRORED = _RESERVED + "h-"
@@ -69,7 +69,7 @@ class MetadataRules:
     def entries_for(self, attributes: Attributes) -> dict[str, str]:
         entries = {self._stored_name(name): value for name, value in attributes.metadata.items()}
         if attributes.marker:
-            entries[_MARKER] = attributes.marker
+            entries[MARKER] = attributes.marker
         mirrors = {
             name: value
             for name in self.mirrored_headers
@@ -89,7 +89,7 @@ class MetadataRules:
 
     def read_entry(self, name: str, value: str, info: ObjectInfo) -> None:
         attributes = info.attributes
-        if name == _MARKER:
+        if name == MARKER:
             attributes.marker = value
         elif name == _CHECKSUM:
             info.checksum = _read_checksum(value, info)

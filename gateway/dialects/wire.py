@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from typing import Generic, NamedTuple, TypeVar
 
 T = TypeVar("T", covariant=True)
@@ -12,37 +11,6 @@ class Reply(NamedTuple):
     status: int
     headers: Mapping[str, str]  # lower-case names
     body: bytes = b""
-
-
-class Repeat(Enum):
-    """Whether a call may be sent again when its outcome is unknown."""
-
-    NEVER = auto()
-    # A late one could undo what the client did next, so it is sent only while the client waits.
-    WHILE_WANTED = auto()
-    FREELY = auto()  # it changes nothing, or nothing that a later request could have changed
-
-
-# A call that is not listed is never repeated. That holds for all that change a key: for those,
-# the commit path decides.
-_REPEATS = {
-    **dict.fromkeys(
-        (
-            *("ListBuckets", "ListObjects", "ListObjectVersions", "ListMultipartUploads"),
-            *("ListParts", "HeadObject", "GetObject", "GetObjectAcl", "GetObjectTagging"),
-            *("GetBucketAcl", "GetBucketVersioning", "HeadBucket"),
-        ),
-        Repeat.FREELY,
-    ),
-    **dict.fromkeys(
-        (
-            *("CreateBucket", "DeleteBucket", "PutBucketAcl", "PutBucketVersioning"),
-            *("PutObjectAcl", "PutObjectTagging", "DeleteObjectTagging", "RestoreObject"),
-            *("CreateMultipartUpload", "UploadPart", "UploadPartCopy", "AbortMultipartUpload"),
-        ),
-        Repeat.WHILE_WANTED,
-    ),
-}
 
 
 class Window(NamedTuple):
@@ -65,13 +33,14 @@ class Call(Generic[T]):
     headers: dict[str, str] = field(default_factory=dict)  # lower-case names
     body: bytes = b""
     slow: bool = False  # the vendor may be silent for minutes
-    repeat: Repeat | None = None  # in place of the rule for its name
-    window: Window | None = None
-    expires: int | None = None  # the window's end by the vendor's clock, for the signature
+    # It changes nothing that a client could notice, however late or often it lands.
+    is_harmless: bool = False
+    expires: int | None = None  # when its signature is to run out, by the vendor's clock
 
     @property
-    def repeat_rule(self) -> Repeat:
-        return self.repeat or _REPEATS.get(self.name, Repeat.NEVER)
+    def is_change(self) -> bool:
+        """Any other call is sent again freely, and even after its client has gone."""
+        return self.method not in ("GET", "HEAD") and not self.is_harmless
 
 
 class SignedRequest(NamedTuple):

@@ -55,6 +55,7 @@ async def _read_request(context: Context) -> CompleteRequest:
         checksums.stated_checksum(given),
         given.get("x-amz-checksum-type", "").upper(),
         size,
+        context.status_due,
     )
 
 

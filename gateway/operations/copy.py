@@ -10,10 +10,10 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import DEFAULT_CONTENT_TYPE, Written
 from gateway.store.commit.conditions import check_can_be_kept
 from gateway.store.proof.open_upload import OpenUpload
+from gateway.store.reads.copy_source import Source
 from gateway.store.reads.objects import Stored
 from gateway.store.uploads import parts
 from gateway.store.writes import copies
-from gateway.store.writes.copy_source import Source
 
 _SOURCE = "x-amz-copy-source-"
 
@@ -38,7 +38,9 @@ async def copy_object(context: Context) -> SlowReply:
         attributes.metadata = kept.metadata
     if not replace_tags:
         attributes.tags = {}
-    copy = copies.Copy(source, bucket, key, attributes, condition, replace_tags, algorithm)
+    copy = copies.Copy(
+        source, bucket, key, attributes, condition, replace_tags, algorithm, context.status_due
+    )
     context.memory.reserve_upload(source.info.size)
     return _reply(source, copies.copy_object(copy), whole_object=True)
 

@@ -13,7 +13,7 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import CONTENT_HEADERS, Checksum, ObjectInfo
 from gateway.s3.object_parts import ObjectPart, parts_of
 from gateway.s3.request import S3Request, checked_header_value
-from gateway.store.reads.objects import Body, Stored, object_changed
+from gateway.store.reads.objects import Body, ObjectChanged, Stored
 
 _NOT_MODIFIED_HEADERS = ("ETag", "Last-Modified", "cache-control", "expires", "x-amz-version-id")
 
@@ -66,7 +66,7 @@ async def _open_at_once(read: "_Read", stored: Stored) -> Body | None:
 
 def _carry_parts_over(described: ObjectInfo, opened: ObjectInfo) -> None:
     if (described.etag, described.size) != (opened.etag, opened.size):
-        raise object_changed()
+        raise ObjectChanged()
     opened.part_sizes, opened.part_checksums = described.part_sizes, described.part_checksums
     opened.checksum = opened.checksum or described.checksum
 

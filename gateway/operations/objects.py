@@ -9,7 +9,8 @@ from gateway.s3.model import Written
 from gateway.s3.parsing import parse_body
 from gateway.store.reads.objects import Stored
 from gateway.store.writes import puts
-from gateway.store.writes.tags import set_tags, tags_of
+from gateway.store.writes.restores import restore_from_archive
+from gateway.store.writes.tags import set_tags
 
 
 def stored_reply(written: Written) -> Reply:
@@ -34,7 +35,7 @@ async def put_object(context: Context) -> Reply:
 
 
 async def get_object_tagging(context: Context) -> Reply:
-    tags = await tags_of(context.bucket, context.ref)
+    tags = await Stored(context.bucket, context.ref).tags()
     document = xml.document("Tagging", results.tag_set(tags))
     return Reply(document, headers.version_headers(context.ref.version_id))
 
@@ -55,4 +56,4 @@ async def delete_object_tagging(context: Context) -> Reply:
 
 async def restore_object(context: Context) -> Reply:
     days, tier = await parse_body(bodies.parse_restore, await context.read_body())
-    return Reply(status=await Stored(context.bucket, context.ref).restore_from_archive(days, tier))
+    return Reply(status=await restore_from_archive(Stored(context.bucket, context.ref), days, tier))

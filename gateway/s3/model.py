@@ -79,7 +79,7 @@ class Attributes:
     acl: str = ""
     tags: Tags = field(default_factory=dict)
     encryption: Encryption = NO_ENCRYPTION
-    marker: str = ""  # names the upload that made the object; never shown to clients
+    marker: str = ""  # names the upload or put that made the object; never shown to clients
 
 
 @dataclass(slots=True)
@@ -135,6 +135,12 @@ class Written:
     crc64: int | None = None
     modified: float | None = None
     checksum: Checksum | None = None
+
+    @classmethod
+    def of(cls, info: ObjectInfo) -> "Written":
+        return cls(
+            info.etag, info.version_id, info.attributes.encryption, info.crc64, info.modified
+        )
 
 
 @dataclass(slots=True)

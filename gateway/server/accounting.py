@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from functools import cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
+from typing import NamedTuple
 
 from aiohttp import web
 
@@ -16,14 +17,20 @@ _DAMAGED_BY_CLIENT = ("BadDigest", "XAmzContentSHA256Mismatch")
 _MAX_HOPS = 16
 _network = cache(ip_network)
 
-_Ended = tuple[logs.Trace, float, float, str | None, str | None]  # the arguments of `_log`
+
+class _FinishedRequest(NamedTuple):
+    trace: logs.Trace
+    ended: float  # Unix time
+    seconds: float
+    remote: str | None
+    forwarded_for: str | None  # None unless some proxy is trusted
 
 
 class AccessLogBatch:
     """A busy process enters its requests in batches, which costs far less CPU for each."""
 
     def __init__(self) -> None:
-        self._due: list[_Ended] = []
+        self._due: list[_FinishedRequest] = []
         self._last_entered = 0.0
         self._timer: asyncio.TimerHandle | None = None
 
@@ -36,7 +43,7 @@ class AccessLogBatch:
         others_in_flight: int,
     ) -> None:
         forwarded_for = _forwarded_for(http, proxies) if proxies else None
-        self._due.append((trace, time.time(), seconds, http.remote, forwarded_for))
+        self._due.append(_FinishedRequest(trace, time.time(), seconds, http.remote, forwarded_for))
         if others_in_flight < BUSY_REQUESTS or clock.now() - self._last_entered > BATCH_SECONDS:
             self.enter()
         elif self._timer is None:
@@ -46,10 +53,10 @@ class AccessLogBatch:
         if self._timer:
             self._timer.cancel()
         due, self._due, self._timer, self._last_entered = self._due, [], None, clock.now()
-        for trace, _, seconds, _, _ in due:
-            _count(trace, seconds)
-        for ended in due:
-            _log(*ended)
+        for request in due:
+            _count(request.trace, request.seconds)
+        for request in due:
+            _log(request)
 
 
 def _count(trace: logs.Trace, seconds: float) -> None:
@@ -62,29 +69,28 @@ def _count(trace: logs.Trace, seconds: float) -> None:
         metrics.completes(backend, _complete_outcome(trace)).inc()
 
 
-def _log(
-    trace: logs.Trace, moment: float, seconds: float, remote: str | None, forwarded_for: str | None
-) -> None:
+def _log(request: _FinishedRequest) -> None:
+    trace = request.trace
     fields: logs.Fields = {
         "request_id": trace.request_id,
         "client": trace.client,
-        "remote": remote,
-        "forwarded_for": forwarded_for,
+        "remote": request.remote,
+        "forwarded_for": request.forwarded_for,
         "operation": trace.operation,
         "bucket": trace.bucket,
         "key": trace.key[:1024],
         "backend": trace.backend,
         "status": trace.status,
         "code": trace.code or "OK",
-        "ms": int(seconds * 10_000) / 10,
+        "ms": int(request.seconds * 10_000) / 10,
         "bytes_in": trace.bytes_in,
         "bytes_out": trace.bytes_out,
         "vendor_request_id": trace.vendor_request_id,
         "vendor_code": trace.vendor_code if trace.code else "",
     }
-    if forwarded_for is None:
+    if request.forwarded_for is None:
         del fields["forwarded_for"]
-    logs.write(moment, "info", "request", fields)
+    logs.write(request.ended, "info", "request", fields)
 
 
 def _complete_outcome(trace: logs.Trace) -> str:

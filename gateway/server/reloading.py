@@ -3,6 +3,7 @@
 import asyncio
 import signal
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 from gateway import logs, metrics
@@ -12,9 +13,9 @@ from gateway.config.values import SettingError
 from gateway.dialects.faults import Fault
 from gateway.server.front import Front
 from gateway.server.settings import load_settings
-from gateway.store.backend.bucket import Backend
+from gateway.store.backend.bucket import Backend, Bucket
 from gateway.store.buckets.catalog import Catalog
-from gateway.store.buckets.sweep import sweep_forever
+from gateway.store.records.sweep import sweep_forever
 
 # Sockets and processes are set up by these, and a lock store cannot be swapped under its holders.
 FIXED_AT_START = ("listen", "admin_listen", "tls", "workers", "locks", "shutdown")
@@ -99,13 +100,16 @@ class LiveSettings:
         self._follow(settings, catalog)
         return True
 
+    async def _writable_buckets(self, backend: Backend) -> list[Bucket]:
+        return await self.front.service.catalog.writable_buckets(backend)
+
     def _follow(self, settings: Settings, catalog: Catalog) -> None:
         for backend in catalog.backends.values():
             metrics.announce_backend(backend.name, [fault.value for fault in Fault])
             metrics.requests_limit(backend.name).set(settings.limits.max_requests)
             sweeps = self._is_first_worker and backend.settings.records.enabled
             if sweeps and backend not in self._sweepers:
-                sweep = sweep_forever(lambda: self.front.service.catalog, backend)
+                sweep = sweep_forever(backend, partial(self._writable_buckets, backend))
                 self._sweepers[backend] = asyncio.create_task(sweep)
 
     async def _retire(self, backend: Backend) -> None:

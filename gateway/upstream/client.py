@@ -1,4 +1,4 @@
-"""Calls to one backend: signed, sent, judged, and tried again where that is safe."""
+"""Calls to one backend: signed, sent and judged. A change gets one try, and other calls more."""
 
 import asyncio
 import re
@@ -6,16 +6,16 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from gateway import clock, logs, metrics
 from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
-from gateway.dialects.faults import ErrorInside, Fault, VendorError, bad_reply
-from gateway.dialects.wire import Call, Repeat, Reply
+from gateway.dialects.faults import ErrorInside, Fault, Outcome, VendorError, bad_reply
+from gateway.dialects.wire import Call, Reply, Window
 from gateway.names import RESERVED_PREFIX
-from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB
 from gateway.s3.model import Buffer, ObjectInfo
@@ -25,6 +25,7 @@ from gateway.upstream.delays import backoff
 from gateway.upstream.download import Download
 from gateway.upstream.pool import Pool
 from gateway.upstream.response import Response
+from gateway.upstream.vendor_clock import VendorClock
 from gateway.upstream.vendor_credentials import vendor_credentials
 
 T = TypeVar("T")
@@ -58,16 +59,11 @@ def too_late() -> S3Error:
     return S3Error("ServiceUnavailable", "The key's lock ran out before the write was sent.")
 
 
-def _last_look(call: Call[Any]) -> LastLook | None:
-    if call.repeat_rule is Repeat.FREELY:
-        return None
-
-    async def look() -> None:
-        await caller.check_caller_waits()
-        if call.window and clock.now() > call.window.send_by:
-            raise too_late()
-
-    return look
+async def last_look(window: Window | None) -> None:
+    """Comes just before a change's last byte leaves, and raises to stop it."""
+    await caller.check_caller_waits()
+    if window and clock.now() > window.send_by:
+        raise too_late()
 
 
 class Upstream:
@@ -80,34 +76,48 @@ class Upstream:
         self._slow_seconds = slow_seconds
         self._pool = Pool(settings, dialect.scheme)
         self._credentials = vendor_credentials(name, settings)
-        self.vendor_date = ""
-        self._dated = 0.0
-
-    def vendor_time(self) -> float:
-        """The vendor's clock, going by its last reply. At most about a second behind."""
-        date = parse_date(self.vendor_date)
-        return time.time() if date is None else date + clock.now() - self._dated
+        self.clock = VendorClock()
 
     async def close(self) -> None:
         await self._credentials.close()
         await self._pool.close()
 
-    async def run(self, call: Call[T]) -> T:
-        if len(call.body) <= _UNWATCHED_BYTES:
-            return await self._retrying(call, lambda: self._exchange(call, call.body))
+    async def run(self, call: Call[T], window: Window | None = None) -> T:
+        """`window` is for a change under a lock."""
+        look = partial(last_look, window) if call.is_change else None
 
-        def attempt() -> Awaitable[T]:
-            return self._stream(call, self._body(call, _in_one_chunk(call.body), len(call.body)))
+        async def attempt() -> T:
+            if window:
+                call.expires = int(self.clock.now() + window.ends - clock.now())
+            if len(call.body) <= _UNWATCHED_BYTES:
+                return await self._exchange(call, call.body, look)
+            body = self._body(call, _in_one_chunk(call.body), len(call.body), look)
+            return await self._stream(call, body)
 
-        return await self._retrying(call, attempt)
+        async def attempt_in_window(window: Window) -> T:
+            """The signature runs out with the lease, so it depends on the vendor's clock."""
+            assumed_lead = self.clock.now() - clock.now()
+            try:
+                return await attempt()
+            except VendorError as error:
+                if error.fault is not Fault.CLOCK:
+                    raise
+                await last_look(window)
+                if self.clock.now() - clock.now() < assumed_lead + 1:
+                    raise
+            return await attempt()  # the refusal has told the right time
 
-    async def send(self, call: Call[T], chunks: AsyncIterator[Buffer], size: int) -> T:
+        tried = partial(attempt_in_window, window) if window else attempt
+        return await self._retrying(call, tried, lambda: not call.is_change)
+
+    async def stream(
+        self, call: Call[T], chunks: AsyncIterator[Buffer], size: int, look: LastLook | None = None
+    ) -> T:
         """Runs a call whose body is streamed. It is tried again only if no byte was taken."""
         call.headers["content-length"] = str(size)
-        call.repeat = Repeat.NEVER
-        body = self._body(call, chunks, size)
+        body = self._body(call, chunks, size, look)
         return await self._retrying(
-            call, lambda: self._stream(call, body), lambda error: not body.started
+            call, lambda: self._stream(call, body), lambda: not body.started
         )
 
     async def open(self, call: Call[ObjectInfo]) -> Download:
@@ -124,29 +134,20 @@ class Upstream:
                 response.release()
                 raise
 
-        return await self._retrying(call, attempt)
+        return await self._retrying(call, attempt, lambda: True)
 
     async def _retrying(
-        self,
-        call: Call[Any],
-        attempt: Callable[[], Awaitable[T]],
-        was_not_sent: Callable[[VendorError], bool] = lambda error: error.never_sent,
+        self, call: Call[Any], attempt: Callable[[], Awaitable[T]], may_repeat: Callable[[], bool]
     ) -> T:
         failures = 0
         while True:
-            started, knew_the_time = time.perf_counter(), bool(self.vendor_date)
+            started = time.perf_counter()
             try:
                 return await attempt()
             except VendorError as error:
-                if call.window and error.fault is Fault.CLOCK:
-                    if clock.now() > call.window.send_by:
-                        raise too_late() from None  # the signature did what it was shortened for
-                    if not knew_the_time and self.vendor_date and call.expires:
-                        continue  # shortened by the wrong clock; this reply had the right one
                 self._report(call.name, error)
                 failures += 1
-                may_repeat = call.repeat_rule is not Repeat.NEVER or was_not_sent(error)
-                if not (error.transient and may_repeat and failures < self._settings.attempts):
+                if not (error.transient and may_repeat() and failures < self._settings.attempts):
                     raise
             finally:
                 elapsed = time.perf_counter() - started
@@ -154,22 +155,19 @@ class Upstream:
             metrics.retries(self._name).inc()
             await asyncio.sleep(backoff(failures - 1))
 
-    def _body(self, call: Call[Any], chunks: AsyncIterator[Buffer], size: int) -> StreamedBody:
-        return StreamedBody(
-            chunks,
-            size,
-            self._settings.stall_seconds,
-            awaits_reply=not call.slow,
-            last_look=_last_look(call),
-        )
+    def _body(
+        self, call: Call[Any], chunks: AsyncIterator[Buffer], size: int, look: LastLook | None
+    ) -> StreamedBody:
+        stall_seconds = self._settings.stall_seconds
+        return StreamedBody(chunks, size, stall_seconds, awaits_reply=not call.slow, last_look=look)
 
     async def _stream(self, call: Call[T], body: StreamedBody) -> T:
         try:
             result = await self._exchange(call, body)
         except VendorError as error:
             failure = body.failure or error
-            if isinstance(failure, VendorError):
-                failure.is_incomplete = not body.is_sent
+            if isinstance(failure, VendorError) and failure.outcome.is_unknown and not body.is_sent:
+                failure.outcome = Outcome.NOT_SENT
             raise failure from None
         finally:
             body.stop_watching()
@@ -177,9 +175,11 @@ class Upstream:
             raise bad_reply("the vendor reported success before it had the whole body")
         return result
 
-    async def _exchange(self, call: Call[T], body: bytes | StreamedBody) -> T:
+    async def _exchange(
+        self, call: Call[T], body: bytes | StreamedBody, look: LastLook | None = None
+    ) -> T:
         credentials = await self._credentials.current()
-        response = await self._request(call, body, credentials)
+        response = await self._request(call, body, credentials, look)
         try:
             reply_body = await response.read_all()
         finally:
@@ -201,22 +201,23 @@ class Upstream:
         finally:
             response.release()
 
-    def _request(
-        self, call: Call[Any], body: bytes | StreamedBody, credentials: Credentials
-    ) -> Awaitable[Response]:
-        if call.window:
-            call.expires = int(self.vendor_time() + call.window.ends - clock.now())
-        request = self._dialect.sign(call, credentials, int(time.time()))
+    async def _request(
+        self,
+        call: Call[Any],
+        body: bytes | StreamedBody,
+        credentials: Credentials,
+        look: LastLook | None = None,
+    ) -> Response:
+        request, asked = self._dialect.sign(call, credentials, int(time.time())), clock.now()
         request.headers["user-agent"] = "s3-dialect-gateway"
         silence_seconds = self._slow_seconds if call.slow else self._settings.stall_seconds
-        last_look = _last_look(call) if isinstance(body, bytes) else None
-        return self._pool.exchange(request, body, silence_seconds, last_look)
+        response = await self._pool.exchange(request, body, silence_seconds, look)
+        self.clock.set(response.headers.get("date", ""), asked)
+        return response
 
     def _judge(self, call: Call[T], response: Response, body: bytes, credentials: Credentials) -> T:
         reply = Reply(response.status, response.headers, body)
         request_id = self._dialect.request_id(reply)
-        if (date := reply.headers.get("date", "")) != self.vendor_date:
-            self.vendor_date, self._dated = date, clock.now()
         trace = _trace_to_fill(call, reply.status)
         if trace:
             trace.vendor_request_id, trace.vendor_code = request_id, ""
@@ -229,6 +230,8 @@ class Upstream:
             raise self._dialect.error(call, reply)
         except VendorError as error:
             error.request_id = error.request_id or request_id
+            if call.slow and error.vendor_status == 503 and error.outcome is Outcome.OVER:
+                error.outcome = Outcome.OPEN  # the vendor's front end may have tired of waiting
             if error.fault in (Fault.TOKEN, Fault.ACCESS_KEY):
                 self._credentials.note_refusal(credentials)
             if trace:

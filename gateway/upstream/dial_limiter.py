@@ -6,7 +6,7 @@ opened, further calls wait briefly for one that comes free.
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import TypeVar
 
@@ -21,20 +21,26 @@ class DialLimiter:
     """The calls that need a connection to one host, which has none idle."""
 
     def __init__(self) -> None:
-        self.callers = 0
-        self.dials = 0
+        self._dials = 0
         self._waiters: deque[asyncio.Future[None]] = deque()
 
-    async def wait(self, take_idle: Callable[[], T | None]) -> T | None:
-        """A connection that has come free, or None when it is time to dial."""
+    async def connection(
+        self, take_idle: Callable[[], T | None], dial: Callable[[], Awaitable[T]]
+    ) -> T:
+        """One that has come free, or else a new one."""
         with suppress(TimeoutError):
             async with asyncio.timeout(PATIENCE_SECONDS):
-                while self.dials >= DIALS_AT_ONCE:
+                while self._dials >= DIALS_AT_ONCE:
                     self._waiters.append(waiter := asyncio.get_running_loop().create_future())
                     await waiter
                     if connection := take_idle():
                         return connection
-        return None
+        self._dials += 1
+        try:
+            return await dial()
+        finally:
+            self._dials -= 1
+            self.wake_one()
 
     def wake_one(self) -> None:
         while self._waiters:

@@ -6,6 +6,7 @@ of a small request's CPU.
 
 import asyncio
 from functools import partial
+from weakref import WeakValueDictionary
 
 from gateway.config.schema import BackendSettings
 from gateway.dialects.faults import Fault, fault_error
@@ -28,7 +29,8 @@ class Pool:
         self._dialer = Dialer(settings, scheme)
         self._open: set[Connection] = set()
         self._idle: dict[str, dict[Connection, None]] = {}  # by host, the latest used last
-        self._dial_limiters: dict[str, DialLimiter] = {}
+        # By host, for as long as some call uses it.
+        self._dial_limiters = WeakValueDictionary[str, DialLimiter]()
         self._is_closed = False
 
     async def close(self) -> None:
@@ -86,20 +88,9 @@ class Pool:
 
     async def _wait_or_connect(self, host: str) -> Connection:
         limiter = self._dial_limiters.setdefault(host, DialLimiter())
-        limiter.callers += 1
-        try:
-            if connection := await limiter.wait(partial(self._take_idle, host)):
-                return connection
-            limiter.dials += 1
-            try:
-                return await self._connect(host)
-            finally:
-                limiter.dials -= 1
-                limiter.wake_one()
-        finally:
-            limiter.callers -= 1
-            if not limiter.callers:
-                del self._dial_limiters[host]
+        return await limiter.connection(
+            partial(self._take_idle, host), partial(self._connect, host)
+        )
 
     async def _connect(self, host: str) -> Connection:
         connection = await self._dialer.connect(

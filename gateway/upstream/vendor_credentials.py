@@ -12,7 +12,7 @@ from gateway import clock, logs, metrics
 from gateway.config.access_keys import Credentials, RotatingCredentials
 from gateway.config.schema import BackendSettings
 from gateway.dialects.credential_sources.base import SourceError
-from gateway.dialects.faults import Fault, VendorError
+from gateway.dialects.faults import Fault, Outcome, VendorError
 from gateway.upstream.credential_fetch import CredentialFetcher
 from gateway.upstream.delays import backoff
 
@@ -25,18 +25,15 @@ _expiries: dict[str, dict["RenewedCredentials", float]] = defaultdict(dict)
 
 
 class NoCredentialsError(VendorError):
-    """The source has not supplied a key that is still good."""
+    """The source has not supplied credentials that are still good."""
 
     def __init__(self, cause: str) -> None:
-        message = "The gateway has no valid key for its backend at present; its log has the cause."
+        message = "The gateway has no valid credentials for its backend; its log has the cause."
         super().__init__("ServiceUnavailable", message, fault=Fault.TOKEN, cause=cause)
+        self.outcome = Outcome.NOT_SENT
 
     @property
     def transient(self) -> bool:
-        return True
-
-    @property
-    def never_sent(self) -> bool:
         return True
 
 

@@ -133,11 +133,13 @@ def test_a_part_that_the_vendor_will_not_copy_goes_through_the_gateway(stack, s3
 def test_a_source_replaced_during_the_copy_is_not_mixed_with_its_old_metadata(
     stack, s3, bucket, source
 ):
-    async def replace_after_head(exchange):
-        reply = await exchange.forward()
+    async def replace_first(exchange):
         await asyncio.to_thread(s3.put_object, Bucket=bucket, Key="source", Body=b"abcdefghij")
-        return reply
+        return await exchange.forward()
 
-    stack.proxy.on(lambda each: each.method == "HEAD", replace_after_head, times=1)
+    def takes_its_bytes(each):
+        return (each.method == "GET" and each.target.endswith("/source")) or each.is_data_put
+
+    stack.proxy.on(takes_its_bytes, replace_first, times=1)
     assert refusal(s3.copy_object, Bucket=bucket, Key="k", CopySource=source)[0] == 503
     assert refusal(s3.head_object, Bucket=bucket, Key="k")[0] == 404

@@ -13,7 +13,7 @@ from gateway.config.cors import CorsRuleSettings
 from gateway.config.schema import Settings
 from gateway.store.buckets import cors
 from gateway.store.buckets.catalog import Catalog
-from gateway.store.buckets.sweep import sweep_backend
+from gateway.store.records.sweep import sweep_buckets
 from tests.browser.forms import allowing, post
 from tests.complete.helpers import QUICK
 from tests.support.clients import ACCESS_KEY, SECRET_KEY, refusal
@@ -322,7 +322,7 @@ def test_the_record_outlives_a_sweep_but_not_its_bucket(stack, bucket, is_elsewh
         content = gateway_settings({"only": stack.vendor.backend(records=records)})
         content["clients"][0]["buckets"] = {bucket: "write"}
         catalog = Catalog(Settings.model_validate(content))
-        await sweep_backend(catalog, catalog.backends["only"], 0)
+        await sweep_buckets(await catalog.writable_buckets(catalog.backends["only"]), 0)
         await catalog.close()
 
     time.sleep(0.01)  # longer than `keep_seconds`
@@ -367,6 +367,7 @@ def test_buckets_that_refuse_overwrites(stack, s3, bucket):
     assert rules_of(s3, bucket) == RULES
     another = stack.gateway.new_bucket()
     stack.proxy.on(lambda each: each.method == "PUT", lose_reply, times=1)
+    assert refusal(put_rules, s3, another)[0] == 503
     put_rules(s3, another)
     assert rules_of(s3, another) == RULES
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from gateway.store.locks import file
 from gateway.store.locks.base import LockLost, LockStoreDown
+from gateway.store.locks.file.store import _FileHold
 from tests.support.etcd import PASSWORD, Etcd
 from tests.support.process import free_port
 
@@ -49,7 +49,7 @@ def test_each_step_can_fail(check_locks, tmp_path, monkeypatch, method, failure,
         if failure:
             raise failure
 
-    monkeypatch.setattr(file._FileHold, method, fail_or_do_nothing)
+    monkeypatch.setattr(_FileHold, method, fail_or_do_nothing)
     problem = check_locks(file=str(tmp_path / "locks"), wait_seconds=0.05).problem
     assert words in problem["text"]
     assert problem["cause"] == cause

@@ -156,7 +156,7 @@ def test_an_abort_behind_the_gateways_back_is_no_success(stack, s3, bucket):
     assert state(upload) == (b"same", {"age": "old"})
 
 
-@pytest.mark.parametrize("over_a_twin", [False, True])
+@pytest.mark.parametrize("has_identical_predecessor", [False, True])
 def test_another_upload_of_the_same_parts_is_no_proof(stack, s3, bucket, has_identical_predecessor):
     if has_identical_predecessor:
         Upload(s3, bucket, "k").put(1, b"same").complete()

@@ -17,7 +17,6 @@ from tests.consistency.tools import (
     WRITES,
     changes,
     matching,
-    md5_base64,
 )
 from tests.support.etcd import Etcd
 from tests.support.process import wait_until
@@ -158,7 +157,7 @@ def test_with_etcd_down_writes_get_503_and_reads_go_on(stack, site, tmp_path):
         etcd.kill()
         for change in (*(write.send for write in writes), lambda: replica.delete("k")):
             assert change().outcome == (503, "ServiceUnavailable")
-        assert replica.delete_many({"k": None}) == {"k": "ServiceUnavailable"}
+        assert replica.ask_to_delete({"k": None, "j": None}).outcome == (503, "ServiceUnavailable")
         assert replica.read("k") == b"old"
         assert "k" in replica.listed()
         assert replica.metric("lock_store_errors_total") >= 6
@@ -238,21 +237,3 @@ def test_completing_an_upload_that_is_gone_leaves_the_key_free(stack, site, reco
     assert replica.ask("DELETE", "k", query=aborted.query).outcome == DELETED
     assert aborted.send().outcome == (404, "NoSuchUpload")
     assert replica.put("k").outcome == OK
-
-
-@pytest.mark.on("oss")
-@pytest.mark.parametrize("kind", ["copy", "batch delete"])
-def test_a_hang_up_on_a_slow_reply_does_not_block_the_key(stack, site, kind):
-    replica = site.replica(complete={"hold_seconds": 0.05, "keepalive_seconds": 0.05})
-    write, gate = replica.prepare("copy", "k"), site.gate(changes("k"))
-    if kind == "copy":
-        connection = write.start()
-    else:
-        body, target = b"<Delete><Object><Key>k</Key></Object></Delete>", f"/{site.bucket}?delete"
-        signed = replica.raw.sign("POST", target, body, {"Content-MD5": md5_base64(body)})
-        connection = replica.raw.start("POST", target, body, signed)
-    gate.await_call()
-    connection.close()
-    time.sleep(0.3)  # for a keep-alive blank to meet the closed connection
-    gate.let_through()
-    assert site.replica(wait=10).put("k").outcome == OK

@@ -20,7 +20,7 @@ from tests.support.stack import gateway_settings, listen
 
 LAG = 0.15
 SHORT_LEASE = 4  # below the settings' minimum; COS's dates in whole seconds allow no less
-SMALL, LARGE = 100, 70_000  # a buffered body and a streamed one
+SMALL, LARGE = 100, 70_000  # a buffered body, and one that is streamed or that the vendor copies
 CREATE = {"If-None-Match": "*"}
 OK, DELETED = (200, None), (204, None)
 FAILED, MISSING = (412, "PreconditionFailed"), (404, "NoSuchKey")
@@ -118,7 +118,7 @@ class Write:
     """A write of which only the request that changes the key is still to be sent."""
 
     def __init__(self, replica, kind, key, text, headers):
-        self.data = text.ljust(LARGE if kind == "streamed put" else SMALL, b".")
+        self.data = text.ljust(SMALL if kind in ("put", "complete") else LARGE, b".")
         self.key, self.query, self._replica = key, "", replica
         self._method, self._body, self._headers = "PUT", self.data, headers
         if kind == "copy":

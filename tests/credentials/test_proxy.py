@@ -10,6 +10,7 @@ from urllib.parse import quote
 import pytest
 
 from gateway.config.schema import BackendSettings
+from gateway.dialects.faults import Outcome
 from gateway.store.backend.bucket import Backend
 from gateway.upstream import ProxyError
 from tests.support.credential_sources import KeyService
@@ -50,8 +51,8 @@ def failure(lab, settings, kind=ProxyError):
 
     with pytest.raises(kind) as raised:
         lab.loop.run(run())
-    assert raised.value.never_sent
-    assert not (raised.value.vendor_status or raised.value.may_have_happened)
+    assert raised.value.outcome is Outcome.NOT_SENT
+    assert not raised.value.vendor_status
     return raised.value
 
 

@@ -12,6 +12,7 @@ from aiohttp import web
 
 from gateway import clock, metrics
 from gateway.config.schema import BackendSettings
+from gateway.dialects.faults import Outcome
 from gateway.store.backend.bucket import Backend
 from gateway.upstream import NoCredentialsError
 from gateway.upstream.vendor_credentials import renewal_pause
@@ -122,7 +123,7 @@ def test_a_source_that_is_down_at_start_affects_only_its_backend_until_it_is_bac
     for method, body in [("PUT", b"x" * 200_000), ("GET", b""), ("DELETE", b"")]:
         refused = raw.request(method, "/late/k", body)
         assert refused.outcome == (503, "ServiceUnavailable")
-        assert "no valid key" in refused.text_of("Message")
+        assert "no valid credentials" in refused.text_of("Message")
     assert f'{EXPIRY}{{backend="late"}} 0.0' in metrics.exposition().decode()
     assert f"instance at {service.address}: the reply holds no key (status 503)" in (
         capsys.readouterr().err
@@ -145,7 +146,7 @@ def with_backend(lab, settings, use, name="direct"):
 def why_no_key(lab, settings):
     with pytest.raises(NoCredentialsError) as raised:
         with_backend(lab, settings | {"attempts": 1}, Backend.list_buckets)
-    assert raised.value.never_sent and not raised.value.may_have_happened
+    assert raised.value.outcome is Outcome.NOT_SENT
     return raised.value.cause
 
 

@@ -11,6 +11,7 @@ from urllib.request import urlopen
 
 from gateway.config.document import Document
 from gateway.config.loader import read_settings
+from gateway.store.locks.patience import Patience
 from gateway.store.locks.stores import open_lock_store
 from tests.deploy.chart import ROOT, Release, documented
 from tests.deploy.tools import behind_tls, is_listening, project, tls_secret
@@ -153,6 +154,6 @@ async def test_the_documented_etcd_values_reach_a_secured_etcd(tmp_path):
         settings = read_settings(Document(tmp_path / "etc/s3-gateway/gateway.yaml"))
         store = open_lock_store(settings.locks)
         try:
-            await (await store.take("k", 0)).release()
+            await (await store.take("k", Patience(0))).release()
         finally:
             await store.close()

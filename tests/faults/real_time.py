@@ -1,6 +1,6 @@
 """The simulator's clients, faults and judge, with real sockets, real lock stores and SIGKILL.
 
-Exits with 1 on a violation that is not a known fault.
+Exits with 1 on a violation.
 """
 
 import argparse
@@ -22,7 +22,6 @@ from tests.simulator.rig.safeguards import SAFEGUARDS
 from tests.simulator.rig.setups import BUCKET_KINDS, ReplicaSetup, Setup
 from tests.simulator.rig.workload import draw_jobs
 from tests.simulator.rig.world import World
-from tests.simulator.search.known_faults import KNOWN_FAULTS, name_of
 from tests.support.etcd import Etcd
 from tests.support.process import GatewayProcess
 from tests.support.stack import CLOUDS, listen
@@ -138,10 +137,9 @@ async def run_script(folder, setup, lock_store, script, without=()):
     return history
 
 
-def new_violations(history):
+def violations_in(history):
     # A busy machine, or a restart of unknown length, is a cause that the history does not show.
-    found = [each for each in judge(history).violations if each.rule != rules.NEEDLESS_ERROR]
-    return [each for each in found if name_of(history, each) not in KNOWN_FAULTS]
+    return [each for each in judge(history).violations if each.rule != rules.NEEDLESS_ERROR]
 
 
 def main():
@@ -155,11 +153,11 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         run = Path(folder), given.cloud, given.locks, given.seconds, given.seed, given.without
         history = asyncio.run(run_at_random(*run))
-    violations = new_violations(history)
+    violations = violations_in(history)
     for violation in violations[:3]:
         print(report.describe(history, violation), end="\n\n")
     print(f"{history.setup.name}: {history.operations} operations, {len(history.faults)} faults")
-    print(f"{len(violations)} violations that are not known faults")
+    print(f"{len(violations)} violations")
     return int(bool(violations))
 
 

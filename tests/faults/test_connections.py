@@ -71,21 +71,21 @@ class StalePool:
 
 
 @pytest.mark.parametrize("dialect", CLOUDS)
-def test_a_stale_connection_is_hidden_from_a_get_a_small_put_and_a_complete(lab, dialect):
+def test_a_stale_connection_is_hidden_from_a_get_and_a_complete(lab, dialect):
     pool = StalePool(lab, dialect)
     s3, where = pool.gateway.s3, {"Bucket": pool.bucket, "Key": "k"}
-    pool.go_stale_before(b"PUT /k ")
     s3.put_object(**where, Body=b"small")
     pool.go_stale_before(b"GET /k ")
     assert s3.get_object(**where)["Body"].read() == b"small"
     upload = Upload(s3, pool.bucket, "k").fill(10)
     pool.go_stale_before(b"POST /k?uploadId=")
     upload.complete()
-    assert (upload.stored(), pool.resets) == (upload.data, 3)
+    assert (upload.stored(), pool.resets) == (upload.data, 2)
 
 
-def test_a_stale_connection_under_a_streamed_put_is_an_error_that_clients_retry(lab):
-    pool, data = StalePool(lab, "oss"), random_bytes(200_000)
+@pytest.mark.parametrize("size", [5, 200_000])
+def test_a_stale_connection_under_a_put_is_an_error_that_clients_retry(lab, size):
+    pool, data = StalePool(lab, "oss"), random_bytes(size)
     s3, where = pool.gateway.s3, {"Bucket": pool.bucket, "Key": "k"}
     pool.go_stale_before(b"PUT /k ")
     assert refusal(s3.put_object, **where, Body=data) == UNAVAILABLE
@@ -154,7 +154,7 @@ def test_a_read_that_is_cut_before_its_head_is_tried_again(stack, s3, bucket):
     stack.proxy.reset()
     stack.proxy.on(lambda exchange: not exchange.is_record, drop_request, times=2)
     assert s3.get_object(Bucket=bucket, Key="k")["Body"].read() == b"data"
-    assert sum(not exchange.is_record for exchange in stack.proxy.seen) == 3
+    assert sum(each.method == "GET" and not each.is_record for each in stack.proxy.seen) == 3
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from tests.faults.real_time import LOCK_STORES, REPLICAS, new_violations, run_at_random, run_script
+from tests.faults.real_time import LOCK_STORES, REPLICAS, run_at_random, run_script, violations_in
 from tests.simulator import report
 from tests.simulator.judge import rules
 from tests.simulator.rig import faults
@@ -21,9 +21,9 @@ LONG = [
 
 
 @pytest.mark.parametrize(("cloud", "lock_store", "seconds"), SHORT + LONG)
-async def test_real_processes_show_no_new_violation(tmp_path, cloud, lock_store, seconds):
+async def test_real_processes_show_no_violation(tmp_path, cloud, lock_store, seconds):
     history = await run_at_random(tmp_path, cloud, lock_store, seconds)
-    violations = new_violations(history)
+    violations = violations_in(history)
     assert not violations, report.describe(history, violations[0])
     struck = {fault.kind for fault in history.faults.values()}
     assert faults.CRASH in struck
@@ -44,4 +44,4 @@ async def test_the_judge_sees_two_creators_only_if_every_lock_is_granted(
             await s.b.put(create_only=True)
 
     history = await run_script(tmp_path, Setup("jss", replicas=REPLICAS), "file", race, without)
-    assert {each.rule for each in new_violations(history)} == expected
+    assert {each.rule for each in violations_in(history)} == expected

@@ -102,9 +102,11 @@ def test_a_redirect_is_never_followed(stack, lab, s3, raw, bucket, status):
     ],
 )
 @pytest.mark.on(*CLOUDS)
-def test_server_errors_and_throttling_are_tried_three_times(stack, s3, bucket, status, code, shown):
+def test_a_read_or_a_throttled_write_is_tried_three_times(stack, s3, bucket, status, code, shown):
     failing, where = vendor_error(stack.dialect, status, code), {"Bucket": bucket, "Key": "k"}
     stack.proxy.on(lambda exchange: exchange.is_data_put, failing, times=2)
+    if shown[1] != "SlowDown":  # it may have landed, so another try is the client's to make
+        assert [refusal(s3.put_object, **where, Body=b"data") for _ in range(2)] == [shown] * 2
     s3.put_object(**where, Body=b"data")
     assert [each.body for each in stack.proxy.seen if each.is_data_put] == [b"data"] * 3
     assert s3.get_object(**where)["Body"].read() == b"data"
@@ -127,7 +129,7 @@ def test_a_streamed_body_and_a_refused_request_are_sent_once(stack, s3, bucket):
 def test_a_retry_is_signed_afresh(stack, s3, bucket):
     async def fail_in_the_next_second(exchange):
         await asyncio.sleep(1)
-        return await vendor_error(stack.dialect, 500, "InternalError")(exchange)
+        return await vendor_error(stack.dialect, 503, "SlowDown")(exchange)
 
     stack.proxy.reset()
     stack.proxy.on(lambda exchange: exchange.is_data_put, fail_in_the_next_second, times=1)

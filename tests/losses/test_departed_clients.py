@@ -188,7 +188,7 @@ def test_over_tls_a_write_is_repeated_only_for_a_waiting_client(
     authority, context = trustme.CA(), ssl.create_default_context()
     authority.configure_trust(context)
     raw = RawClient(stack.another_gateway(tls=listener_tls(tmp_path / "tls", authority)).url)
-    hold, target = Hold(stack, is_data_put, drop_request), f"/{bucket}/k"
+    hold, target = Hold(stack, is_data_put, vendor_error("oss", 503, "SlowDown")), f"/{bucket}/k"
     connection = HTTPSConnection(*raw.address, context=context, timeout=60)
     connection.request("PUT", target, b"mine", raw.sign("PUT", target, b"mine"))
     if leaves:
@@ -212,7 +212,7 @@ def half_closed_answer(connection):
 def test_a_half_closed_client_is_served(stack, s3, raw, bucket, kind):
     request = write_request(kind, s3, bucket)
     if "large" not in kind:  # a streamed body cannot be sent again
-        stack.proxy.on(is_write, drop_request, times=1)
+        stack.proxy.on(is_write, vendor_error(stack.dialect, 503, "SlowDown"), times=1)
     answer = half_closed_answer(start(raw, *request))
     expected = b"HTTP/1.1 204 No Content\r\n" if kind == "delete" else b"HTTP/1.1 200 OK\r\n"
     assert answer.startswith(expected) and b"<Error>" not in answer

@@ -42,9 +42,11 @@ def test_a_complete_that_got_503_can_be_repeated(stack, s3, bucket):
     assert upload.stored() == b"data"
 
 
-def test_a_put_whose_reply_was_lost_is_not_refused_for_its_own_object(stack, s3, bucket):
-    stack.proxy.on(is_data_put, lose_reply, times=1)
-    s3.put_object(Bucket=bucket, Key="k", Body=b"data")
+def test_a_put_whose_reply_was_lost_is_not_refused_for_its_own_object(stack, s3, bucket, tmp_path):
+    with_locks = stack.another_gateway(locks={"file": str(tmp_path)}).s3
+    stack.proxy.on(is_data_put, lose_reply)
+    assert refusal(s3.put_object, Bucket=bucket, Key="unlocked", Body=b"data")[0] == 503
+    with_locks.put_object(Bucket=bucket, Key="k", Body=b"data")
     assert state(s3, bucket) == (b"data", {})
 
 

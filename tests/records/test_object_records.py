@@ -34,7 +34,9 @@ def test_a_failed_write_leaves_the_old_object_with_its_metadata(
 
     etag = write(b"old", "old")["ETag"]
     stack.proxy.on(is_failing, vendor_error("jss", 403, "AccessDenied"))
-    assert refusal(write, new_bytes, "new")[0] == 403
+    # The record of identical bytes comes after them, and a 403 would say that nothing was written.
+    has_landed = failing == "record" and new_bytes == b"old"
+    assert refusal(write, new_bytes, "new")[0] == (503 if has_landed else 403)
     got = s3.get_object(Bucket=bucket, Key="k")
     assert (got["Body"].read(), got["Metadata"]) == (b"old", {"age": "old"})
     assert got["ETag"] == s3.list_objects(Bucket=bucket)["Contents"][0]["ETag"] == etag

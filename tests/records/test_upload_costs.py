@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from botocore.exceptions import ClientError
 
-from gateway.store.buckets.sweep import _sweep_objects, _sweep_uploads
+from gateway.store.records.sweep import _sweep_objects, _sweep_uploads
 from tests.records.test_records import records
 from tests.support.clients import refusal
 from tests.support.proxy import vendor_error
@@ -85,9 +85,12 @@ def test_parts_read_while_complete_is_ending_add_up_to_the_object(stack, s3, buc
 
 def test_part_sizes_outlast_a_failure_to_write_the_objects_record(stack, s3, bucket):
     upload = Upload(s3, bucket, "k", ChecksumAlgorithm="CRC32").fill(stack.min_part, 9)
-    stack.proxy.on(is_object_record_put, vendor_error(stack.dialect, 503, "SlowDown"))
-    upload.complete()
+    stack.proxy.on(is_object_record_put, vendor_error(stack.dialect, 403, "AccessDenied"))
+    assert refusal(upload.complete)[0] == 503  # its checksum could not be kept
     assert read_part(s3, upload, 2) == upload.data[-9:]
+    stack.proxy.reset()
+    checksum = upload.complete()["ChecksumCRC32"]
+    assert s3.head_object(**upload.object, ChecksumMode="ENABLED")["ChecksumCRC32"] == checksum
 
 
 def test_the_sweep_spares_the_provisional_record_that_a_live_object_relies_on(stack, s3, bucket):

@@ -18,7 +18,6 @@ from tests.simulator import report
 from tests.simulator.judge import judge
 from tests.simulator.rig.safeguards import SAFEGUARDS
 from tests.simulator.search import random_search, systematic_search
-from tests.simulator.search.known_faults import KNOWN_FAULTS, name_of
 from tests.simulator.search.shrink import shrink
 from tests.simulator.search.tally import Outcome, Tally
 
@@ -142,14 +141,12 @@ def _replay(parser, options):
 
 def _explain(run, name, without, shrinks=True):
     def violation_in(history):
-        return next((v for v in judge(history).violations if name_of(history, v) == name), None)
+        return next((v for v in judge(history).violations if v.rule == name), None)
 
     words = [_COMMAND, "replay", shlex.quote(run.name), *(f"--without {each}" for each in without)]
     if shrinks:
         run = shrink(run, violation_in, without)
     history = run.play(without)
-    known = KNOWN_FAULTS.get(name)
-    print(f"Known fault {name}: {known.__doc__}" if known else "NEW FAULT")
     print(f"Replay: {' '.join(words)}")
     print(report.describe(history, violation_in(history)), end="\n\n", flush=True)
 

@@ -11,21 +11,10 @@ import asyncio
 import inspect
 from contextlib import asynccontextmanager
 
-import pytest
-
 from tests.simulator import report
 from tests.simulator.judge import judge
 from tests.simulator.machine.simulation import simulate
 from tests.simulator.rig.faults import Fault
-from tests.simulator.search.known_faults import KNOWN_FAULTS, name_of
-
-
-class Violated(AssertionError):
-    pass
-
-
-class KnownFaultShown(Exception):
-    pass
 
 
 class Story:
@@ -88,28 +77,17 @@ def tell(setup, race, without=()):
     return simulate(setup, script, without=without)
 
 
-def story(setup, known_fault=None):
-    """Makes a test of `async def race(s, ...)`, which fails on any violation.
-
-    With `known_fault` the test is a strict expected failure, for that fault and no other.
-    """
+def story(setup):
+    """Makes a test of `async def race(s, ...)`, which fails on any violation."""
 
     def as_test(race):
         def test(**arguments):
             history = tell(setup, lambda told: race(told, **arguments))
-            found = {name_of(history, each): each for each in judge(history).violations[::-1]}
-            for name in sorted(found, key=lambda name: name == known_fault):
-                failure = KnownFaultShown if name == known_fault else Violated
-                raise failure(f"{name}\n{report.describe(history, found[name])}")
+            violations = judge(history).violations
+            assert not violations, report.describe(history, violations[0])
 
         signature = inspect.signature(race)
         test.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
-        test.known_fault = known_fault
-        return expected_failure(known_fault)(test) if known_fault else test
+        return test
 
     return as_test
-
-
-def expected_failure(name):
-    reason = f"{name}: {KNOWN_FAULTS[name].__doc__}"
-    return pytest.mark.xfail(strict=True, raises=KnownFaultShown, reason=reason)

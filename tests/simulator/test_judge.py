@@ -234,7 +234,7 @@ async def test_the_delete_of_a_missing_version_does_not_vouch_for_a_put_in_fligh
 
 
 def test_a_bug_in_a_gateway_is_a_violation(monkeypatch):
-    monkeypatch.setattr(tags, "_Retag", None)
+    monkeypatch.setattr(tags, "_SetTags", None)
 
     async def race(s):
         await s.a.set_tags()

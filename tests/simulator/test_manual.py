@@ -7,14 +7,9 @@ import pytest
 from tests.faults.launcher import ROOT
 from tests.simulator.rig import faults
 from tests.simulator.rig.safeguards import SAFEGUARDS
-from tests.simulator.search.known_faults import KNOWN_FAULTS
 from tests.simulator.search.systematic_search import STAGES
 
 PAGE = (ROOT / "docs" / "fault-tests.md").read_text()
-
-
-def test_it_lists_exactly_the_known_faults():
-    assert sorted(re.findall(r"^\| ([PF]\d+[ab]?) \|", PAGE, re.MULTILINE)) == sorted(KNOWN_FAULTS)
 
 
 @pytest.mark.parametrize("names", [faults.KINDS, STAGES, SAFEGUARDS])

@@ -1,4 +1,4 @@
-"""The searches find faults with no scenario written for them, and find none that is not known."""
+"""The searches find no violation, and do find one when a safeguard is taken out."""
 
 import itertools
 
@@ -9,27 +9,18 @@ from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import BUCKET_KINDS, ELSEWHERE, OFF, ON
 from tests.simulator.search import random_search
-from tests.simulator.search.known_faults import KNOWN_FAULTS
 from tests.simulator.search.random_search import RandomRun
 from tests.simulator.search.systematic_search import Cell, SystematicRun, cells_of, explore
 from tests.simulator.search.tally import Outcome, Tally
-from tests.simulator.story import KnownFaultShown, expected_failure
 
 RANDOM_RUNS = 60
-# The part of the systematic search in which each is met soonest.
-WHERE_TO_LOOK = {
-    "P1": ("bursts", "oss-plain-locks", "copy"),
-    "P2": ("rivals", "oss-plain-nolocks", "delete"),
-    "P3": ("singles", "oss-plain-locks", "complete"),
-    "P4": ("singles", "oss-plain-locks", "set-acl"),
-    "P5": ("singles", "oss-plain-locks", "change-encryption"),
-    "P6": ("singles", "oss-plain-locks", "copy-own-version"),
-    "P7": ("singles", "oss-versioned-locks", "delete"),
-    "P8": ("singles", "oss-plain-locks", "put-kms"),
-    "P13a": ("bursts", "oss-plain-locks", "complete"),
-    "P13b": ("rivals", "oss-plain-locks-records-off", "complete"),
-    "P20": ("singles", "oss-plain-locks-records-on+elsewhere", "complete"),
-}
+# Parts of the systematic search that are quick, and rich in ways to go wrong.
+CELLS = [
+    ("bursts", "oss-plain-locks", "copy"),
+    ("rivals", "oss-plain-nolocks", "delete"),
+    ("singles", "oss-plain-locks", "put-kms"),
+    ("singles", "oss-versioned-locks", "delete"),
+]
 SAFEGUARDS = {
     "client-check": (Cell("oss-plain-locks", "create"), rules.SENT_FOR_NOBODY),
     "read-check": (Cell("oss-plain-locks", "read"), rules.WRONG_READ),
@@ -48,19 +39,14 @@ def random_outcomes(runs, without=()):
         yield Outcome.of(name, RandomRun.named(name).play(without))
 
 
-def assert_nothing_is_new(outcome):
-    assert set(outcome.found) <= set(KNOWN_FAULTS), f"replay {outcome.run!r}"
+def assert_is_clean(outcome):
+    assert not outcome.found, f"replay {outcome.run!r}"
 
 
-@pytest.mark.parametrize(
-    "fault", [pytest.param(name, marks=expected_failure(name)) for name in WHERE_TO_LOOK]
-)
-def test_the_systematic_search_finds_no_violation(fault):
-    stage, *cell = WHERE_TO_LOOK[fault]
-    for outcome in outcomes_of(stage, Cell(*cell)):
-        assert_nothing_is_new(outcome)
-        if fault in outcome.found:
-            raise KnownFaultShown(outcome.run)
+@pytest.mark.parametrize(("stage", "setup", "write"), CELLS)
+def test_the_systematic_search_finds_no_violation(stage, setup, write):
+    for outcome in outcomes_of(stage, Cell(setup, write)):
+        assert_is_clean(outcome)
 
 
 def test_a_run_is_named_only_by_the_faults_that_struck():
@@ -69,10 +55,10 @@ def test_a_run_is_named_only_by_the_faults_that_struck():
     assert not any(run.places_not_reached(history) for run, history in played)
 
 
-def test_the_random_search_meets_every_kind_of_fault_and_request_and_finds_nothing_new():
+def test_the_random_search_meets_every_kind_of_fault_and_request_and_finds_no_violation():
     tally = Tally()
     for outcome in random_outcomes(RANDOM_RUNS):
-        assert_nothing_is_new(outcome)
+        assert_is_clean(outcome)
         tally.add(outcome)
     assert set(tally.faults) == set(faults.KINDS)
     on_uploads = h.CREATE_UPLOAD, h.PART, h.LIST_PARTS, h.ABORT

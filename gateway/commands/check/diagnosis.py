@@ -104,7 +104,7 @@ def fault_of(error: S3Error) -> Fault | None:
 
 def clock_skew(backend: Backend) -> str:
     """How far this machine's clock is from that of the last reply, if it is far."""
-    vendor_time = parse_date(backend.upstream.vendor_date)
+    vendor_time = parse_date(backend.upstream.clock.date)
     ahead = 0 if vendor_time is None else time.time() - vendor_time
     if abs(ahead) < NOTABLE_SKEW_SECONDS:
         return ""

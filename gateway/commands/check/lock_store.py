@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, suppress
 from gateway.commands.check.report import Finding, Status
 from gateway.config.locks import LockSettings
 from gateway.store.locks.base import Hold, LockBusy, LockLost, LockStore, LockStoreDown
+from gateway.store.locks.patience import Patience
 from gateway.store.locks.stores import open_lock_store
 
 _INTENT = "written by s3-gateway check"
@@ -125,7 +126,7 @@ class _Trial:
 
     async def _take(self, store: LockStore, wait_seconds: float = 0) -> Hold | None:
         try:
-            hold = await store.take(self._name, wait_seconds)
+            hold = await store.take(self._name, Patience(wait_seconds))
         except LockBusy:
             return None
         self._exits.push_async_callback(_leave_nothing, hold)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from gateway.concurrency import map_bounded
 from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Call, Repeat
+from gateway.dialects.wire import Call
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.errors import S3Error
@@ -77,7 +77,7 @@ class Scratch:
         bucket = self.bucket
         call = bucket.dialect.put_object(bucket.name, self.prefix + name, Attributes(), condition)
         call.headers |= headers or {}
-        call.repeat = Repeat.NEVER if condition else Repeat.FREELY
+        call.is_harmless = not condition  # the clean-up removes whatever a repeat has made
         return await self.store(self.with_body(call, body))
 
     def with_body(self, call: Call[Written], body: bytes) -> Call[Written]:
@@ -119,6 +119,7 @@ class Scratch:
 
         async def work() -> Upload:
             call = bucket.dialect.create_upload(bucket.name, key, Attributes(marker=marker))
+            call.is_harmless = True
             upload = Upload(bucket.name, key, (await bucket.run(call))[0])
             self._uploads.add(upload)
             return upload
@@ -223,6 +224,7 @@ class Scratch:
 
     async def _put_part(self, upload: Upload, number: int, body: bytes) -> Written:
         call = self.bucket.dialect.upload_part(upload, number, NO_ENCRYPTION)
+        call.is_harmless = True
         if len(body) <= _STREAMED_BYTES:
             return await self.bucket.run(self.with_body(call, body))
 
@@ -230,11 +232,13 @@ class Scratch:
             for start in range(0, len(body), _STREAMED_BYTES):
                 yield body[start : start + _STREAMED_BYTES]
 
-        return await self.bucket.backend.upstream.send(call, chunks(), len(body))
+        return await self.bucket.backend.upstream.stream(call, chunks(), len(body))
 
     async def _abort(self, upload: Upload) -> None:
+        call = self.bucket.dialect.abort_upload(upload)
+        call.is_harmless = True
         try:
-            await self.bucket.run(self.bucket.dialect.abort_upload(upload))
+            await self.bucket.run(call)
         except VendorError as error:
             if error.code != "NoSuchUpload":
                 raise

@@ -1,21 +1,21 @@
 """A backend, and one bucket on it: a dialect joined to the connection that carries its calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-from gateway.config.schema import BackendSettings
+from gateway.config.schema import BackendSettings, RecordSettings
 from gateway.dialects import make_dialect
 from gateway.dialects.faults import VendorError, bad_reply
 from gateway.dialects.keys import collapsed
-from gateway.dialects.wire import Call, Repeat
+from gateway.dialects.wire import Call
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.model import (
     NO_ENCRYPTION,
-    Deleted,
     Encryption,
     Entry,
     ListPage,
@@ -29,12 +29,23 @@ from gateway.store.backend.folders import flattened
 from gateway.store.backend.listing_watch import ListingWatch
 from gateway.store.backend.memo import Memo
 from gateway.store.backend.paging import every_entry
-from gateway.store.locks.lease import Locks
+from gateway.store.locks.manager import Locks
 from gateway.upstream import Upstream
 
 T = TypeVar("T")
 _ListingCall = Callable[[str, ListQuery], Call[ListPage[Entry]]]
 _REMEMBERED_UPLOADS = 1024
+
+
+@contextmanager
+def unless_absent() -> Iterator[None]:
+    """As in S3, deleting nothing is a success."""
+    try:
+        yield
+    except VendorError as error:
+        is_vendors_word = error.vendor_code or error.request_id
+        if error.code not in ("NoSuchKey", "NoSuchVersion") or not is_vendors_word:
+            raise
 
 
 class Backend:
@@ -48,7 +59,7 @@ class Backend:
         self.listing_watch = ListingWatch()
         self.upload_records: Memo[Any] = Memo(_REMEMBERED_UPLOADS)
         self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur
-        # Where records were written, for a key that may not list buckets.
+        # Where records were written, for credentials that may not list buckets.
         self.buckets_with_records: set[str] = set()
 
     async def list_buckets(self) -> list[Entry]:
@@ -61,14 +72,22 @@ class Backend:
 class Bucket:
     """Calls here see the bucket as the vendor does, records included."""
 
-    __slots__ = ("backend", "can", "dialect", "locks", "name")
+    __slots__ = ("backend", "can", "dialect", "locks", "name", "records")
 
-    def __init__(self, backend: Backend, name: str) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        name: str,
+        locks: Locks | None = None,
+        records: RecordSettings | None = None,
+    ) -> None:
+        """`records` is for looking where another replica keeps them."""
         self.backend = backend
         self.dialect = backend.dialect
         self.can = backend.dialect.capabilities
         self.name = backend.dialect.vendor_bucket(name)
-        self.locks: Locks | None = None
+        self.locks = locks
+        self.records = records or backend.settings.records
 
     @property
     def global_name(self) -> str:
@@ -79,7 +98,11 @@ class Bucket:
         )
         return f"{where}/{self.name}"
 
+    def lock_name(self, key: str) -> str:
+        return f"{self.global_name}/{key}"
+
     async def run(self, call: Call[T]) -> T:
+        """For look-ups and harmless calls. A client's change goes through `commit.sending`."""
         return await self.backend.upstream.run(call)
 
     def check_key(self, key: str) -> None:
@@ -164,22 +187,21 @@ class Bucket:
     async def check_upload_is_open(self, upload: Upload) -> None:
         await self.run(self.dialect.list_parts(upload, 0, 1))
 
-    async def send_delete(self, call: Call[Deleted], ref: ObjectRef) -> Deleted:
-        """As in S3, deleting nothing is a success, unless `call` asks for a certain object."""
+    async def is_open(self, upload: Upload) -> bool:
         try:
-            return await self.run(call)
+            await self.check_upload_is_open(upload)
         except VendorError as error:
-            is_nothing = error.code in ("NoSuchKey", "NoSuchVersion")
-            is_vendors_word = error.vendor_code or error.request_id
-            if not (is_nothing and is_vendors_word) or "if-match" in call.headers:
+            if error.code != "NoSuchUpload":
                 raise
-            return Deleted(ref, found_nothing=True)
+            return False
+        return True
 
     async def remove(self, ref: ObjectRef) -> None:
         """For the gateway's own objects, whose names are never used again."""
         call = self.dialect.delete_object(self.name, ref)
-        call.repeat = Repeat.FREELY
-        await self.send_delete(call, ref)
+        call.is_harmless = True
+        with unless_absent():
+            await self.run(call)
 
     def keeps_apart(self, key: str) -> bool:
         """Whether a copy source or a batch delete that names this key reaches no other."""

@@ -3,16 +3,19 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 from gateway import logs, metrics
 from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Call
+from gateway.dialects.wire import Call, Window
 from gateway.s3.checksums import MD5, VENDOR_CRC64, Digests, digest_of
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB
-from gateway.s3.model import Buffer, Checksum, Written
+from gateway.s3.model import Buffer, Checksum
 from gateway.store.backend.bucket import Bucket
+from gateway.upstream.client import last_look
+
+T = TypeVar("T")
 
 # A body up to this size is verified whole before it is sent, and can be sent again.
 BUFFERED_BYTES = 64 * KIB
@@ -37,19 +40,19 @@ class Damaged(S3Error):
         logs.error("checksum_mismatch", backend=bucket.backend.name, stored=was_stored)
 
 
-class Transfer:
+class Transfer(Generic[T]):
     """A body on its way to the vendor, which can store nothing until `finish` is called.
 
     Entering it reads and verifies the whole body. A large one is streamed meanwhile, all but its
     last bytes. Leaving it unfinished breaks the vendor's request off.
     """
 
-    def __init__(self, bucket: Bucket, call: Call[Written], content: Content) -> None:
+    def __init__(self, bucket: Bucket, call: Call[T], content: Content) -> None:
         self.call = call
         self.is_buffered = content.size <= BUFFERED_BYTES
         self._bucket = bucket
         self._content = content
-        self._sending: asyncio.Task[Written] | None = None
+        self._sending: asyncio.Task[T] | None = None
         for algorithm in filter(None, (bucket.can.stored_digest, content.checksum_algorithm)):
             content.digests.require(algorithm)
 
@@ -71,11 +74,11 @@ class Transfer:
             self._sending.cancel()
             await asyncio.gather(self._sending, return_exceptions=True)
 
-    async def finish(self) -> Written:
+    async def finish(self, window: Window | None) -> T:
         """Only a buffered body can be finished more than once."""
         if self._sending is None:
-            return await self._answer(self._bucket.run(self.call))
-        self._may_finish.set()
+            return await self._answer(self._bucket.backend.upstream.run(self.call, window))
+        self._window.set_result(window)
         return await self._answer(self._sending)
 
     def agrees(self, etag: str, crc64: int | None) -> bool | None:
@@ -103,7 +106,7 @@ class Transfer:
 
     async def _stream_all_but_the_end(self) -> None:
         verified: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
-        self._may_finish = asyncio.Event()
+        self._window: asyncio.Future[Window | None] = asyncio.get_running_loop().create_future()
 
         async def chunks() -> AsyncIterator[Buffer]:
             missing, end = self._content.size, b""
@@ -116,11 +119,13 @@ class Transfer:
             if missing:
                 raise S3Error("IncompleteBody")
             verified.set_result(None)
-            await self._may_finish.wait()
+            await asyncio.wait([self._window])
             yield end
 
-        upstream = self._bucket.backend.upstream
-        self._sending = asyncio.create_task(upstream.send(self.call, chunks(), self._content.size))
+        upstream, size = self._bucket.backend.upstream, self._content.size
+        self._sending = asyncio.create_task(
+            upstream.stream(self.call, chunks(), size, lambda: last_look(self._window.result()))
+        )
         try:
             await asyncio.wait([self._sending, verified], return_when=asyncio.FIRST_COMPLETED)
             if self._sending.done():
@@ -129,7 +134,7 @@ class Transfer:
             await self.__aexit__()
             raise
 
-    async def _answer(self, sending: Awaitable[Written]) -> Written:
+    async def _answer(self, sending: Awaitable[T]) -> T:
         try:
             return await sending
         except VendorError as error:

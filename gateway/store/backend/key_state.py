@@ -1,15 +1,28 @@
 """What is under a key at one moment, as a writer needs to know it."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from hashlib import sha256
-from typing import Self
+from typing import Generic, NamedTuple, Self, TypeVar
 
 from gateway.dialects.faults import VendorError
 from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef
 from gateway.store.backend.bucket import Bucket
 
+S = TypeVar("S")
+T = TypeVar("T", covariant=True)
 
-@dataclass(frozen=True, slots=True)
+
+class Witness(NamedTuple, Generic[S, T]):
+    """How to see whether a call has landed: by a state that was read before it was sent."""
+
+    before: S
+    read: Callable[[], Awaitable[S]]
+    result_in: Callable[[S], T | None]  # the call's result, if this is the state that it leaves
+    sees_token: bool = False  # that state is unique to the request, and so proof without a lock
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class KeyState:
     info: ObjectInfo | None  # as the vendor shows it, without the object's record
     has_customer_key: bool = False  # an object is there, under a key that is not known here
@@ -31,13 +44,27 @@ class KeyState:
                     raise
         return cls(None, has_customer_key=True)
 
+    def __eq__(self, other: object) -> bool:
+        """Whether no write that shows lies between the two. A restore's progress is none."""
+        return isinstance(other, KeyState) and self._marks() == other._marks()
+
+    def _marks(self) -> object:
+        return (
+            self.fingerprint,
+            self.delete_marker_id,
+            self.info and self.info.attributes.encryption,
+        )
+
     @property
     def exists(self) -> bool:
         return self.has_customer_key or self.info is not None
 
     @property
     def fingerprint(self) -> str:
-        """Changes with every write, except one of the same object within the same second."""
+        """Changes with every write, except one of the same object within the same second.
+
+        Intents hold it, so it must stay as earlier releases compute it.
+        """
         if self.info is None:
             return "sealed" if self.has_customer_key else "absent"
         info, attributes = self.info, self.info.attributes

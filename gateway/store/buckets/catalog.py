@@ -13,7 +13,7 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry
 from gateway.store.backend.bucket import Backend, Bucket
 from gateway.store.buckets.grants import Rights, denied
-from gateway.store.locks.lease import Locks
+from gateway.store.locks.manager import Locks
 from gateway.store.locks.stores import open_lock_store
 
 # A backend that only serves routed names must not hold up the list of all buckets.
@@ -92,7 +92,7 @@ class Catalog:
     def _bucket(self, name: str) -> Bucket:
         bucket = self._routed(name)
         if self.locks and self._is_locked(bucket, self.locks.settings.buckets):
-            bucket.locks = self.locks
+            return Bucket(bucket.backend, bucket.name, self.locks)
         return bucket
 
     def _routed(self, name: str) -> Bucket:
@@ -105,7 +105,11 @@ class Catalog:
 
     def _is_locked(self, bucket: Bucket, patterns: list[str]) -> bool:
         """By any of its names: one name without locks would be a way round them."""
-        names = {bucket.name, bucket.dialect.client_bucket(bucket.name)}
+        names = {bucket.name}
+        for backend in self.backends.values():
+            with suppress(S3Error):
+                if Bucket(backend, bucket.name).global_name == bucket.global_name:
+                    names.add(backend.dialect.client_bucket(bucket.name))
         for name in self._settings.buckets:
             with suppress(S3Error):
                 if self._routed(name).global_name == bucket.global_name:

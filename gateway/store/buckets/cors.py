@@ -11,7 +11,7 @@ from gateway.config.schema import Settings
 from gateway.s3.cors import Rule, Rules
 from gateway.s3.errors import S3Error
 from gateway.store.backend.bucket import Bucket
-from gateway.store.records import cors as record
+from gateway.store.buckets import cors_record
 
 FRESH_SECONDS = 5
 # For each backend:
@@ -104,12 +104,16 @@ class CorsRecords:
 
     async def stored(self, bucket: Bucket) -> Rules:
         await bucket.check_exists()
-        return await record.read_rules(bucket)
+        return await cors_record.read_rules(bucket)
 
     async def replace(self, bucket: Bucket, rules: Rules) -> None:
         """No rules removes the record."""
         try:
-            await (record.write_rules(bucket, rules) if rules else record.delete_rules(bucket))
+            await (
+                cors_record.write_rules(bucket, rules)
+                if rules
+                else cors_record.delete_rules(bucket)
+            )
         except BaseException:
             self.forget(bucket)  # it may have happened all the same
             raise
@@ -127,7 +131,7 @@ class CorsRecords:
         """If the vendor fails, the last rules stay, so that pages can still read the errors."""
         try:
             async with asyncio.timeout(_READ_SECONDS):
-                known.rules = await record.read_rules(bucket)
+                known.rules = await cors_record.read_rules(bucket)
         except (S3Error, TimeoutError) as error:
             code = error.code if isinstance(error, S3Error) else "Timeout"
             if code in ("NoSuchBucket", "InvalidBucketName", "AccessDenied"):

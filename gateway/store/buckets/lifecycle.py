@@ -2,39 +2,36 @@
 
 from contextlib import suppress
 
-from gateway.dialects.faults import VendorError
+from gateway.dialects.faults import Outcome, VendorError
 from gateway.s3.errors import S3Error
-from gateway.s3.model import ListQuery
 from gateway.store.backend.bucket import Bucket
-from gateway.store.backend.paging import ClientPage
-from gateway.store.records import cors
-from gateway.store.records.store import OTHER_BUCKETS_FOLDER, RecordStore
-from gateway.store.records.uploads import UPLOADS_FOLDER
+from gateway.store.buckets import cors_record
+from gateway.store.buckets.emptying import remove_own_records
+from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
+from gateway.store.records.store import RecordStore
+
+_DELETE_TRIES = 3  # a record may be written while the others are removed
 
 
 async def create_bucket(bucket: Bucket, acl: str) -> None:
     call = bucket.dialect.create_bucket(bucket.name, acl)
     # Asked first, because some vendors make their own bucket again, and reset its ACL.
+    if await _can_be_listed(bucket) and await _is_own(bucket):
+        raise S3Error("BucketAlreadyOwnedByYou")
     try:
-        await bucket.check_exists()
-        if await _is_own(bucket):
-            raise S3Error("BucketAlreadyOwnedByYou")
-    except VendorError as error:
-        if error.never_sent:
+        await send(bucket, call)
+    except OutcomeUnknown:
+        if not await _is_own(bucket):
             raise
-    try:
-        await bucket.run(call)
     except VendorError as error:
+        if error.code != "BucketAlreadyExists":
+            raise
         # Tools carry on after "owned by you", which OSS may call "already exists".
-        if error.code == "BucketAlreadyExists" and await _is_own(bucket):
+        if await _is_own(bucket):
             raise S3Error("BucketAlreadyOwnedByYou") from None
+        if await _is_gone(bucket) or await _is_own(bucket):
+            raise _in_use() from None
         raise
-
-
-async def _is_own(bucket: Bucket) -> bool:
-    with suppress(S3Error):
-        return any(entry.key == bucket.name for entry in await bucket.backend.list_buckets())
-    return False
 
 
 async def versioning_of(bucket: Bucket) -> str:
@@ -44,54 +41,77 @@ async def versioning_of(bucket: Bucket) -> str:
 
 
 async def set_versioning(bucket: Bucket, status: str) -> None:
-    await bucket.run(bucket.dialect.put_versioning(bucket.name, status))
+    await send(bucket, bucket.dialect.put_versioning(bucket.name, status))
 
 
 async def delete_bucket(bucket: Bucket) -> None:
     records = RecordStore(bucket)
-    if bucket.backend.settings.records.bucket and not records.is_elsewhere:
+    if bucket.records.bucket and not records.is_elsewhere:
         raise S3Error("AccessDenied", "This bucket holds the gateway's records of other buckets.")
-    call = bucket.dialect.delete_bucket(bucket.name)
-    try:
-        await bucket.run(call)
-    except VendorError as error:
-        if error.code != "BucketNotEmpty":
-            raise
-        await _remove_own_records(bucket)
-        await bucket.run(call)
+    for _ in range(_DELETE_TRIES):
+        if await _delete_if_empty(bucket):
+            break
+        await remove_own_records(bucket)
+    else:
+        raise _in_use()
     bucket.backend.hierarchical.pop(bucket.name, None)
     if records.enabled and records.is_elsewhere:
-        with suppress(_MadeAgain):
+
+        async def check_is_gone(*_: object) -> None:
+            if not await _is_gone(bucket):
+                raise _MadeAgain
+
+        with suppress(_MadeAgain), no_refusals():
             # By name: if a listing missed it, the next bucket of this name would inherit it.
-            await cors.remove_record(records, lambda: _check_is_gone(bucket))
-            await records.purge("", lambda: _check_is_gone(bucket))
-
-
-async def _remove_own_records(bucket: Bucket) -> None:
-    """Also when records are off or elsewhere now: an earlier setting may have left some."""
-    records = RecordStore(bucket, in_own_bucket=True)
-
-    async def check_is_empty() -> None:
-        stored = bucket.list_versions if await bucket.versioning() else bucket.list_objects
-        for fetch in (stored, bucket.list_uploads):
-            if (await ClientPage(fetch, ListQuery(limit=1), bucket.can).read()).entries:
-                raise S3Error("BucketNotEmpty")
-        async for _ in records.entries(OTHER_BUCKETS_FOLDER):
-            raise S3Error("BucketNotEmpty", "This bucket holds records of other buckets.")
-
-    await check_is_empty()
-    await records.await_listing(UPLOADS_FOLDER + "bucket/")
-    await records.purge("", check_is_empty)
+            await cors_record.remove_record(records, check_is_gone)
+            await records.purge("", check_is_gone)
 
 
 class _MadeAgain(Exception):
     """The records now belong to a new bucket of the same name."""
 
 
-async def _check_is_gone(bucket: Bucket) -> None:
+def _in_use() -> S3Error:
+    return S3Error("SlowDown", "Another request is changing this bucket. Try again.")
+
+
+async def _delete_if_empty(bucket: Bucket) -> bool:
+    try:
+        await send(bucket, bucket.dialect.delete_bucket(bucket.name))
+    except OutcomeUnknown:
+        if not await _is_gone(bucket):
+            raise
+    except VendorError as error:
+        if error.code != "BucketNotEmpty":
+            raise
+        return False
+    return True
+
+
+async def _refusal_to_list(bucket: Bucket) -> str:
+    """Its code, or empty. A look-up that fails is no refusal, and raises."""
     try:
         await bucket.check_exists()
     except VendorError as error:
-        if error.code == "NoSuchBucket":
-            return
-    raise _MadeAgain
+        if error.transient or error.outcome is Outcome.NOT_SENT:
+            raise
+        return error.code
+    return ""
+
+
+async def _can_be_listed(bucket: Bucket) -> bool:
+    return not await _refusal_to_list(bucket)
+
+
+async def _is_gone(bucket: Bucket) -> bool:
+    return await _refusal_to_list(bucket) == "NoSuchBucket"
+
+
+async def _is_own(bucket: Bucket) -> bool:
+    """False too if the credentials may not list buckets."""
+    try:
+        return any(entry.key == bucket.name for entry in await bucket.backend.list_buckets())
+    except VendorError as error:
+        if error.transient:
+            raise
+        return False

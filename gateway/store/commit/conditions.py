@@ -1,13 +1,11 @@
 """Conditions on writes: judged here under a lock, left to the vendor's guard, or refused."""
 
-from copy import deepcopy
-
-from gateway.s3.conditions import judge_write
+from gateway.s3.conditions import judge_write, precondition_failed
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import WriteCondition
 from gateway.store.backend.bucket import Bucket
-from gateway.store.backend.key_state import KeyState
-from gateway.store.records.objects import ObjectRecords, attributes_are_in_records
+from gateway.store.commit.held_key import HeldKey
+from gateway.store.metadata import metadata_of
 
 
 def _needs_locks(what: str, reason: str) -> S3Error:
@@ -32,16 +30,26 @@ async def check_can_be_kept(bucket: Bucket, condition: WriteCondition) -> None:
             raise _needs_locks("If-None-Match on a write", reason)
 
 
-async def judge(bucket: Bucket, key: str, condition: WriteCondition, state: KeyState) -> None:
+async def judge(held: HeldKey, condition: WriteCondition) -> None:
     """Raises S3's answer unless the condition holds."""
-    names_an_etag = condition.if_match not in ("", "*") or condition.if_none_match
-    if state.has_customer_key and names_an_etag:
-        reason = "the backend shows its ETag only to a request that carries that same key"
-        raise not_implemented("An ETag condition on an object under another customer key", reason)
-    info = state.info
-    if info and names_an_etag and attributes_are_in_records(bucket):
-        info = deepcopy(info)
-        await ObjectRecords(bucket).restore(key, info)  # for the ETag that clients know
+    bucket, state = held.bucket, await held.before()
+    etag = "" if state.exists else None
+    if condition.if_match not in ("", "*") or condition.if_none_match:
+        if state.has_customer_key:
+            reason = "the backend shows its ETag only to a request that carries that same key"
+            raise not_implemented(
+                "An ETag condition on an object under another customer key", reason
+            )
+        if state.info:
+            etag = await metadata_of(bucket).shown_etag(held.ref.key, state.info)
     if not state.exists and condition.if_match:
         await bucket.check_exists()  # a HEAD cannot tell whether it is the bucket that is missing
-    judge_write(condition, info.etag if info else "" if state.has_customer_key else None)
+    judge_write(condition, etag)
+    await held.check_lock_is_kept()
+
+
+def named_as_in_s3(refusal: S3Error, condition: WriteCondition) -> S3Error:
+    """The vendor's guard does not say which condition failed, and S3 does."""
+    if refusal.code != "PreconditionFailed":
+        return refusal
+    return precondition_failed("If-Match" if condition.if_match else "If-None-Match")

@@ -1,74 +1,94 @@
-"""A merge or a vendor's copy that may still be running, as named in its key's lock intent."""
+"""The text beside a key's lock that tells later writers of a merge or copy that may yet land."""
 
+import math
 import time
-from typing import Any, Self
+from contextlib import suppress
+from typing import Self
 
-from gateway import clock
-from gateway.dialects.wire import Window
+from gateway import logs
+from gateway.config.schema import RecordSettings
 from gateway.s3.errors import S3Error
-from gateway.s3.model import NO_ENCRYPTION, ObjectRef, Upload
+from gateway.s3.model import ObjectRef, Upload
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.key_state import KeyState
-from gateway.store.commit.change import Change
+from gateway.store.locks.base import LockStoreDown
+from gateway.store.locks.lease import report_outage
 from gateway.store.proof.open_upload import OpenUpload
-from gateway.store.proof.outcome import Undecidable, find_result
-from gateway.store.records.formats import Record
+from gateway.store.proof.outcome import record_if_merged
+from gateway.store.records.formats import Record, Result
 
 
 class Intent(Record):
+    """A stored format, which earlier releases read too. They know only the first four fields."""
+
     before: str  # the key's fingerprint when the work was sent
     deadline: float  # it does not land later
     upload_id: str = ""  # empty for a copy
     attempt: str = ""
+    can_land: bool = True  # False once all that is left is to record a success
+    result: Result | None = None  # the vendor's answer, if that could not be recorded
+    records_bucket: str | None = None  # empty if records are off
+    # For people:
+    bucket: str = ""
+    key: str = ""
+    client: str = ""
+    request_id: str = ""
 
     @classmethod
-    def from_text(cls, intent: str) -> Self | None:
-        return cls.from_bytes(intent.encode()) if intent else None
-
-    @classmethod
-    async def announce(
-        cls, change: Change[Any], longest_seconds: float, attempt: str = ""
-    ) -> Window | None:
-        """If the key has a lock: writes the intent for one try, and says when that may be sent."""
-        if not change.lease.is_lock:
-            return None
-        before = await change.look_before()
-        if change.customer_key:  # the next writer will look without it
-            before = await KeyState.read(change.bucket, change.ref)
-        window = await change.lease.window()
-        assert window
-        latest_start = time.time() + window.ends - clock.now()
-        intent = cls(
+    def of(
+        cls, bucket: Bucket, key: str, before: KeyState, upload: OpenUpload | None, attempt: str
+    ) -> Self:
+        trace, records = logs.current_trace.get() or logs.Trace(""), bucket.records
+        return cls(
             before=before.fingerprint,
-            deadline=latest_start + longest_seconds,
-            upload_id=change.upload_id,
+            deadline=0,  # set for each try
+            upload_id=upload.upload.id if upload else "",
             attempt=attempt,
+            records_bucket=(records.bucket or bucket.name) if records.enabled else "",
+            bucket=bucket.name,
+            key=key,
+            client=trace.client,
+            request_id=trace.request_id,
         )
-        await change.lease.write_intent(intent.model_dump_json())
-        return window
 
-    def is_merge_of(self, change: Change[Any]) -> bool:
-        return bool(self.upload_id) and self.upload_id == change.upload_id
+    @classmethod
+    def from_text(cls, text: str) -> Self | None:
+        return cls.from_bytes(text.encode()) if text else None
+
+    def text(self) -> str:
+        return self.model_dump_json()
+
+    def seconds_left(self) -> int:
+        return max(math.ceil(self.deadline - time.time()), 0)
 
     async def is_over(self, bucket: Bucket, key: str) -> bool:
-        """To be asked under the lock. Since the intent was written, nobody else has had the key."""
-        has_landed = (await KeyState.read(bucket, ObjectRef(key))).fingerprint != self.before
-        if self.upload_id and await self._merge_is_over(bucket, key):
-            return True
-        return has_landed or time.time() > self.deadline
+        """To be asked under the lock. Since it was written, nobody else has had the key."""
+        is_due = not self.seconds_left()
+        with suppress(S3Error):
+            return await self._has_landed(bucket, key) or not self.can_land or is_due
+        return is_due
 
-    async def _merge_is_over(self, bucket: Bucket, key: str) -> bool:
-        """Also records a success, whose proof the next write is about to replace."""
+    async def _has_landed(self, bucket: Bucket, key: str) -> bool:
+        """Also records a merge's success, whose proof the next write is about to replace."""
+        state = await KeyState.read(bucket, ObjectRef(key))
+        made = state if state.exists and state.fingerprint != self.before else None
+        if (home := self.records_bucket) is not None:
+            place = RecordSettings.model_construct(enabled=bool(home), bucket=home)
+            bucket = Bucket(bucket.backend, bucket.name, records=place)
+        if not (self.upload_id and bucket.records.enabled):
+            return made is not None
         upload = await OpenUpload.load(bucket, Upload(bucket.name, key, self.upload_id))
-        records = upload.records
-        if not records.enabled or await upload.is_open():
-            return False
+        return await record_if_merged(upload, self.attempt, made, self.result)
+
+
+async def remove_intent_of(bucket: Bucket, upload: Upload) -> None:
+    """For an upload that no merge can make an object of any more. It does not take the lock."""
+    if bucket.locks:
+        store, name = bucket.locks.store, bucket.lock_name(upload.key)
         try:
-            return await find_result(upload, self.attempt, NO_ENCRYPTION) is not None
-        except Undecidable:
-            return False
-        except S3Error as error:
-            if error.code != "NoSuchUpload":
-                raise
-            # Aborted, which removes these records, or merged from another list.
-            return not await records.read_attempt(self.attempt) or bool(await records.read_result())
+            text = await store.read_intent(name)
+            with suppress(S3Error):  # a later release's
+                if (intent := Intent.from_text(text)) and intent.upload_id == upload.id:
+                    await store.remove_intent(name, text)
+        except LockStoreDown as error:
+            report_outage(bucket.backend.name, error)  # it stays until its deadline

@@ -1,17 +1,20 @@
-"""Taking a key's lock for one change."""
+"""Taking a key's lock for one change, and saying why if it cannot be had."""
 
-import asyncio
+import math
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager
 from typing import Any
 
-from gateway import clock, metrics
+from gateway import clock, logs, metrics
 from gateway.s3.errors import S3Error
 from gateway.store.commit.change import Change
+from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.intents import Intent
 from gateway.store.locks.base import LockBusy
-from gateway.store.locks.lease import Lease, Locks
-from gateway.upstream import backoff
+from gateway.store.locks.lease import Lease
+from gateway.store.locks.manager import Locks
+
+_WAITING_SHARE = 0.8  # of the time until the status is due; the rest is for getting it out
 
 
 class KeyBusy(S3Error):
@@ -19,63 +22,78 @@ class KeyBusy(S3Error):
 
     def __init__(self, change: Change[Any], intent: Intent | None) -> None:
         code = "ConditionalRequestConflict" if change.condition else "SlowDown"
-        super().__init__(code, "Another write to this key has not ended yet. Try again.")
-        self.is_own_merge = intent is not None and intent.is_merge_of(change)
-
-
-def key_lock(change: Change[Any]) -> AbstractAsyncContextManager[None]:
-    locks = change.bucket.locks
-    return _holding(locks, change) if locks else nullcontext()
+        message = "Another write to this key has not ended yet. Try again."
+        if intent and intent.upload_id:
+            message = (
+                f"This key awaits the outcome of a Complete of the upload {intent.upload_id}, for "
+                f"at most {intent.seconds_left()} s more. Repeating that Complete, or an abort of "
+                "the upload, frees the key."
+            )
+        elif intent:
+            message = f"This key awaits a copy onto it, for at most {intent.seconds_left()} s more."
+        super().__init__(code, message)
+        self.is_own_merge = _is_own_merge(change, intent)
 
 
 @asynccontextmanager
-async def _holding(locks: Locks, change: Change[Any]) -> AsyncIterator[None]:
-    backend, started = change.bucket.backend.name, clock.now()
+async def key_lock(change: Change[Any]) -> AsyncIterator[HeldKey]:
+    bucket = change.bucket
+    if bucket.locks is None:
+        yield HeldKey(bucket, change.ref, change.customer_key, None)
+        return
+    lease = await _take(bucket.locks, change)
     try:
-        lease = change.lease = await _take(locks, change, started + locks.settings.wait_seconds)
-    except LockBusy as busy:
-        refusal = KeyBusy(change, Intent.from_text(busy.intent))
-        if not refusal.is_own_merge:
-            metrics.lock_timeouts(backend).inc()
-        raise refusal from None
-    finally:
-        metrics.lock_wait(backend).observe(clock.now() - started)
-    try:
-        yield
-    except asyncio.CancelledError:
-        lease.abandon()  # a call may be on its way
+        yield HeldKey(bucket, change.ref, change.customer_key, lease)
+    except S3Error:
+        await lease.release()
         raise
     except BaseException:
-        await lease.release()
+        lease.abandon()  # cancelled, or a bug: a call may be on its way
         raise
     await lease.release()
 
 
-async def _take(locks: Locks, change: Change[Any], deadline: float) -> Lease:
+async def _take(locks: Locks, change: Change[Any]) -> Lease:
     """The lock, once no earlier merge or copy can still land on the key."""
-    bucket, looks = change.bucket, 0
-    name = f"{bucket.global_name}/{change.ref.key}"
-    while True:
-        lease = await locks.take(bucket.backend.name, name, deadline)
-        try:
-            if await _is_clear(lease, change):
-                return lease
-        except BaseException:
-            await lease.release()
-            raise
-        # Not held while waiting, so that the upload's own client can come and finish it.
-        await lease.release()
-        if clock.now() >= deadline:
-            raise LockBusy(lease.intent)
-        await asyncio.sleep(min(backoff(looks, longest=1), deadline - clock.now()))
-        looks += 1
+    bucket, key, started = change.bucket, change.ref.key, clock.now()
+    backend, most_seconds = bucket.backend.name, math.inf
+    if change.condition and change.status_due > started:
+        most_seconds = (change.status_due - started) * _WAITING_SHARE
+
+    async def may_pass(lease: Lease) -> bool:
+        intent = Intent.from_text(lease.intent)
+        if intent and await intent.is_over(bucket, key):
+            await lease.write_intent("")
+            return True
+        return _is_own_merge(change, intent)  # a vendor merges an upload at most once
+
+    try:
+        return await locks.take(backend, bucket.lock_name(key), may_pass, most_seconds)
+    except LockBusy as busy:
+        intent = Intent.from_text(busy.intent)
+        if not _is_own_merge(change, intent):
+            metrics.lock_timeouts(backend).inc()
+            if intent:
+                _log_block(change, intent)
+        raise KeyBusy(change, intent) from None
+    finally:
+        metrics.lock_wait(backend).observe(clock.now() - started)
 
 
-async def _is_clear(lease: Lease, change: Change[Any]) -> bool:
-    intent = Intent.from_text(lease.intent)
-    if intent is None:
-        return True
-    if await intent.is_over(change.bucket, change.ref.key):
-        await lease.write_intent("")
-        return True
-    return intent.is_merge_of(change)  # a vendor merges an upload at most once
+def _is_own_merge(change: Change[Any], intent: Intent | None) -> bool:
+    return intent is not None and change.upload_id != "" and intent.upload_id == change.upload_id
+
+
+def _log_block(change: Change[Any], intent: Intent) -> None:
+    logs.warning(
+        "key_blocked",
+        backend=change.bucket.backend.name,
+        bucket=change.bucket.name,
+        key=change.ref.key,
+        awaits="merge" if intent.upload_id else "copy",
+        upload_id=intent.upload_id,
+        seconds_left=intent.seconds_left(),
+        writer=intent.client,
+        writer_request_id=intent.request_id,
+        action="repeat the Complete, or abort the upload" if intent.upload_id else "wait",
+    )

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
+from gateway import clock
 from gateway.s3.model import Entry, ListPage, ListQuery, Position
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.paging import ClientPage
-from gateway.store.records.objects import ObjectRecords, attributes_are_in_records
+from gateway.store.metadata import metadata_of
 
 
 async def list_objects(bucket: Bucket, query: ListQuery) -> ListPage[Entry]:
-    page = await ClientPage(bucket.list_objects, query, bucket.can).read()
-    if attributes_are_in_records(bucket):
-        await ObjectRecords(bucket).restore_etags(page.entries)
+    asked, page = clock.now(), await ClientPage(bucket.list_objects, query, bucket.can).read()
+    await metadata_of(bucket).restore_page(page, asked)
     return page
 
 

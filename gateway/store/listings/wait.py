@@ -8,15 +8,16 @@ the wait is for a barrier, which is a record written now. Once that is listed, s
 
 import asyncio
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, Self
 
 from gateway import clock, logs, metrics
 from gateway.concurrency import PARALLEL_CALLS
 from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Deleted, Entry, ListQuery, ObjectInfo, ObjectRef, Written
+from gateway.s3.model import Deleted, Entry, ListPage, ListQuery, ObjectInfo, ObjectRef, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.key_state import KeyState
 from gateway.store.backend.paging import every_entry
@@ -27,7 +28,8 @@ from gateway.upstream import backoff
 DEFAULT_WAIT_SECONDS = 10
 _LOOK_BEFORE_SECONDS = 1
 _CLOCK_ERROR_SECONDS = 2  # of `vendor_time`, with dates in whole seconds
-_QUIET_SECONDS = 300  # between two warnings about a key that may not list
+_QUIET_SECONDS = 300  # between two warnings about credentials that may not list
+_LOOKS_PER_HEAD = 2  # a miss is mostly just lag, so the key itself is not asked each time
 _PATIENT_LOOKS = 3  # before a miss is taken to mean that another write has come since
 
 _State = tuple[str, int] | None  # an object's ETag and date
@@ -41,6 +43,7 @@ class Effect(NamedTuple):
     added_version: str = ""
     removed_version: str = ""
     found_nothing: bool = False  # a delete, of which the vendor said that there was no object
+    added_null_marker: bool = False  # a delete while versioning is suspended
 
     @classmethod
     def of_write(cls, key: str, written: Written) -> Self:
@@ -49,8 +52,10 @@ class Effect(NamedTuple):
     @classmethod
     def of_delete(cls, deleted: Deleted) -> Self:
         key, version_id = deleted.target
-        marker_id = "" if version_id else _real(deleted.marker_version_id)
-        return cls(key, "", marker_id, version_id, deleted.found_nothing)
+        marker_id = "" if version_id else deleted.marker_version_id
+        return cls(
+            key, "", _real(marker_id), version_id, deleted.found_nothing, marker_id == "null"
+        )
 
     @property
     def names_a_version(self) -> bool:
@@ -59,6 +64,12 @@ class Effect(NamedTuple):
 
 def _real(version_id: str) -> str:
     return "" if version_id == "null" else version_id
+
+
+def _are_many(effects: Sequence[Effect]) -> bool:
+    """Each version and each folder takes a listing, which for many costs more than one barrier."""
+    folders = {each.key.rpartition("/")[0] for each in effects if not each.names_a_version}
+    return len(folders) + sum(each.names_a_version for each in effects) > PARALLEL_CALLS
 
 
 def _state_of(found: Entry | ObjectInfo | None) -> _State:
@@ -74,7 +85,7 @@ class ListingWait:
         self._is_needed = bucket.can.listings_lag and settings.listings != "eventual"
         self._bucket = bucket
         if self._is_needed:
-            self._earliest = 0 if is_repeat else int(bucket.backend.upstream.vendor_time())
+            self._earliest = 0 if is_repeat else int(bucket.backend.upstream.clock.now())
             self._seconds = settings.listing_wait_seconds or DEFAULT_WAIT_SECONDS
             self._rows_before: dict[str, Entry | None] = {}
             self._already_behind: set[str] = set()
@@ -84,7 +95,7 @@ class ListingWait:
 
     async def look_before(self, keys: Mapping[str, KeyState | None]) -> None:
         """For keys that are about to change, each with its true state if that is known."""
-        if not self._is_needed or not keys:
+        if not self._is_needed or not keys or _are_many([Effect(key) for key in keys]):
             return
         with suppress(TimeoutError):
             async with asyncio.timeout(_LOOK_BEFORE_SECONDS):
@@ -103,12 +114,12 @@ class ListingWait:
             return
         with suppress(S3Error, TimeoutError):
             async with asyncio.timeout(self._seconds):
-                state = await KeyState.read(self._bucket, ObjectRef(key))
-                if state.info:
+                state = await self._state(ObjectRef(key))
+                if state is None:
+                    await self._await_barrier()
+                elif state.info:
                     self._earliest = int(state.info.modified)
                     await self.until_shown([Effect(key, state.info.etag)])
-                elif state.has_customer_key:
-                    await self._await_barrier()
                 else:
                     await self.until_shown([Effect(key)])
 
@@ -116,12 +127,10 @@ class ListingWait:
         if not self._is_needed or not effects:
             return
         backend, started = self._bucket.backend, clock.now()
-        self._latest = backend.upstream.vendor_time() + _CLOCK_ERROR_SECONDS
+        self._latest = backend.upstream.clock.now() + _CLOCK_ERROR_SECONDS
         try:
             async with asyncio.timeout(self._seconds):
-                # Versions are looked up key by key, which for many costs more than one barrier.
-                is_many = sum(each.names_a_version for each in effects) > PARALLEL_CALLS
-                if not (is_many and await self._has_caught_up()):
+                if not (_are_many(effects) and await self._has_caught_up()):
                     await asyncio.gather(*map(self._until_shown, effects))
         except TimeoutError:
             metrics.listing_waits_failed(backend.name, "timeout").inc()
@@ -134,24 +143,34 @@ class ListingWait:
         metrics.listing_wait(backend.name).observe(clock.now() - started)
 
     async def _until_shown(self, effect: Effect) -> None:
-        states_since: set[_State] = set()
+        """By the listing that tells most, and if that is denied, by the other."""
+        objects_show = partial(self._objects_show, effect, set[_State]())
+        if not effect.names_a_version:
+            is_shown = await self._poll(objects_show)
+            if effect.added_null_marker or not is_shown:
+                await self._poll(partial(self._newest_version_shows, effect))
+        elif not await self._poll(partial(self._versions_show, effect)):
+            if effect.removed_version:  # what that has uncovered is not known
+                if not await self._has_caught_up():
+                    await self.until_current(effect.key)
+            else:
+                await self._poll(objects_show)
+
+    async def _poll(self, is_shown: Callable[[int], Awaitable[bool]]) -> bool:
+        """False if the listing is refused."""
         looks = 0
         while True:
             try:
-                if effect.names_a_version:
-                    is_shown = await self._versions_show(effect, looks)
-                else:
-                    is_shown = await self._objects_show(effect, looks, states_since)
-                if is_shown:
-                    return
+                if await is_shown(looks):
+                    return True
             except S3Error as error:
                 if not (isinstance(error, VendorError) and error.transient):
                     self._is_denied |= error.code != "NoSuchBucket"
-                    return
+                    return False
             await asyncio.sleep(backoff(looks, first=0.04, longest=0.5))
             looks += 1
 
-    async def _objects_show(self, effect: Effect, looks: int, states_since: set[_State]) -> bool:
+    async def _objects_show(self, effect: Effect, states_since: set[_State], looks: int) -> bool:
         if not looks and self._could_pass_for(effect) and await self._has_caught_up():
             return True
         row = await self._row(effect.key)
@@ -160,13 +179,12 @@ class ListingWait:
         is_own = self._is_own(effect, row)
         if is_own and not (looks and effect.etag):
             return True
-        if not is_own and looks % 2 == 0:
+        if not is_own and looks % _LOOKS_PER_HEAD != _LOOKS_PER_HEAD - 1:
             return _state_of(row) in states_since
 
         # Another write may have come since. Whatever the key holds now is no older than this one.
-        async with self._turns:
-            current = await KeyState.read(self._bucket, ObjectRef(effect.key))
-        if current.has_customer_key:
+        current = await self._state(ObjectRef(effect.key))
+        if current is None:
             return is_own or (looks >= _PATIENT_LOOKS and await self._has_caught_up())
         if effect.etag and not current.exists and await self._has_caught_up():
             return True  # without the barrier, listings could still show the deleted object
@@ -189,9 +207,19 @@ class ListingWait:
         if is_listed or looks % (_PATIENT_LOOKS + 1) != _PATIENT_LOOKS:
             return is_listed
         # Somebody may have removed the version already. Of a delete marker, a HEAD does not say.
-        if effect.etag and (await KeyState.read(bucket, ObjectRef(effect.key, version_id))).exists:
-            return False
-        return await self._has_caught_up()
+        state = effect.etag and await self._state(ObjectRef(effect.key, version_id))
+        return not (state and state.exists) and await self._has_caught_up()
+
+    async def _newest_version_shows(self, effect: Effect, looks: int) -> bool:
+        """For a change that has no version id of its own."""
+        async with self._turns:
+            page = await self._bucket.list_versions(ListQuery(effect.key, limit=1))
+        row = next((each for each in page.entries if each.key == effect.key), None)
+        if row and row.modified >= self._earliest and row.etag == effect.etag:
+            return True
+        is_absent = row is None and not (effect.etag or effect.added_null_marker)
+        is_later = row is not None and row.modified > self._latest
+        return is_absent or is_later or (looks >= _PATIENT_LOOKS and await self._has_caught_up())
 
     def _could_pass_for(self, effect: Effect) -> bool:
         """Whether a row from before the change might be taken for its own."""
@@ -208,7 +236,23 @@ class ListingWait:
 
     async def _row(self, key: str) -> Entry | None:
         bucket = self._bucket
-        return await bucket.backend.listing_watch.entry(bucket.list_objects, bucket.name, key)
+
+        async def fetch(query: ListQuery) -> ListPage[Entry]:
+            async with self._turns:
+                return await bucket.list_objects(query)
+
+        return await bucket.backend.listing_watch.entry(fetch, bucket.name, key)
+
+    async def _state(self, ref: ObjectRef) -> KeyState | None:
+        """None if a HEAD does not show it: that is denied, or the object has a customer's key."""
+        try:
+            async with self._turns:
+                state = await KeyState.read(self._bucket, ref)
+        except VendorError as error:
+            if error.code != "AccessDenied":
+                raise
+            return None
+        return None if state.has_customer_key else state
 
     async def _has_caught_up(self) -> bool:
         """Waits for a barrier. False where none can be written."""
@@ -233,5 +277,5 @@ class ListingWait:
         metrics.listing_waits_failed(backend.name, "denied").inc()
         if clock.now() > backend.quiet_until.get(name, 0):
             backend.quiet_until[name] = clock.now() + _QUIET_SECONDS
-            advice = "let the vendor credentials list this bucket, or set listings: eventual"
+            advice = "let the vendor's credentials list this bucket, or set listings: eventual"
             logs.warning("listing_denied", backend=backend.name, bucket=name, action=advice)

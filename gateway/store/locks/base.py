@@ -1,11 +1,13 @@
 """What a lock store provides.
 
-A lock is a lease: it lapses unless its holder renews it. Beside each lock is an intent that does
-not lapse. A holder writes one before it starts work that could outlast it, and whoever holds the
-lock next reads it.
+A lock is a lease: it lapses unless its holder renews it. Beside each lock is an intent, a text that
+does not lapse. A holder writes one before it starts work that could outlast it, and whoever holds
+the lock next reads it.
 """
 
 from abc import ABC, abstractmethod
+
+from gateway.store.locks.patience import Patience
 
 
 class LockStoreDown(Exception):
@@ -34,6 +36,10 @@ class Hold(ABC):
         """Moves `expires` to a whole lease from now, or raises LockLost."""
 
     @abstractmethod
+    async def is_held(self) -> bool:
+        """Asks the store. False before `expires` means that the store has lost the lock."""
+
+    @abstractmethod
     async def write_intent(self, intent: str) -> None:
         """Replaces the intent if the lock is still held, or raises LockLost. Empty removes it."""
 
@@ -44,11 +50,19 @@ class Hold(ABC):
 
 class LockStore(ABC):
     @abstractmethod
-    async def take(self, name: str, wait_seconds: float) -> Hold:
-        """Raises LockBusy if the lock stays taken for that long. `name` may be any text.
+    async def take(self, name: str, patience: Patience) -> Hold:
+        """Shows `patience` each holder, and raises LockBusy once it is over. `name` is any text.
 
         A process asks for one name once at a time: its other writers queue in front of this.
         """
+
+    @abstractmethod
+    async def read_intent(self, name: str) -> str:
+        """Without taking the lock."""
+
+    @abstractmethod
+    async def remove_intent(self, name: str, intent: str) -> None:
+        """Without taking the lock. Does nothing if the intent has been replaced."""
 
     @abstractmethod
     async def close(self) -> None:

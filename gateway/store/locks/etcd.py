@@ -2,7 +2,7 @@
 
     PREFIX KEY/queue/LEASE  a ticket, on a lease of its own; the oldest ticket holds the lock
     PREFIX KEY/holder       put on taking the lock and deleted on release, so it shows a lapse
-    PREFIX KEY/note
+    PREFIX KEY/note         the intent
 
 A request whose reply is lost is sent again, and the first copy may still arrive later. So each
 transaction here does no harm when it is repeated or late.
@@ -20,6 +20,7 @@ from gateway import clock
 from gateway.config.locks import EtcdSettings
 from gateway.store.locks.base import Hold, LockBusy, LockLost, LockStore, LockStoreDown
 from gateway.store.locks.etcd_client import ATTEMPT_SECONDS, EtcdClient, Json, LeaseGone
+from gateway.store.locks.patience import Patience
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.004, 0.1
 _TIDY_PAUSE = 0.5
@@ -32,24 +33,31 @@ class EtcdLockStore(LockStore):
         self._prefix = settings.prefix
         self._chores: set[asyncio.Task[None]] = set()
 
-    async def take(self, name: str, wait_seconds: float) -> Hold:
-        key = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
-        deadline = clock.now() + wait_seconds
+    async def take(self, name: str, patience: Patience) -> Hold:
         while True:
             asked = clock.now()
             grant = await self.client.call("lease/grant", {"TTL": math.ceil(self.lease_seconds)})
-            ticket = _Ticket(self, self._prefix + key, grant["ID"], asked)
+            ticket = _Ticket(self, self._key_of(name), grant["ID"], asked)
             try:
-                await ticket.wait_for_turn(deadline)
+                await ticket.wait_for_turn(patience)
             except (LockLost, LeaseGone):
                 ticket.discard()
-                if clock.now() >= deadline:
+                if patience.seconds_left() <= 0:
                     raise LockStoreDown("the lease lapsed before etcd gave the lock") from None
             except BaseException:
                 ticket.discard()
                 raise
             else:
                 return ticket
+
+    async def read_intent(self, name: str) -> str:
+        return _value(await self.client.call("kv/range", _intent_at(self._key_of(name))))
+
+    async def remove_intent(self, name: str, intent: str) -> None:
+        where = _intent_at(self._key_of(name))
+        is_same = where | {"target": "VALUE", "value": _encode(intent)}
+        removal = {"compare": [is_same], "success": [{"request_delete_range": where}]}
+        await self.client.call("kv/txn", removal)
 
     async def close(self) -> None:
         if self._chores:
@@ -64,6 +72,9 @@ class EtcdLockStore(LockStore):
         self._chores.add(chore)
         chore.add_done_callback(self._chores.discard)
 
+    def _key_of(self, name: str) -> str:
+        return self._prefix + hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()
+
 
 class _Ticket(Hold):
     def __init__(self, store: EtcdLockStore, key: str, lease: str, asked: float) -> None:
@@ -72,12 +83,12 @@ class _Ticket(Hold):
         # "0" is the character after "/".
         self._queue = {"key": _encode(f"{key}/queue/"), "range_end": _encode(f"{key}/queue0")}
         self._holder = {"key": _encode(f"{key}/holder")}
-        self._intent = {"key": _encode(f"{key}/note")}
+        self._intent = _intent_at(key)
         self._intents_written = 0
         self._is_given_up = False
         self.expires = asked + store.lease_seconds
 
-    async def wait_for_turn(self, deadline: float) -> None:
+    async def wait_for_turn(self, patience: Patience) -> None:
         read_intent = {"request_range": self._intent}
         sign = {"request_put": self._holder | {"value": _encode(self._lease), "prev_kv": True}}
         join = self._put_ticket()
@@ -86,7 +97,7 @@ class _Ticket(Hold):
             _absent(self._queue), [sign, read_intent, join], [join_once]
         )
         if not was_free:
-            await self._wait_until_first(deadline)
+            await self._wait_until_first(patience)
             await self._keep_alive()
             is_held, replies = await self._transact(_present(self._mine), [sign, read_intent])
             if not is_held:
@@ -100,9 +111,12 @@ class _Ticket(Hold):
         self._check_time()
         expires = await self._extend_lease()
         # The leader alone answered that. This read needs a quorum, so a deposed leader fails it.
-        if not (await self._call("kv/range", self._mine)).get("kvs"):
+        if not await self.is_held():
             raise LockLost
         self.expires = max(self.expires, expires)
+
+    async def is_held(self) -> bool:
+        return bool((await self._call("kv/range", self._mine)).get("kvs"))
 
     async def write_intent(self, intent: str) -> None:
         self._check_time()
@@ -155,7 +169,7 @@ class _Ticket(Hold):
             _present(self._mine), [{"request_txn": unsign}, {"request_delete_range": self._mine}]
         )
 
-    async def _wait_until_first(self, deadline: float) -> None:
+    async def _wait_until_first(self, patience: Patience) -> None:
         place, moved = -1, clock.now()
         oldest_first = self._queue | {"sort_target": "CREATE", "sort_order": "ASCEND"}
         while True:
@@ -166,15 +180,17 @@ class _Ticket(Hold):
             ahead, now = keys.index(self._mine["key"]), clock.now()
             if not ahead:
                 return
-            if now >= deadline:
-                raise LockBusy(_value(await self._call("kv/range", self._intent)))
+            if keys[0] != patience.holder or patience.seconds_left() <= 0:
+                patience.saw(keys[0], _value(await self._call("kv/range", self._intent)))
+            if patience.seconds_left() <= 0:
+                raise LockBusy(patience.intent)
             if ahead != place:
                 place, moved = ahead, now
             if self.expires - now < self._store.lease_seconds / 2:
                 await self._keep_alive()
             # Asks often only near the front of a queue that is moving.
             pause = max(_SHORTEST_PAUSE * ahead, (now - moved) / 4)
-            await asyncio.sleep(min(pause, _LONGEST_PAUSE, deadline - now))
+            await asyncio.sleep(min(pause, _LONGEST_PAUSE, patience.seconds_left()))
 
     async def _keep_alive(self) -> None:
         self.expires = await self._extend_lease()
@@ -203,6 +219,10 @@ class _Ticket(Hold):
         request = {"compare": [condition], "success": then, "failure": otherwise}
         reply = await self._call("kv/txn", request)
         return reply.get("succeeded", False), reply.get("responses", [])
+
+
+def _intent_at(key: str) -> Json:
+    return {"key": _encode(f"{key}/note")}
 
 
 def _absent(keys: Json) -> Json:

@@ -5,7 +5,7 @@ from gateway.config.values import SettingError
 from gateway.store.locks.base import LockStore
 from gateway.store.locks.etcd import EtcdLockStore
 from gateway.store.locks.etcd_client import read_password, tls_context
-from gateway.store.locks.file import FileLockStore
+from gateway.store.locks.file.store import FileLockStore
 
 
 def check_lock_settings(settings: LockSettings) -> None:

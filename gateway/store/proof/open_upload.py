@@ -1,14 +1,9 @@
 """One multipart upload, and what is known about it and its parts."""
 
-import asyncio
 from base64 import b64encode
 from dataclasses import dataclass, replace
 from typing import Self
 
-from gateway.concurrency import map_bounded
-from gateway.dialects.base import CopySource
-from gateway.dialects.faults import VendorError
-from gateway.s3.errors import S3Error
 from gateway.s3.limits import PART_NUMBER
 from gateway.s3.model import (
     NO_ENCRYPTION,
@@ -23,19 +18,6 @@ from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.key_state import KeyState
 from gateway.store.records.formats import UploadRecord
 from gateway.store.records.uploads import UploadRecords
-from gateway.upstream import backoff
-
-_CONFLICTS = 5
-
-
-async def is_open(bucket: Bucket, upload: Upload) -> bool:
-    try:
-        await bucket.check_upload_is_open(upload)
-    except VendorError as error:
-        if error.code != "NoSuchUpload":
-            raise
-        return False
-    return True
 
 
 @dataclass(slots=True)
@@ -46,7 +28,6 @@ class OpenUpload:
     upload: Upload
     records: UploadRecords
     record: UploadRecord | None
-    is_on_record: bool = False  # this request has written down that it succeeded
 
     @classmethod
     async def load(cls, bucket: Bucket, upload: Upload) -> Self:
@@ -74,13 +55,7 @@ class OpenUpload:
         return self.record.attributes.encryption.value() if self.record else NO_ENCRYPTION
 
     async def is_open(self) -> bool:
-        return await is_open(self.bucket, self.upload)
-
-    async def is_known_to_be_gone(self) -> bool:
-        try:
-            return not await self.is_open()
-        except VendorError:
-            return False
+        return await self.bucket.is_open(self.upload)
 
     async def current_object(self, customer_key: Encryption) -> ObjectInfo | None:
         """What is under the upload's key now, unless that has another customer key."""
@@ -111,27 +86,3 @@ class OpenUpload:
         await self.bucket.check_upload_is_open(self.upload)
         numbers = [part.number for part in wanted] if wanted else range(1, PART_NUMBER + 1)
         return await self.records.find_staged(numbers)
-
-    async def unstage(self, parts: list[Part]) -> list[Part]:
-        """Copies staged parts into the vendor's upload as parts 1 to N, and returns those."""
-        store, dialect = self.records.store, self.bucket.dialect
-
-        async def copy(numbered: tuple[int, Part]) -> Part:
-            number, part = numbered
-            staged = ObjectRef(store.prefix + self.records.staged_name(part.number))
-            source = CopySource(store.home.name, staged, part.etag)
-            call = dialect.copy_part(self.upload, number, source, None, NO_ENCRYPTION)
-            conflicts = 0
-            while True:
-                try:
-                    return Part(number, (await self.bucket.run(call)).etag, part.size)
-                except VendorError as error:
-                    if error.code in ("NoSuchKey", "PreconditionFailed"):
-                        raise S3Error("InvalidPart", f"Part {part.number} has changed.") from None
-                    # A duplicate of this Complete may be copying the same part.
-                    if error.vendor_status != 409 or conflicts == _CONFLICTS:
-                        raise
-                await asyncio.sleep(backoff(conflicts, first=0.5))
-                conflicts += 1
-
-        return await map_bounded(copy, list(enumerate(parts, 1)))

@@ -1,39 +1,24 @@
-"""What a Complete writes down before and after the merge, and how it is found out later."""
+"""Finding out what came of a Complete whose upload the vendor no longer knows."""
 
-import asyncio
 import time
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from typing import NamedTuple
 
-from gateway import logs
-from gateway.concurrency import together
-from gateway.s3.checksums import MD5
+from gateway import clock
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Encryption, ObjectInfo, Written
-from gateway.store.proof import verdict as proof
+from gateway.store.backend.key_state import KeyState
+from gateway.store.proof import verdict
 from gateway.store.proof.open_upload import OpenUpload
+from gateway.store.proof.recording import as_shown, record_success, remove_spent_records
 from gateway.store.proof.verdict import Verdict
-from gateway.store.records.formats import (
-    Attempt,
-    ObjectRecord,
-    Result,
-    StoredAttributes,
-    StoredEncryption,
-)
-from gateway.store.records.object_names import generation_at
-from gateway.store.records.objects import (
-    ObjectRecords,
-    Permission,
-    attributes_are_in_records,
-    provisional_etag,
-    shown_etag,
-)
+from gateway.store.records.formats import Attempt, Result
 
-_PAST_ONE_CLOCK_TICK = 1.1
-_TIDY_SECONDS = 5
 # With no proof to look for, only another replica's result can still turn up.
 UNPROVABLE_WAIT_SECONDS = 15
-# A try that comes later than this share of a merge's time after the last record gets a new one.
-NOTICE_SHARE = 0.05
+# A merge ends within this many times `complete.timeout_seconds` of its attempt's record.
+MERGE_TIME_FACTOR = 1.1
 
 
 class Undecidable(S3Error):
@@ -42,163 +27,107 @@ class Undecidable(S3Error):
         super().__init__("InternalError", message)
 
 
-async def record_attempt(
-    upload: OpenUpload, attempt: Attempt, name: str, old: ObjectInfo | None, permitted: Permission
-) -> None:
-    """`old` is the object that the merge will replace, where the proof needs to know it."""
-    attempt.started, attempt.predecessor = time.time(), proof.predecessor_of(old)
-    etag = attempt.expected_etag
-    if not upload.records.enabled:
-        return
-    has_identical_predecessor = old is not None and old.etag == etag and not upload.marker
-    if has_identical_predecessor:
-        # Only its date will tell the new object from the old, and dates are in seconds.
-        await asyncio.sleep(_PAST_ONE_CLOCK_TICK)
-    if etag and attributes_are_in_records(upload.bucket):
-        if has_identical_predecessor:
-            attempt.twin_maker = await proof.maker_of(upload, etag)
-        record = _object_record(upload, attempt, Written(etag))
-        draft = await ObjectRecords(upload.bucket).draft(record, old, permitted, is_needed=True)
-        assert draft
-        attempt.generation = draft.generation
-
-    async def write_attempt() -> None:
-        for each in dict.fromkeys((attempt.part_list, name)):
-            await upload.records.write_attempt(each, attempt)
-
-    if provisional := _provisional_record(upload, attempt):
-        await together(
-            write_attempt(), ObjectRecords(upload.bucket).write(provisional, upload.marker)
-        )
-    else:
-        await write_attempt()
+class Success(NamedTuple):
+    attempt: Attempt
+    written: Written  # as the client is to see it
+    is_recorded: bool
 
 
-async def record_success(upload: OpenUpload, attempt: Attempt, written: Written) -> Written:
-    """Returns `written` as the client is to see it."""
-    records = ObjectRecords(upload.bucket)
-    record = _object_record(upload, attempt, written)
-    if attributes_are_in_records(upload.bucket):
-        is_there = attempt.generation and attempt.twin_maker is None and record.etag_is_digest
-        if not is_there:
-            await records.write(record, attempt.generation or generation_at(attempt.started))
-        written.etag = shown_etag(written.etag, attempt.part_count)
-    written.encryption = written.encryption or upload.encryption
-    written.checksum = attempt.checksum
-    if not upload.records.enabled:
-        return written
-    result = Result(
-        part_list=attempt.part_list,
-        etag=written.etag,
-        version_id=written.version_id,
-        encryption=StoredEncryption.of(written.encryption),
-    )
-    writes = [upload.records.write_result(result)]
-    if upload.marker and (attempt.checksum or attempt.part_count > 1):
-        writes.append(records.write(record, upload.marker))
-    try:
-        await together(*writes)
-        upload.is_on_record = True
-        if upload.is_staged:
-            await upload.records.purge_staged()
-    except S3Error as error:
-        if upload.bucket.can.may_refuse_empty_parts and not attempt.size:
-            raise  # without its result, a repeat would put the empty object again
-        # The object stands. A repeat can still prove that, and the sweep tidies up.
-        logs.warning("result_not_recorded", backend=upload.bucket.backend.name, code=error.code)
-    return written
+async def find_result(upload: OpenUpload, name: str, customer_key: Encryption) -> Success | None:
+    """What came of the attempt with this name.
 
-
-async def remove_spent_records(upload: OpenUpload, attempt: Attempt, written: Written) -> None:
-    """Never fails or takes long, since the upload has succeeded. The sweep takes what is left."""
-    if not upload.is_on_record:
-        return
-    provisional = _provisional_record(upload, attempt)
-    others = [ObjectRecords(upload.bucket).name(provisional, upload.marker)] if provisional else []
-    with suppress(S3Error, TimeoutError):
-        async with asyncio.timeout(_TIDY_SECONDS):
-            await upload.records.remove_receipts(others, has_versions=bool(written.version_id))
-
-
-def _provisional_record(upload: OpenUpload, attempt: Attempt) -> ObjectRecord | None:
-    if not upload.marker or attempt.part_count < 2:
-        return None
-    return ObjectRecord(
-        key=upload.upload.key,
-        etag=provisional_etag(attempt.size),
-        written=attempt.started,
-        part_runs=ObjectRecord.runs_of(attempt.part_sizes()),
-    )
-
-
-def _object_record(upload: OpenUpload, attempt: Attempt, written: Written) -> ObjectRecord:
-    has_attributes = upload.record and attributes_are_in_records(upload.bucket)
-    return ObjectRecord(
-        key=upload.upload.key,
-        etag=written.etag,
-        written=attempt.started,
-        part_count=attempt.part_count,
-        upload_id=upload.upload.id,
-        attributes=upload.record.attributes
-        if upload.record and has_attributes
-        else StoredAttributes(),
-        version_id=written.version_id,
-        etag_is_digest=written.etag == attempt.expected_etag
-        and upload.bucket.can.stored_digest == MD5,
-        part_runs=ObjectRecord.runs_of(attempt.part_sizes()),
-        part_digests=attempt.part_digests,
-        checksum=attempt.checksum,
-    )
-
-
-async def find_result(
-    upload: OpenUpload, name: str, customer_key: Encryption
-) -> tuple[Attempt, Written] | None:
-    """For an upload that the vendor no longer knows: what came of the attempt with this name.
-
-    None if a merge may still be running. Raises once it is clear that it did not succeed.
+    None if a merge may still be running, be it of this list or another: if it fails, the upload is
+    open again. Raises once it is clear that the attempt has not succeeded and never will.
     """
-    attempt = await upload.records.read_attempt(name)
-    if attempt is None:
+    records, asked = upload.records, clock.now()
+    attempt, result = await records.read_attempt(name), await records.read_result()
+    if attempt and result and result.part_list == attempt.part_list:
+        return Success(attempt, replace(result.written(), checksum=attempt.checksum), True)
+    if result or not records.enabled:
         raise S3Error("NoSuchUpload")
-    if result := await upload.records.read_result():
-        if result.part_list != attempt.part_list:
-            raise S3Error("NoSuchUpload")
-        encryption = result.encryption.value()
-        return attempt, Written(
-            result.etag, result.version_id, encryption, checksum=attempt.checksum
-        )
-    if proven := await _proven_object(upload, attempt, customer_key):
-        return attempt, await record_success(upload, attempt, proven)
-    return None
 
-
-async def _proven_object(
-    upload: OpenUpload, attempt: Attempt, customer_key: Encryption
-) -> Written | None:
-    longest_merge = upload.bucket.backend.slow_seconds
-    key_is_missing = upload.encryption.customer_algorithm and not customer_key
-    if key_is_missing or not (upload.marker or attempt.expected_etag):
-        if await _is_older(upload, attempt, min(UNPROVABLE_WAIT_SECONDS, longest_merge)):
-            raise Undecidable
-        return None
-    info = await upload.current_object(customer_key)
-    verdict = await proof.judge(upload, attempt, info)
-    was_aborted = upload.record and not await upload.records.read_upload()
-    if was_aborted or verdict is Verdict.OTHER_LIST:
-        raise S3Error("NoSuchUpload")
-    if info and verdict is Verdict.PROVEN:
-        return Written(info.etag, info.version_id, info.attributes.encryption)
-    if verdict is Verdict.UNDECIDABLE:
+    lacks_key = upload.encryption.customer_algorithm and not customer_key
+    is_provable = not (attempt and (lacks_key or not (upload.marker or attempt.expected_etag)))
+    info = await upload.current_object(customer_key) if is_provable else None
+    found = await (verdict.judge(upload, attempt, info) if attempt else _judge_unsent(upload, info))
+    had_record = upload.record or (attempt and attempt.has_upload_record)
+    if found is Verdict.OTHER_LIST or (had_record and not await records.read_upload()):
+        raise S3Error("NoSuchUpload")  # an abort removes the upload's record first of all
+    if attempt and info and found is Verdict.PROVEN:
+        is_recorded = await _record(upload, attempt, Written.of(info))
+        return Success(attempt, as_shown(upload, attempt, Written.of(info)), is_recorded)
+    if found is Verdict.UNDECIDABLE or (
+        attempt and upload.encryption and await records.is_unproven()
+    ):
         raise Undecidable
-    # One share for a try without a record of its own, and one for its way to the vendor.
-    if await _is_older(upload, attempt, longest_merge * (1 + 2 * NOTICE_SHARE)):
-        raise S3Error("NoSuchUpload")
-    return None
+
+    longest = upload.bucket.backend.slow_seconds
+    seconds = longest * MERGE_TIME_FACTOR if is_provable else min(UNPROVABLE_WAIT_SECONDS, longest)
+    if await _was_tried_since(upload, attempt, asked - seconds):
+        return None
+    raise S3Error("NoSuchUpload") if is_provable else Undecidable()
 
 
-async def _is_older(upload: OpenUpload, attempt: Attempt, seconds: float) -> bool:
-    if attempt.started >= time.time() - seconds:
+async def record_if_merged(
+    upload: OpenUpload, name: str, made: KeyState | None, result: Result | None
+) -> bool:
+    """For the key's next writer: whether the upload was merged. Raises unless that is recorded.
+
+    `made` is an object that has come since the attempt `name` was sent, with the lock keeping all
+    others away. `result` is the vendor's answer, if it is known.
+    """
+    if await upload.records.read_result():
+        return True
+    if made and made.info and upload.marker and not verdict.has_marker(upload, made.info):
+        made = None
+    if not (made or result):
         return False
-    last_retry = await upload.records.last_retry()  # dated by the vendor
-    return last_retry < upload.bucket.backend.upstream.vendor_time() - seconds
+    async for attempt in _attempts(upload, first=name):
+        if result and result.part_list == attempt.part_list:
+            written = result.written()
+        elif (
+            made and made.info and await verdict.judge(upload, attempt, made.info) is Verdict.PROVEN
+        ):
+            written = Written.of(made.info)
+        else:
+            continue
+        if not await _record(upload, attempt, written):
+            raise S3Error("ServiceUnavailable")
+        return True
+    if upload.encryption:  # a key can hide the proof, and repeats must not take that for a failure
+        await upload.records.write_unproven()
+    return True
+
+
+async def _record(upload: OpenUpload, attempt: Attempt, written: Written) -> bool:
+    if is_recorded := await record_success(upload, attempt, written):
+        await remove_spent_records(upload, attempt, written)
+    return is_recorded
+
+
+async def _attempts(upload: OpenUpload, first: str) -> AsyncIterator[Attempt]:
+    """Finding the others takes a listing."""
+    if attempt := await upload.records.read_attempt(first):
+        yield attempt
+    for other in await upload.records.all_attempts():
+        if other != attempt:
+            yield other
+
+
+async def _judge_unsent(upload: OpenUpload, info: ObjectInfo | None) -> Verdict:
+    """For a list that was never sent: if the object is this upload's, it is from another."""
+    if info and upload.marker:
+        return Verdict.OTHER_LIST if verdict.has_marker(upload, info) else Verdict.NOT_YET
+    if info and await upload.records.last_try():
+        for other in await upload.records.all_attempts():
+            if await verdict.judge(upload, other, info) is Verdict.PROVEN:
+                return Verdict.OTHER_LIST
+    return Verdict.NOT_YET
+
+
+async def _was_tried_since(upload: OpenUpload, attempt: Attempt | None, moment: float) -> bool:
+    seconds = clock.now() - moment
+    if attempt and attempt.started >= time.time() - seconds:
+        return True
+    since = upload.bucket.backend.upstream.clock.now() - seconds
+    return await upload.records.last_try() >= since

@@ -4,11 +4,14 @@ from collections.abc import Iterator
 from enum import Enum, auto
 
 from gateway.s3.conditions import Span
+from gateway.s3.errors import S3Error
 from gateway.s3.model import ObjectInfo, ObjectRef, Part, etag_part_count
+from gateway.store.metadata import metadata_of
 from gateway.store.proof.open_upload import OpenUpload
-from gateway.store.reads.objects import Stored
+from gateway.store.reads.objects import ObjectChanged, Stored
 from gateway.store.records.formats import Attempt, Predecessor
-from gateway.store.records.objects import ObjectRecords, attributes_are_in_records
+
+_GONE_OR_LOCKED = ("NoSuchKey", "NoSuchVersion", "InvalidRequest", "InvalidArgument")
 
 
 class Verdict(Enum):
@@ -36,7 +39,12 @@ async def judge(upload: OpenUpload, attempt: Attempt, info: ObjectInfo | None) -
         return Verdict.OTHER_LIST
     if info.etag == attempt.expected_etag:
         return Verdict.PROVEN
-    return await _by_elimination(upload, attempt, info)
+    try:
+        return await _by_elimination(upload, attempt, info)
+    except S3Error as error:
+        if isinstance(error, ObjectChanged) or error.code in _GONE_OR_LOCKED:
+            return Verdict.NOT_YET  # the object was replaced while it was read
+        raise
 
 
 async def _is_new_and_fits(upload: OpenUpload, attempt: Attempt, info: ObjectInfo) -> bool:
@@ -45,16 +53,8 @@ async def _is_new_and_fits(upload: OpenUpload, attempt: Attempt, info: ObjectInf
         return False
     if predecessor_of(info) == attempt.predecessor:
         return False
-    if not attributes_are_in_records(upload.bucket):
-        return True
-    # Another upload of the same parts would have put its name on the object's record.
-    return await maker_of(upload, info.etag) in (upload.upload.id, attempt.twin_maker)
-
-
-async def maker_of(upload: OpenUpload, etag: str) -> str:
-    """The id of the upload that wrote the record for this ETag, if one did."""
-    record = await ObjectRecords(upload.bucket).newest(upload.upload.key, etag)
-    return record.upload_id if record else ""
+    makers = upload.upload.id, attempt.twin_maker
+    return await metadata_of(upload.bucket).may_be_from(upload.upload.key, info.etag, makers)
 
 
 async def _by_elimination(upload: OpenUpload, attempt: Attempt, info: ObjectInfo) -> Verdict:

@@ -7,10 +7,10 @@ from gateway import clock, logs, metrics
 from gateway.dialects.faults import VendorError
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.errors import S3Error
-from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef
+from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef, Tags
 from gateway.store.backend.bucket import Bucket
+from gateway.store.metadata import metadata_of
 from gateway.store.reads import verify
-from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords, attributes_are_in_records
 from gateway.upstream import Download
 
 _LOOKS = 3
@@ -23,8 +23,9 @@ class DamagedOnRead(S3Error):
         logs.error("checksum_mismatch", backend=bucket.backend.name, stored=False, on="read")
 
 
-def object_changed() -> S3Error:
-    return S3Error("ServiceUnavailable", "The object changed while it was read. Try again.")
+class ObjectChanged(S3Error):
+    def __init__(self) -> None:
+        super().__init__("ServiceUnavailable", "The object changed while it was read. Try again.")
 
 
 def is_same_etag(bare: ObjectInfo, restored: ObjectInfo) -> bool:
@@ -50,7 +51,10 @@ class Stored:
             )
             if await self._restore(info, asked, with_parts):
                 return info
-        raise object_changed()
+        raise ObjectChanged()
+
+    async def tags(self) -> Tags:
+        return await metadata_of(self.bucket).tags_of(self.ref, self.describe)
 
     async def open(
         self, byte_range: ByteRange | None = None, *, with_parts: bool = False
@@ -65,7 +69,7 @@ class Stored:
                 download.close()
                 raise
             download.close()
-        raise object_changed()
+        raise ObjectChanged()
 
     async def open_unmeasured(
         self, byte_range: ByteRange, *, with_parts: bool = False
@@ -80,14 +84,6 @@ class Stored:
                 raise
             return None
 
-    async def restore_from_archive(self, days: int, tier: str) -> int:
-        """Returns the status: 202 if it has begun, 200 if the object was restored already."""
-        bucket = self.bucket
-        untiered = bucket.can.classes_without_restore_tiers
-        if tier and untiered and (await self.describe()).attributes.storage_class in untiered:
-            tier = ""
-        return await bucket.run(bucket.dialect.restore(bucket.name, self.ref, days, tier))
-
     async def md5_in_two_reads(self, info: ObjectInfo, span: Span) -> bytes:
         """A second opinion on bytes that have no digest.
 
@@ -101,10 +97,10 @@ class Stored:
             try:
                 download = await self._download(piece.as_range())
             except VendorError as error:
-                raise (object_changed() if error.code == "InvalidRange" else error) from None
+                raise (ObjectChanged() if error.code == "InvalidRange" else error) from None
             try:
                 if not is_same_etag(download.info, info):
-                    raise object_changed()
+                    raise ObjectChanged()
                 download.narrow(piece)
                 while data := await download.read():
                     digest.update(data)
@@ -118,19 +114,8 @@ class Stored:
         return await bucket.backend.upstream.open(call)
 
     async def _restore(self, info: ObjectInfo, asked: float, with_parts: bool) -> bool:
-        """Adds what the object's record holds. False if that may have gone with the object."""
-        bucket, key = self.bucket, self.ref.key
-        if not attributes_are_in_records(bucket):
-            if with_parts and info.attributes.marker:
-                await ObjectRecords(bucket).restore(key, info)
-            return True
-        if await ObjectRecords(bucket).restore(key, info) or clock.now() - asked < GRACE_SECONDS:
-            return True
-        current = await bucket.find(key)
-        return current is not None and (current.etag, current.modified) == (
-            info.etag,
-            info.modified,
-        )
+        metadata = metadata_of(self.bucket)
+        return await metadata.restore(self.ref.key, info, asked, with_parts=with_parts)
 
 
 class Body:

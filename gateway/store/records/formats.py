@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from gateway.s3.checksums import DIGEST_BYTES
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Attributes, Checksum, Encryption
+from gateway.s3.model import Attributes, Checksum, Encryption, Written
 
 
 class Record(BaseModel):
@@ -106,6 +106,8 @@ class Attempt(Record):
     generation: str = ""  # of the object's record, where the vendor keeps no marker
     part_digests: str = ""  # the digests of the listed parts, joined, in base64
     receipts: list[str] = []  # their names, where there are no `part_digests` to outlast them
+    has_upload_record: bool = False  # if that is missing now, the upload has been aborted
+    before: str = ""  # for an upload of empty parts: the key's fingerprint when it was ended
 
     def part_sizes(self) -> list[int]:
         return [int(each.partition(":")[0]) for each in self.layout.split()]
@@ -135,6 +137,19 @@ class Result(Record):
     version_id: str = ""
     encryption: StoredEncryption = StoredEncryption()
 
+    @classmethod
+    def of(cls, attempt: Attempt, written: Written) -> Self:
+        encryption = StoredEncryption.of(written.encryption)
+        return cls(
+            part_list=attempt.part_list,
+            etag=written.etag,
+            version_id=written.version_id,
+            encryption=encryption,
+        )
+
+    def written(self) -> Written:
+        return Written(self.etag, self.version_id, self.encryption.value())
+
 
 class ObjectRecord(Record):
     """What the vendor does not keep about the object with this key and ETag."""
@@ -156,6 +171,9 @@ class ObjectRecord(Record):
     @staticmethod
     def runs_of(sizes: Iterable[int]) -> list[tuple[int, int]]:
         return [(size, len(list(run))) for size, run in groupby(sizes)]
+
+    def without_attributes(self) -> Self:
+        return self.model_copy(update={"attributes": StoredAttributes()})
 
     def part_sizes(self) -> list[int]:
         return [size for size, count in self.part_runs for _ in range(count)]

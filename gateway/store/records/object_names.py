@@ -56,6 +56,11 @@ class Listed(NamedTuple):
         return cls(entry.key, generation_at(entry.modified), part_count, entry)
 
     @property
+    def is_dated(self) -> bool:
+        """Its generation is a time, and not an upload's marker. Of these, the newest counts."""
+        return len(self.generation) == _STAMP_DIGITS + 8
+
+    @property
     def key_as_named(self) -> str:
         """The object's key, unless that was too long for the name."""
         return self.stem.removeprefix(OBJECTS_FOLDER).rpartition(".")[0]

@@ -17,7 +17,7 @@ from typing import TypeVar
 
 from gateway.concurrency import map_bounded
 from gateway.dialects.faults import VendorError, bad_reply
-from gateway.dialects.wire import Call, Repeat, Reply
+from gateway.dialects.wire import Call, Reply
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.checksums import MD5, VENDOR_CRC64, digest_of
 from gateway.s3.errors import S3Error
@@ -39,6 +39,7 @@ from gateway.store.records.formats import Record
 from gateway.upstream import backoff
 
 R = TypeVar("R", bound=Record)
+Send = Callable[[Call[Written]], Awaitable[object]]
 
 OTHER_BUCKETS_FOLDER = "buckets/"
 _BARRIER_CHECKS = 160  # about a minute
@@ -52,7 +53,7 @@ class RecordStore:
     """Names given to it and by it are relative to the bucket's record prefix."""
 
     def __init__(self, owner: Bucket, *, in_own_bucket: bool = False) -> None:
-        settings = owner.backend.settings.records
+        settings = owner.records
         self.enabled = settings.enabled
         self.owner = owner
         home = None if in_own_bucket else settings.bucket
@@ -69,17 +70,17 @@ class RecordStore:
             attributes.acl, attributes.storage_class = "private", "STANDARD"
         return self.home.dialect.put_object(self.home.name, self.prefix + name, attributes)
 
-    async def write(self, name: str, body: bytes = b"", repeat: Repeat = Repeat.FREELY) -> bool:
+    async def write(self, name: str, body: bytes = b"", send: Send | None = None) -> bool:
         """False if the record exists and the bucket refuses overwrites.
 
-        By default a late repeat must do no harm: the name stands for one content only.
+        A record whose late landing could do harm is a change like any other, and needs `send`.
         """
         call = self.put_call(name)
-        call.body, call.repeat = body, repeat
+        call.body, call.is_harmless = body, send is None
         self.home.dialect.add_md5(call, digest_of(MD5, body))
         try:
             with self._explained():
-                await self.home.run(call)
+                await (send or self.home.run)(call)
         except VendorError as error:
             if not error.is_immutable:
                 raise
@@ -171,12 +172,14 @@ class RecordStore:
             await map_bounded(home.remove, [ref for ref in refs if not home.fits_a_batch(ref.key)])
             for start in range(0, len(batched), DELETE_KEYS):
                 call = home.dialect.delete_objects(home.name, batched[start : start + DELETE_KEYS])
-                call.repeat = Repeat.FREELY
+                call.is_harmless = True
                 for outcome in await home.run(call):
                     if outcome.error_code:
                         raise S3Error(outcome.error_code, outcome.error_message)
 
-    async def purge(self, folder: str, check: Callable[[], Awaitable[None]] | None = None) -> None:
+    async def purge(
+        self, folder: str, check: Callable[[list[Entry]], Awaitable[None]] | None = None
+    ) -> None:
         """`check` runs between listing a batch and removing it, and raises to stop."""
         # Listed afresh each round: a version that is gone cannot serve as a marker.
         removed: list[Entry] = []
@@ -189,7 +192,7 @@ class RecordStore:
             if batch == removed:
                 return
             if check:
-                await check()
+                await check(batch)
             await self.remove(batch)
             if len(batch) < DELETE_KEYS:
                 return

@@ -6,7 +6,6 @@ from contextlib import aclosing
 from hashlib import sha256
 
 from gateway.concurrency import map_bounded, together
-from gateway.dialects.wire import Repeat
 from gateway.s3.checksums import checksum_digest
 from gateway.s3.dates import xml_date
 from gateway.s3.limits import DELETE_KEYS
@@ -43,7 +42,7 @@ class UploadRecords:
         self.enabled = self.store.enabled
         self._folder = upload_folder(upload.key, upload.id)
         self._memo: Memo[UploadRecord] = bucket.backend.upload_records
-        self._memo_name = bucket.name, self._folder
+        self._memo_name = self.store.home.name, self.store.prefix, self._folder
         self._listed: list[str] | None = None
         self.receipts_seen: set[str] = set()  # by a listing, or in an attempt
 
@@ -73,15 +72,15 @@ class UploadRecords:
 
     async def write_attempt(self, name: str, attempt: Attempt) -> None:
         where, body = f"{self._folder}attempts/{name}", attempt.to_bytes()
-        if not await self.store.write(where, body, Repeat.WHILE_WANTED):
-            await self.note_retry()  # the first attempt's record has to stay
+        if not await self.store.write(where, body):
+            # The bucket forbids overwrites, so the time of this try needs a name of its own.
+            await self.store.write(f"{self._folder}retries/{secrets.token_hex(8)}")
 
-    async def note_retry(self) -> None:
-        await self.store.write(f"{self._folder}retries/{secrets.token_hex(8)}")
-
-    async def last_retry(self) -> float:
-        retries = self.store.entries(self._folder + "retries/")
-        return max([entry.modified async for entry in retries], default=0)
+    async def last_try(self) -> float:
+        """When any part list was last about to be sent, by the vendor's clock."""
+        folders = self._folder + "attempts/", self._folder + "retries/"
+        entries = [entry for folder in folders async for entry in self.store.entries(folder)]
+        return max([entry.modified for entry in entries], default=0)
 
     async def all_attempts(self) -> list[Attempt]:
         await self.store.await_listing(self._folder)
@@ -93,6 +92,13 @@ class UploadRecords:
 
     async def write_result(self, result: Result) -> None:
         await self.store.write(self._folder + RESULT_NAME, result.to_bytes())
+
+    async def write_unproven(self) -> None:
+        """The upload was merged, but nothing shows from which list, or with which ETag."""
+        await self.store.write(self._folder + "unproven")
+
+    async def is_unproven(self) -> bool:
+        return await self.store.find(self._folder + "unproven") is not None
 
     def removable_receipts(self) -> list[str]:
         """None where many calls would hold Complete's answer up. Then the sweep removes them."""

@@ -13,6 +13,7 @@ from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.verdict import layout_of
 from gateway.store.records.formats import Attempt
 from gateway.store.uploads.request import ALL_PARTS, CompleteRequest, part_list_digest
+from gateway.store.uploads.staging import unstage
 
 _FAILED_VERIFICATION = "was not received intact; upload it again"
 
@@ -63,7 +64,7 @@ async def draft_attempt(upload: OpenUpload, request: CompleteRequest) -> tuple[A
     checksum = _object_checksum(upload, request, parts, algorithm, digests) if digests else None
     check_statements(request, size, checksum)
 
-    to_send = listed = await upload.unstage(parts) if upload.is_staged else parts
+    to_send = listed = await unstage(upload, parts) if upload.is_staged else parts
     if upload.bucket.can.may_refuse_empty_parts and size and not to_send[-1].size:
         to_send = listed[:-1]  # the record keeps it, since a composite checksum counts it
     attempt = Attempt(

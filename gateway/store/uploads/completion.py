@@ -1,22 +1,32 @@
 """One Complete from start to end, shared by all duplicates of its request in this process."""
 
 import asyncio
-import time
+import itertools
 from collections.abc import Hashable
+from contextlib import nullcontext
 
+from gateway import clock, metrics
+from gateway.dialects.faults import Outcome, VendorError
 from gateway.s3.errors import S3Error
-from gateway.s3.model import NO_ENCRYPTION, Written
+from gateway.s3.model import NO_ENCRYPTION, Part, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.commit import conditions
+from gateway.store.commit.intents import remove_intent_of
 from gateway.store.commit.key_lock import KeyBusy
 from gateway.store.commit.protocol import commit
+from gateway.store.commit.sending import OutcomeUnknown, no_refusals
+from gateway.store.commit.tries import Sight, Step, next_step
 from gateway.store.listings.wait import Effect, ListingWait
 from gateway.store.proof.open_upload import OpenUpload
+from gateway.store.proof.outcome import Undecidable, find_result
+from gateway.store.records.formats import Attempt
 from gateway.store.uploads import checks, empty
-from gateway.store.uploads.merge import MAX_FAILED_MERGES, Merge, State, merge_failed
+from gateway.store.uploads.merge import Merge, MergeBusy
 from gateway.store.uploads.request import CompleteRequest
-from gateway.store.uploads.waiting import await_proof, look_for_proof
-from gateway.upstream import caller
+from gateway.upstream import backoff, caller
+
+MAX_FAILED_MERGES = 4
+MAX_FAILED_LOOKS = 8
 
 
 class Completion:
@@ -28,6 +38,7 @@ class Completion:
         self.callers: list[caller.Caller | None] = []
         self._bucket = bucket
         self._request = request
+        self._checked: tuple[Attempt, list[Part]] | None = None
         self.task = asyncio.create_task(self._run())
 
     async def is_waiting(self) -> bool:
@@ -37,83 +48,93 @@ class Completion:
         return False
 
     async def _run(self) -> Written:
+        """Tries a merge. If that fails and the upload is gone, it looks for the result."""
         caller.current_caller.set(self)
+        backend = self._bucket.backend
         await conditions.check_can_be_kept(self._bucket, self._request.condition)
         upload = await OpenUpload.load(self._bucket, self._request.upload)
-        self.encryption = upload.encryption
-        for _ in range(MAX_FAILED_MERGES):
+        self.encryption, deadline = upload.encryption, clock.now() + backend.slow_seconds
+        unknown_tries, turns = list[Outcome](), itertools.count()
+        while True:
             try:
-                if written := await self._complete(upload) or await self._repeat(upload):
-                    return written
-            except caller.CallerGone:
-                if not await self.is_waiting():  # a retry may have joined since
-                    raise
-        raise merge_failed()
-
-    async def _complete(self, upload: OpenUpload) -> Written | None:
-        """None if the upload ended before this request could send a merge."""
-        merge = None
-        try:
-            attempt, parts = await checks.draft_attempt(upload, self._request)
-            if empty.needs_a_put(upload, attempt):
-                return await commit(empty.EmptyMerge(upload, self._request, attempt))
-            deadline = time.time() + self._bucket.backend.slow_seconds
-            while True:
-                merge = Merge(upload, self._request, attempt, parts)
-                try:
-                    written = await commit(merge)
-                except KeyBusy as busy:
-                    # Another replica is merging this very upload, which is worth waiting for.
-                    if (
-                        not busy.is_own_merge
-                        or time.time() > deadline
-                        or not await upload.is_open()
-                    ):
-                        raise
-                    await caller.check_caller_waits()
-                else:
-                    self.is_recovered = merge.state is State.PROVEN
-                    return written
-        except S3Error as error:
-            if merge and merge.state:
-                raise
+                return await self._merge(upload)
+            except S3Error as error:
+                failure = error
+            if isinstance(failure, OutcomeUnknown):
+                unknown_tries.append(failure.outcome)
+                self._checked = None  # a duplicate may have copied staged parts again
+            may_pass = await self._may_pass(failure)
+            if failure.status >= 500 and not may_pass:
+                raise failure  # it promises nothing, and so needs no look
             # A duplicate that has won shows as a missing upload or part, or as a failed condition.
-            if error.code == "NoSuchUpload" or await upload.is_known_to_be_gone():
-                return None
-            raise
+            with no_refusals() if unknown_tries else nullcontext():
+                if written := await self._await_result(upload, failure, bool(unknown_tries)):
+                    return written
+            may_pass &= len(unknown_tries) < MAX_FAILED_MERGES and clock.now() < deadline
+            step = next_step(
+                unknown_tries,
+                Sight.NO_CHANGE,
+                has_lock=False,
+                ends_upload=True,
+                may_send_again=may_pass,
+            )
+            if step is Step.FAIL:
+                raise MergeBusy() if failure.code == "NoSuchUpload" else failure
+            if step is Step.GIVE_UP:
+                raise OutcomeUnknown(failure)
+            metrics.retries(backend.name).inc()
+            await asyncio.sleep(backoff(next(turns), first=0.2))
 
-    async def _repeat(self, upload: OpenUpload) -> Written | None:
-        """The result of an earlier request like this one. None if the upload is open again."""
-        request = self._request
-        written = await self._finish_empty(upload) or await await_proof(upload, request)
-        if written:
-            self.is_recovered = True
-            # Whoever merged it may not have lived to see it listed.
-            effect = Effect.of_write(request.upload.key, written)
-            await ListingWait(self._bucket, is_repeat=True).until_shown([effect])
-        return written
+    async def _merge(self, upload: OpenUpload) -> Written:
+        attempt, parts = self._checked = self._checked or await checks.draft_attempt(
+            upload, self._request
+        )
+        if empty.needs_a_put(upload, attempt):
+            return await commit(empty.EmptyMerge(upload, self._request, attempt))
+        return await commit(Merge(upload, self._request, attempt, parts))
 
-    async def _finish_empty(self, upload: OpenUpload) -> Written | None:
-        """An empty upload may have been ended by a request that did not get to put the object."""
+    async def _may_pass(self, failure: S3Error) -> bool:
+        """Whether another try could go better, should the upload turn out to be open."""
+        if isinstance(failure, caller.CallerGone):
+            return await self.is_waiting()  # a retry may have joined since
+        if isinstance(failure, KeyBusy):  # another replica's merge of this upload is worth a wait
+            return failure.is_own_merge and await self.is_waiting()
+        return isinstance(failure, OutcomeUnknown | MergeBusy) or failure.code == "NoSuchUpload"
+
+    async def _await_result(
+        self, upload: OpenUpload, failure: S3Error, is_in_doubt: bool
+    ) -> Written | None:
+        """None if the upload is open. A running merge can hide it, so this may take as long."""
+        is_gone, failed_looks = failure.code == "NoSuchUpload", 0
+        for looks in itertools.count():
+            try:
+                if (looks or not is_gone) and await upload.is_open():
+                    break
+                if is_in_doubt and not upload.records.enabled:
+                    raise Undecidable
+                if written := await self._result(upload):
+                    self.is_recovered = True
+                    return written
+            except VendorError as error:
+                failed_looks += 1
+                if not error.transient or failed_looks == MAX_FAILED_LOOKS:
+                    raise
+            await asyncio.sleep(backoff(looks, longest=2))
+        return None
+
+    async def _result(self, upload: OpenUpload) -> Written | None:
+        """None if it may yet come. Raises once it is clear that it will not."""
         request = self._request
-        if not self._bucket.can.may_refuse_empty_parts:
-            return None
-        if written := await look_for_proof(upload, request):
-            return written
-        attempt = await upload.records.read_attempt(request.name)
-        if not (
-            attempt
-            and empty.needs_a_put(upload, attempt)
-            and await empty.has_ended_upload(upload, attempt)
-        ):
-            return None
-        await checks.check_repeat(upload, request, attempt)
-        try:
-            return await commit(empty.EmptyMerge(upload, request, attempt, has_ended=True))
-        except S3Error:
-            if written := await look_for_proof(upload, request):
-                return written
-            raise
+        success = await find_result(upload, request.name, request.customer_key)
+        if success is None:
+            return await empty.finish(upload, request)
+        await checks.check_repeat(upload, request, success.attempt)
+        if success.is_recorded:
+            await remove_intent_of(self._bucket, request.upload)
+        # Whoever merged it may not have lived to see it listed.
+        effect = Effect.of_write(request.upload.key, success.written)
+        await ListingWait(self._bucket, is_repeat=True).until_shown([effect])
+        return success.written
 
 
 class Completions:

@@ -12,19 +12,42 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import Buffer, Written
 from gateway.store.backend.content import Content
 from gateway.store.commit import conditions
-from gateway.store.proof import verdict
+from gateway.store.commit.held_key import HeldKey
+from gateway.store.commit.protocol import commit
+from gateway.store.commit.sending import OutcomeUnknown
 from gateway.store.proof.open_upload import OpenUpload
-from gateway.store.proof.outcome import record_attempt, record_success
+from gateway.store.proof.recording import as_shown, record_attempt
+from gateway.store.proof.verdict import has_marker
 from gateway.store.records.formats import Attempt, Claim
+from gateway.store.uploads import checks
+from gateway.store.uploads.lifecycle import send_abort
+from gateway.store.uploads.merge import confirm_merge
 from gateway.store.uploads.request import CompleteRequest
-from gateway.store.writes.puts import Put, written_as
+from gateway.store.writes.puts import Put
+
+
+class _Overtaken(Exception):
+    """A duplicate has put the object meanwhile."""
 
 
 def needs_a_put(upload: OpenUpload, attempt: Attempt) -> bool:
     return upload.bucket.can.may_refuse_empty_parts and not attempt.size and bool(upload.record)
 
 
-async def has_ended_upload(upload: OpenUpload, attempt: Attempt) -> bool:
+async def finish(upload: OpenUpload, request: CompleteRequest) -> Written | None:
+    """Puts the object, if a request like this one has ended the upload and not got that far."""
+    if not upload.bucket.can.may_refuse_empty_parts:
+        return None
+    attempt = await upload.records.read_attempt(request.name)
+    if not (attempt and needs_a_put(upload, attempt) and await _has_ended_upload(upload, attempt)):
+        return None
+    await checks.check_repeat(upload, request, attempt)
+    with suppress(_Overtaken):
+        return await commit(_BelatedPut(upload, request, attempt))
+    return None
+
+
+async def _has_ended_upload(upload: OpenUpload, attempt: Attempt) -> bool:
     """For an upload that is gone: whether it was this attempt's abort that ended it."""
     records = upload.records
     if claim := await records.read_claim():
@@ -40,49 +63,62 @@ async def _nothing() -> AsyncIterator[Buffer]:
 
 
 class EmptyMerge(Put):
-    def __init__(
-        self,
-        upload: OpenUpload,
-        request: CompleteRequest,
-        attempt: Attempt,
-        *,
-        has_ended: bool = False,
-    ) -> None:
+    def __init__(self, upload: OpenUpload, request: CompleteRequest, attempt: Attempt) -> None:
         assert upload.record
         attributes, content = upload.record.object_attributes(), Content(0, _nothing(), Digests())
         super().__init__(upload.bucket, upload.upload.key, attributes, request.condition, content)
-        self.upload_id = upload.upload.id
+        self.upload_id, self.status_due = upload.upload.id, request.status_due
         self._upload = upload
         self._name = request.name
         self._attempt = attempt
-        self._has_ended = has_ended
-        self._made_already: Written | None = None
 
-    async def judge_condition(self) -> None:
-        before = await self.look_before()
-        if before.info and verdict.has_marker(self._upload, before.info):
-            self._made_already = written_as(before.info)
-        elif self.condition.create_only or self.lease.is_lock:  # before the upload is given up
-            await conditions.judge(self.bucket, self.ref.key, self.condition, before)
+    async def judge(self, held: HeldKey) -> None:
+        await held.before()
+        await self.bucket.check_upload_is_open(self._upload.upload)  # so that is not its own object
+        await self._judge_condition(held)
 
-    async def write_records(self) -> None:
-        if not self._has_ended:
-            await record_attempt(
-                self._upload, self._attempt, self._name, None, self.check_is_wanted
-            )
-            await self._end_upload()
-        elif await self._upload.records.read_result():
-            raise S3Error("NoSuchUpload")  # a duplicate has finished, and its result answers this
-
-    async def carry_out(self) -> Written:
-        return self._made_already or await super().carry_out()
-
-    async def confirm(self, result: Written) -> Written:
-        return await record_success(self._upload, self._attempt, result)
-
-    async def _end_upload(self) -> None:
-        """NoSuchUpload means a rival or this abort's own first try: it goes on as a repeat."""
-        bucket, upload = self.bucket, self._upload
-        await bucket.run(bucket.dialect.abort_upload(upload.upload))
+    async def write_records(self, held: HeldKey) -> None:
+        upload = self._upload
+        self._attempt.before = (await held.before()).fingerprint
+        await record_attempt(held, upload, self._attempt, self._name)
+        await send_abort(self.bucket, upload.upload)
         with suppress(S3Error):  # needed only if this process dies while there are rivals
             await upload.records.write_claim(Claim(part_list=self._attempt.part_list))
+
+    async def carry_out(self, held: HeldKey) -> Written:
+        try:
+            return await super().carry_out(held)
+        except OutcomeUnknown as error:
+            # Unlike a merge, a put could land twice. So this request sends no other.
+            raise S3Error(error.code, error.message) from None
+
+    async def confirm(self, held: HeldKey, result: Written) -> Written:
+        if not await confirm_merge(held, self._upload, self._attempt, result):
+            raise S3Error("ServiceUnavailable", "The upload's result could not be recorded.")
+        return as_shown(self._upload, self._attempt, result)
+
+    async def _send(self, held: HeldKey) -> Written:
+        witness, seconds = await self._witness(held), self.bucket.backend.slow_seconds
+        return await held.send_with_intent(
+            self._transfer, witness, seconds, self._upload, self._name
+        )
+
+    async def _judge_condition(self, held: HeldKey) -> None:
+        if self.condition.create_only or (self.condition and held.lease):
+            await conditions.judge(held, self.condition)  # while the upload can still be kept
+
+
+class _BelatedPut(EmptyMerge):
+    async def judge(self, held: HeldKey) -> None:
+        state = await held.before()
+        if await self._upload.records.read_result() or (
+            state.info and has_marker(self._upload, state.info)
+        ):
+            raise _Overtaken
+        if self._attempt.before not in ("", state.fingerprint):
+            # The first put may have landed and been replaced. A second would undo that write.
+            raise S3Error("NoSuchUpload")
+        await self._judge_condition(held)
+
+    async def write_records(self, held: HeldKey) -> None:
+        return

@@ -1,18 +1,18 @@
 """CreateMultipartUpload and AbortMultipartUpload."""
 
-import secrets
 from contextlib import suppress
 from typing import NamedTuple
 
 from gateway import logs
-from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Repeat
 from gateway.s3 import checksums
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import Attributes, Encryption, Upload
 from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.key_state import Witness
+from gateway.store.commit.intents import remove_intent_of
+from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
+from gateway.store.metadata import metadata_of
 from gateway.store.records.formats import StoredAttributes, UploadRecord
-from gateway.store.records.objects import check_attributes_can_be_kept
 from gateway.store.records.uploads import UploadRecords
 
 _RECORDS_OFF = "it needs the gateway's records, which are switched off"
@@ -29,18 +29,17 @@ async def create_upload(
     bucket: Bucket, key: str, attributes: Attributes, algorithm: str, requested_type: str
 ) -> Created:
     checksum_type = checksums.checksum_type(algorithm, requested_type) if algorithm else ""
-    keeps_records = bucket.backend.settings.records.enabled
+    keeps_records, metadata = bucket.records.enabled, metadata_of(bucket)
     staged = bucket.backend.settings.sparse_parts == "stage"
-    check_attributes_can_be_kept(bucket, attributes)
+    metadata.check_can_keep(attributes, is_multipart=True)
     if staged and attributes.encryption.customer_key:
         raise not_implemented("A customer key", "staged parts cannot be copied without it")
     if not keeps_records:
         _check_needs_no_record(bucket, attributes, requested_type)
-    elif bucket.can.keeps_attributes:
-        attributes.marker = secrets.token_hex(16)
+    attributes.marker = metadata.new_marker()
 
-    upload_id, encryption = await bucket.run(
-        bucket.dialect.create_upload(bucket.name, key, attributes)
+    upload_id, encryption = await send(
+        bucket, bucket.dialect.create_upload(bucket.name, key, attributes)
     )
     attributes.encryption = encryption or attributes.encryption
     if not keeps_records:
@@ -61,7 +60,7 @@ async def create_upload(
         await UploadRecords(bucket, upload).write_upload(record)
     except S3Error:
         abort = bucket.dialect.abort_upload(upload)
-        abort.repeat = Repeat.FREELY  # no client has learnt this id
+        abort.is_harmless = True  # no client has learnt this id
         with suppress(S3Error):
             await bucket.run(abort)
         raise
@@ -71,8 +70,6 @@ async def create_upload(
 def _check_needs_no_record(bucket: Bucket, attributes: Attributes, checksum_type: str) -> None:
     if attributes.acl and bucket.can.acl_at_complete:
         raise not_implemented("An ACL on a multipart upload", _RECORDS_OFF)
-    if "cache-control" in attributes.content_headers and not bucket.can.keeps_attributes:
-        raise not_implemented("Cache-Control on a multipart upload", _RECORDS_OFF)
     if checksum_type.upper() == checksums.FULL_OBJECT:
         raise not_implemented("A full-object checksum", _RECORDS_OFF)
 
@@ -88,15 +85,28 @@ async def abort_upload(bucket: Bucket, upload: Upload) -> None:
             if error.code != "AccessDenied":  # then no Complete can have written one either
                 raise
     try:
-        await bucket.run(bucket.dialect.abort_upload(upload))
-    except VendorError as error:
-        # Open a moment ago: if no Complete was sent, this abort's own first try ended it.
-        if error.code != "NoSuchUpload" or not records.enabled or await records.all_attempts():
-            raise
-        if not await records.read_upload():  # the sweep may have taken a Complete's attempt
-            raise
+        await send_abort(bucket, upload)
+    except OutcomeUnknown:
+        with no_refusals():
+            if await bucket.is_open(upload):
+                raise
+            # If no Complete was sent, this abort has ended it. The sweep takes `upload` first.
+            if (
+                not records.enabled
+                or await records.all_attempts()
+                or not await records.read_upload()
+            ):
+                raise S3Error("NoSuchUpload") from None
+    else:
+        await remove_intent_of(bucket, upload)
     if records.enabled:
         try:
             await records.purge()
         except S3Error as error:
             logs.warning("records_left_for_sweep", backend=bucket.backend.name, code=error.code)
+
+
+async def send_abort(bucket: Bucket, upload: Upload) -> None:
+    """Returns only on the vendor's word. That the upload is gone does not show who ended it."""
+    witness = Witness(True, lambda: bucket.is_open(upload), lambda is_open: None)
+    await send(bucket, bucket.dialect.abort_upload(upload), None, witness, ends_upload=True)

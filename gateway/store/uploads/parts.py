@@ -4,15 +4,15 @@ from contextlib import suppress
 
 from gateway import logs
 from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Repeat
 from gateway.s3.conditions import Span
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error, invalid_argument
 from gateway.s3.limits import PART_NUMBER
 from gateway.s3.model import Encryption, Part, PartPage, Written
 from gateway.store.backend.content import Content, Damaged, Transfer
+from gateway.store.commit.sending import OutcomeUnknown, send
 from gateway.store.proof.open_upload import OpenUpload
-from gateway.store.writes.copy_source import Source, is_declined, source_changed
+from gateway.store.reads.copy_source import Source, is_declined, source_changed
 
 
 async def put_part(
@@ -36,12 +36,12 @@ async def put_part(
     return written
 
 
-async def _send(upload: OpenUpload, number: int, transfer: Transfer) -> Written:
+async def _send(upload: OpenUpload, number: int, transfer: Transfer[Written]) -> Written:
     async with transfer:
         try:
-            written = await transfer.finish()
-        except VendorError as error:
-            if error.may_have_happened and not transfer.is_checked_by_vendor:
+            written = await send(upload.bucket, transfer)
+        except OutcomeUnknown:
+            if not transfer.is_checked_by_vendor:
                 await _doubt(upload, number)
             raise
     if transfer.agrees(written.etag, written.crc64) is False:
@@ -77,7 +77,7 @@ async def _disown(upload: OpenUpload, part: Part) -> None:
     # With nowhere to say so, the one safe thing is that the upload cannot be completed.
     bucket = upload.bucket
     call = bucket.dialect.abort_upload(upload.upload)
-    call.repeat = Repeat.FREELY
+    call.is_harmless = True
     try:
         await bucket.run(call)
     except S3Error:
@@ -89,7 +89,6 @@ async def _stage(upload: OpenUpload, number: int, content: Content) -> Written:
     await upload.bucket.check_upload_is_open(upload.upload)
     name = records.staged_name(number)
     call = records.store.put_call(name, upload.encryption)
-    call.repeat = Repeat.WHILE_WANTED
     transfer = Transfer(upload.bucket, call, content)
     # A streamed body is lost once the vendor has refused it, so that has to be known in advance.
     if (
@@ -110,7 +109,7 @@ async def _stage(upload: OpenUpload, number: int, content: Content) -> Written:
         return await _same_as_staged(upload, name, transfer)
 
 
-async def _same_as_staged(upload: OpenUpload, name: str, transfer: Transfer) -> Written:
+async def _same_as_staged(upload: OpenUpload, name: str, transfer: Transfer[Written]) -> Written:
     staged = await upload.records.store.find(name)
     if not staged or not transfer.agrees(staged.etag, staged.crc64):
         raise S3Error(
@@ -129,8 +128,9 @@ async def copy_part(
     if at_vendor and not upload.is_staged and not upload.checksum_algorithm:
         part_of = span if span.size < source.info.size else None
         try:
-            return await bucket.run(
-                bucket.dialect.copy_part(upload.upload, number, at_vendor, part_of, customer_key)
+            return await send(
+                bucket,
+                bucket.dialect.copy_part(upload.upload, number, at_vendor, part_of, customer_key),
             )
         except VendorError as error:
             if error.code == "PreconditionFailed":

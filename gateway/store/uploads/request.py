@@ -26,6 +26,7 @@ class CompleteRequest:
     checksum: Checksum | None
     checksum_type: str
     size: int | None
+    status_due: float = field(compare=False)  # see `Change`
 
     @property
     def customer_key(self) -> Encryption:

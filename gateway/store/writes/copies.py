@@ -7,20 +7,19 @@ from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import FULL_OBJECT, type_of
 from gateway.s3.conditions import Span
-from gateway.s3.errors import S3Error
 from gateway.s3.limits import MIB
 from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
 from gateway.store.backend.bucket import Bucket
-from gateway.store.backend.content import Content, Damaged
+from gateway.store.backend.content import BUFFERED_BYTES, Content, Damaged
 from gateway.store.backend.key_state import KeyState
-from gateway.store.commit.intents import Intent
-from gateway.store.commit.one_call import OneCallChange
+from gateway.store.commit.change import Change
+from gateway.store.commit.conditions import named_as_in_s3
+from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.protocol import commit
 from gateway.store.listings.wait import Effect
-from gateway.store.writes.copy_source import Source, is_declined, source_changed
+from gateway.store.reads.copy_source import Source, is_declined, source_changed
 from gateway.store.writes.damage import withdraw_if_damaged
-from gateway.store.writes.puts import Put, shows, written_as
-from gateway.store.writes.tags import tags_of
+from gateway.store.writes.puts import Put, shows
 
 # How long a vendor's copy is assumed to go on at most, once its answer is lost.
 _SLOWEST_START_SECONDS = 60
@@ -36,10 +35,17 @@ class Copy:
     condition: WriteCondition
     replaces_tags: bool
     checksum_algorithm: str
+    status_due: float  # see `Change`
 
     @property
     def is_onto_itself(self) -> bool:
-        return self.source.is_at(self.bucket, self.key)
+        """The version `null` counts, since the copy may replace it."""
+        return any(self.source.is_at(self.bucket, self.key, each) for each in ("", "null"))
+
+    async def check_source_again(self) -> None:
+        """It was read a while ago, and must not bring back what has been replaced since."""
+        if self.is_onto_itself and await self.source.has_changed():
+            raise source_changed()
 
     @property
     def inherited_checksum(self) -> Checksum | None:
@@ -51,18 +57,28 @@ class Copy:
 
 
 async def copy_object(copy: Copy) -> Written:
-    source, bucket, attributes = copy.source, copy.bucket, copy.attributes
-    at_vendor = source.for_vendor(bucket)
-    if at_vendor and not copy.checksum_algorithm:  # a checksum can only be computed here
+    at_vendor = copy.source.for_vendor(copy.bucket)
+    if at_vendor is None or copy.checksum_algorithm:  # a checksum can only be computed here
+        return await _copy_through_gateway(copy)
+    if copy.bucket.locks and copy.source.info.size <= BUFFERED_BYTES:
+        # A put that is lost holds its key for half a lease, and a vendor's copy for over a minute.
         try:
-            return await commit(_VendorCopy(copy, at_vendor))
+            return await _copy_through_gateway(copy)
         except VendorError as error:
-            if not is_declined(error):
+            if error.code not in ("AccessDenied", "NotImplemented"):  # as reading tags may be
                 raise
+    try:
+        return await commit(_VendorCopy(copy, at_vendor))
+    except VendorError as error:
+        if not is_declined(error):
+            raise
+    return await _copy_through_gateway(copy)
+
+
+async def _copy_through_gateway(copy: Copy) -> Written:
+    source, attributes = copy.source, copy.attributes
     if not copy.replaces_tags:
-        attributes = replace(
-            attributes, tags=await tags_of(source.stored.bucket, source.stored.ref)
-        )
+        attributes = replace(attributes, tags=await source.stored.tags())
 
     async def write(content: Content) -> Written:
         content.checksum_algorithm = copy.checksum_algorithm
@@ -75,21 +91,25 @@ async def copy_object(copy: Copy) -> Written:
 class _StreamedCopy(Put):
     def __init__(self, copy: Copy, attributes: Attributes, content: Content) -> None:
         super().__init__(copy.bucket, copy.key, attributes, copy.condition, content)
+        self.status_due = copy.status_due
         self._copy = copy
 
-    async def judge_condition(self) -> None:
-        await super().judge_condition()
-        # The bytes were read a while ago, and must not bring back an object replaced since.
-        if self._copy.is_onto_itself and await self._copy.source.has_changed():
+    async def judge(self, held: HeldKey) -> None:
+        copy = self._copy
+        await super().judge(held)
+        await copy.check_source_again()
+        keeps_own_tags = copy.is_onto_itself and not copy.replaces_tags
+        if keeps_own_tags and await copy.source.stored.tags() != self._attributes.tags:
             raise source_changed()
 
 
-class _VendorCopy(OneCallChange[Written]):
+class _VendorCopy(Change[Written]):
     def __init__(self, copy: Copy, at_vendor: CopySource) -> None:
         bucket, attributes = copy.bucket, copy.attributes
         super().__init__(
             bucket, ObjectRef(copy.key), copy.condition, attributes.encryption.customer_part()
         )
+        self.status_due = copy.status_due
         self._copy = copy
         self._call = bucket.dialect.copy_object(
             bucket.name, copy.key, at_vendor, attributes, copy.condition, copy.replaces_tags
@@ -102,49 +122,39 @@ class _VendorCopy(OneCallChange[Written]):
                 self._call.headers, checksum, info.size, info.crc64
             )
 
-    async def carry_out(self) -> Written:
+    async def judge(self, held: HeldKey) -> None:
+        await super().judge(held)
+        if held.lease:  # the vendor's guard on the source covers its bytes, but not its metadata
+            await self._copy.check_source_again()
+
+    async def carry_out(self, held: HeldKey) -> Written:
+        source = self._copy.source
+        seconds = _SLOWEST_START_SECONDS + source.info.size / _SLOWEST_BYTES_A_SECOND
+        seconds = min(seconds, self.bucket.backend.slow_seconds)
         try:
-            written = await super().carry_out()
-        except S3Error as error:
-            if not self.open_calls:
-                await self.lease.clear_intent()
+            written = await held.send_with_intent(
+                self._call, await held.watch_key(self._result_in), seconds
+            )
+        except VendorError as error:
             # The vendor gives one answer for the source's guard and for the client's condition.
             if error.code == "PreconditionFailed" and (
-                not self.condition or await self._copy.source.has_changed()
+                not self.condition or await source.has_changed()
             ):
                 raise source_changed() from None
-            raise
-        if not self.open_calls:
-            await self.lease.clear_intent()
+            raise named_as_in_s3(error, self.condition) from None
+        await held.end_intent()
         return written
 
-    async def send(self) -> Written:
-        longest = _SLOWEST_START_SECONDS + self._copy.source.info.size / _SLOWEST_BYTES_A_SECOND
-        longest = min(longest, self.bucket.backend.slow_seconds)
-        self._call.window = await Intent.announce(self, longest)
-        return await self.bucket.run(self._call)
-
-    @property
-    def can_resend(self) -> bool:
-        # Of two copies, one could land long after the other was seen to, and after the lock.
-        return not (self.lease.is_lock and self.open_calls)
-
-    def is_left_open(self, failure: VendorError) -> bool:
-        return failure.may_go_on
-
-    def result_in(self, state: KeyState) -> Written | None:
+    def _result_in(self, state: KeyState) -> Written | None:
         info, copy = state.info, self._copy
-        if (
-            not info
-            or info.size != copy.source.info.size
-            or not shows(self.bucket, info, copy.attributes)
-        ):
-            return None
-        is_same = info.crc64 is not None and info.crc64 == copy.source.info.crc64
-        is_own = self.lease.is_lock or (is_same and self.is_recent(info, copy.attributes))
-        return written_as(info) if is_own else None
+        fits = (
+            info
+            and info.size == copy.source.info.size
+            and shows(self.bucket, info, copy.attributes)
+        )
+        return Written.of(info) if info and fits else None
 
-    async def confirm(self, result: Written) -> Written:
+    async def confirm(self, held: HeldKey, result: Written) -> Written:
         expected = self._copy.source.info.crc64
 
         def is_right(info: ObjectInfo) -> bool:
@@ -152,8 +162,8 @@ class _VendorCopy(OneCallChange[Written]):
 
         if None not in (expected, result.crc64) and result.crc64 != expected:
             if not self._copy.is_onto_itself:
-                await withdraw_if_damaged(self, result, is_right)
-            elif not (info := (await self.look()).info) or not is_right(info):
+                await withdraw_if_damaged(held, result, is_right)
+            elif not (info := (await held.look()).info) or not is_right(info):
                 raise Damaged(self.bucket, was_stored=True)  # the only copy is never removed
         result.checksum = self._checksum
         return result

@@ -1,19 +1,22 @@
 """DeleteObject and DeleteObjects."""
 
-import asyncio
 from collections.abc import Mapping, Sequence
-from functools import partial
+from contextlib import nullcontext
 
 from gateway.concurrency import map_bounded
+from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.model import UNCONDITIONAL, Deleted, ObjectRef, WriteCondition
-from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.bucket import Bucket, unless_absent
 from gateway.store.backend.key_state import KeyState
-from gateway.store.commit.one_call import OneCallChange
+from gateway.store.commit.change import Change
+from gateway.store.commit.conditions import named_as_in_s3
+from gateway.store.commit.held_key import HeldKey
+from gateway.store.commit.key_lock import KeyBusy
 from gateway.store.commit.protocol import commit
 from gateway.store.listings.wait import Effect, ListingWait
+from gateway.store.metadata import metadata_of
 from gateway.store.records.object_names import Listed
-from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords, attributes_are_in_records
 
 Target = tuple[ObjectRef, WriteCondition]
 
@@ -37,7 +40,7 @@ async def delete_objects(bucket: Bucket, targets: Sequence[Target]) -> list[Dele
     await listing_wait.look_before(
         {ref.key: None for ref, _ in rest if _is_usable(bucket, ref.key)}
     )
-    alone = await map_bounded(partial(_delete_alone, bucket), rest)
+    alone = await _delete_one_by_one(bucket, rest)
     await listing_wait.until_shown(_effects(alone))
     outcomes.update(zip(rest, alone, strict=True))
     return [outcomes[target] for target in targets]
@@ -64,52 +67,59 @@ def _is_usable(bucket: Bucket, key: str) -> bool:
     return True
 
 
-async def _delete_alone(bucket: Bucket, target: Target) -> Deleted:
-    ref, condition = target
-    try:
-        bucket.check_key(ref.key)
-        return await commit(_DeleteAmongMany(bucket, ref, condition))
-    except S3Error as error:
-        return Deleted(ref, error_code=error.code, error_message=error.message)
+async def _delete_one_by_one(bucket: Bucket, targets: Sequence[Target]) -> list[Deleted]:
+    """SDKs do not retry a key's own error. So trouble that is not about a key fails the request."""
+    troubles: list[S3Error] = []
+
+    async def delete(target: Target) -> Deleted:
+        ref, condition = target
+        try:
+            if not troubles:  # those under way are left to end, or they would strand their locks
+                bucket.check_key(ref.key)
+                return await commit(_DeleteAmongMany(bucket, ref, condition))
+        except S3Error as error:
+            if error.status not in (500, 503) or isinstance(error, KeyBusy):
+                return Deleted(ref, error_code=error.code, error_message=error.message)
+            troubles.append(error)
+        return Deleted(ref)
+
+    outcomes = await map_bounded(delete, targets)
+    if troubles:
+        raise troubles[0]
+    return outcomes
 
 
 def _effects(outcomes: Sequence[Deleted]) -> list[Effect]:
     return [Effect.of_delete(outcome) for outcome in outcomes if not outcome.error_code]
 
 
-class _Delete(OneCallChange[Deleted]):
+class _Delete(Change[Deleted]):
     _its_records: Sequence[Listed] = ()
 
-    async def write_records(self) -> None:
+    async def write_records(self, held: HeldKey) -> None:
         """Writes none, but notes those of the object that is about to go."""
-        if not attributes_are_in_records(self.bucket):
-            return
-        before = await self.look_before()
-        if before.info:
-            listed = await ObjectRecords(self.bucket).generations(self.ref.key, before.info.etag)
-            # If the object has gone meanwhile, one of them may be a new put's of the same bytes.
-            if listed and (
-                self.lease.is_lock or (await self.look()).fingerprint == before.fingerprint
-            ):
-                self._its_records = listed
+        self._its_records = await metadata_of(self.bucket).records_to_forget(held)
 
-    async def send(self) -> Deleted:
+    async def carry_out(self, held: HeldKey) -> Deleted:
+        def result_in(state: KeyState) -> Deleted | None:
+            # The delete marker that has come, or the one that has been removed by its id.
+            marker = held.known_before if self.ref.version_id else state
+            marker_id = marker.delete_marker_id if marker else ""
+            return None if state.exists else Deleted(self.ref, bool(marker_id), marker_id)
+
         call = self.bucket.dialect.delete_object(self.bucket.name, self.ref, self.condition)
-        call.window = await self.lease.window()
-        return await self.bucket.send_delete(call, self.ref)
-
-    def result_in(self, state: KeyState) -> Deleted | None:
-        if state.exists or not self.before:
-            return None
-        return Deleted(self.ref, bool(state.delete_marker_id), state.delete_marker_id)
+        try:
+            with nullcontext() if "if-match" in call.headers else unless_absent():
+                return await held.send(call, await held.watch_key(result_in))
+        except VendorError as error:
+            raise named_as_in_s3(error, self.condition) from None
+        return Deleted(self.ref, found_nothing=True)
 
     async def tidy(self) -> None:
-        if self._its_records:
-            await asyncio.sleep(GRACE_SECONDS)
-            await ObjectRecords(self.bucket).forget(self._its_records)
+        await metadata_of(self.bucket).forget(self._its_records)
 
-    def keys_to_watch(self) -> Mapping[str, KeyState | None]:
-        return {} if self.ref.version_id else {self.ref.key: self.before}
+    def keys_to_watch(self, held: HeldKey) -> Mapping[str, KeyState | None]:
+        return {} if self.ref.version_id else {self.ref.key: held.known_before}
 
     def effects(self, result: Deleted) -> Sequence[Effect]:
         return _effects([result])
@@ -118,27 +128,22 @@ class _Delete(OneCallChange[Deleted]):
 class _DeleteAmongMany(_Delete):
     """The keys of a batch wait for listings together."""
 
-    def keys_to_watch(self) -> Mapping[str, KeyState | None]:
+    def keys_to_watch(self, held: HeldKey) -> Mapping[str, KeyState | None]:
         return {}
 
     def effects(self, result: Deleted) -> Sequence[Effect]:
         return ()
 
 
-class _DeleteBatch(OneCallChange[list[Deleted]]):
+class _DeleteBatch(Change[list[Deleted]]):
     def __init__(self, bucket: Bucket, refs: Sequence[ObjectRef]) -> None:
         super().__init__(bucket, refs[0])
         self._refs = refs
 
-    async def send(self) -> list[Deleted]:
-        return await self.bucket.run(
-            self.bucket.dialect.delete_objects(self.bucket.name, self._refs)
-        )
+    async def carry_out(self, held: HeldKey) -> list[Deleted]:
+        return await held.send(self.bucket.dialect.delete_objects(self.bucket.name, self._refs))
 
-    def result_in(self, state: KeyState) -> None:
-        return None
-
-    def keys_to_watch(self) -> Mapping[str, KeyState | None]:
+    def keys_to_watch(self, held: HeldKey) -> Mapping[str, KeyState | None]:
         return {ref.key: None for ref in self._refs if not ref.version_id}
 
     def effects(self, result: list[Deleted]) -> Sequence[Effect]:

@@ -136,10 +136,19 @@ def _may_forget(case, complete, merge):
         return True
     states = case.history.states[merge.key].during(merge.time, complete.end)
     was_overwritten = any(state[-1:] != merge.after[-1:] for state in states)
-    was_told = any(
-        each.answer == h.OK and each.end < complete.end for each in case.attempts(complete)
+    was_recorded = any(
+        call.kind == h.WRITE_RESULT_RECORD and call.status == 200 and call.ended < complete.start
+        for each in case.on_key[merge.key]
+        for call in case.calls(each)
+        if each.upload == complete.upload
     )
-    return was_overwritten and not setup.locks and not was_told
+    was_untroubled = any(
+        each.answer == h.OK
+        and each.end < complete.end
+        and not case.faulty_calls(each.start, each.end)
+        for each in case.attempts(complete)
+    )
+    return was_overwritten and not (setup.locks or was_recorded or was_untroubled)
 
 
 def _is_true(case, request):

@@ -13,7 +13,7 @@ _ONE_WAY_SECONDS = 0.001
 
 @dataclass(eq=False)
 class _Waiter:
-    gives_up: float  # so one whose process has died does not hold up the queue for ever
+    gives_up: float  # so that one whose process has died does not hold up the queue for ever
     woken: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -57,12 +57,12 @@ class _Store(LockStore):
     def __init__(self, server, lease_seconds):
         self._server, self._lease_seconds = server, lease_seconds
 
-    async def take(self, name, wait_seconds):
+    async def take(self, name, patience):
         await self._server.request()
-        lock, waiter = self._server.locks[name], _Waiter(clock.now() + wait_seconds)
+        lock, waiter = self._server.locks[name], _Waiter(clock.now() + patience.seconds_left())
         lock.queue.append(waiter)
         try:
-            await _await_turn(lock, waiter)
+            await _await_turn(lock, waiter, patience)
         finally:
             lock.queue.remove(waiter)
             lock.wake_waiters()
@@ -72,17 +72,32 @@ class _Store(LockStore):
         await self._server.reply()
         return hold
 
+    async def read_intent(self, name):
+        await self._server.request()
+        intent = self._server.locks[name].intent
+        await self._server.reply()
+        return intent
+
+    async def remove_intent(self, name, intent):
+        await self._server.request()
+        if (lock := self._server.locks[name]).intent == intent:
+            lock.intent = ""
+        await self._server.reply()
+
     async def close(self):
         return
 
 
-async def _await_turn(lock, waiter):
+async def _await_turn(lock, waiter, patience):
     while True:
         now, ahead = clock.now(), lock.queue[: lock.queue.index(waiter)]
         obstacles = [each.gives_up for each in ahead if each.gives_up > now]
         obstacles += [lock.holder.expires_at_store] if lock.is_held() else []
         if not obstacles:
             return
+        if lock.is_held():
+            patience.saw(lock.holder, lock.intent)
+        waiter.gives_up = now + patience.seconds_left()
         if now >= waiter.gives_up:
             raise LockBusy(lock.intent)
         waiter.woken.clear()
@@ -103,6 +118,12 @@ class _Hold(Hold):
         self.expires_at_store = clock.now() + self._lease_seconds
         await self._server.reply()
         self.expires = asked + self._lease_seconds
+
+    async def is_held(self):
+        await self._server.request()
+        is_held = self._lock.holder is self and self._lock.is_held()
+        await self._server.reply()
+        return is_held
 
     async def write_intent(self, intent):
         await self._request_as_holder()

@@ -2,8 +2,8 @@
 
 from gateway import clock
 from gateway.store.buckets import catalog
-from gateway.store.locks.base import Hold, LockStore
-from gateway.store.proof import verdict as proof
+from gateway.store.locks.base import Hold, LockStore, LockStoreDown
+from gateway.store.proof import verdict
 from gateway.store.reads import verify
 from gateway.upstream import caller
 
@@ -19,31 +19,37 @@ class _GrantedToAll(Hold):
     def __init__(self, lease_seconds):
         self._lease_seconds = lease_seconds
 
+    async def is_held(self):
+        return True
+
     async def renew(self):
         self.expires = clock.now() + self._lease_seconds
 
 
 class _StoreThatGrantsAll(LockStore):
-    close = _do_nothing
+    close = remove_intent = _do_nothing
 
     def __init__(self, settings):
         self._lease_seconds = settings.lease_seconds
 
-    async def take(self, name, wait_seconds):
+    async def read_intent(self, name):
+        raise LockStoreDown("it keeps none")
+
+    async def take(self, name, patience):
         hold = _GrantedToAll(self._lease_seconds)
         await hold.renew()
         return hold
 
 
 async def _key_exists(upload, attempt, info):
-    return proof.Verdict.PROVEN if info else proof.Verdict.NOT_YET
+    return verdict.Verdict.PROVEN if info else verdict.Verdict.NOT_YET
 
 
 SAFEGUARDS = {
     "client-check": (caller, "check_caller_waits", _do_nothing),
     "read-check": (verify, "expected_digest", lambda bucket, info: None),
     "locks": (catalog, "open_lock_store", _StoreThatGrantsAll),
-    "proof": (proof, "judge", _key_exists),
+    "proof": (verdict, "judge", _key_exists),
 }
 
 

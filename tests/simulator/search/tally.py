@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from tests.simulator.judge import judge
 from tests.simulator.rig import history as h
-from tests.simulator.search.known_faults import name_of
 
 
 class Outcome(NamedTuple):
@@ -16,7 +15,7 @@ class Outcome(NamedTuple):
     run: str
     digest: str
     operations: int
-    found: tuple  # the name of each known fault, or else the rule that was broken
+    found: tuple  # the rules that were broken
     races: Counter
     faults: Counter  # by kind
     successes: Counter  # by kind of request
@@ -28,7 +27,7 @@ class Outcome(NamedTuple):
             run_name,
             history.digest(),
             history.operations,
-            tuple(dict.fromkeys(name_of(history, each) for each in verdict.violations)),
+            tuple(dict.fromkeys(each.rule for each in verdict.violations)),
             verdict.races,
             Counter(fault.kind for fault in history.faults.values()),
             Counter(each.kind for each in history.requests if each.answer == h.OK),

@@ -1,12 +1,13 @@
 """A bucket's CORS rules: one record, always read by its name, and overwritten by a change."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 
-from gateway.dialects.wire import Repeat
 from gateway.s3.cors import Rule, Rules
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import ObjectRef
-from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.bucket import Bucket, unless_absent
+from gateway.store.commit.sending import send
 from gateway.store.records.formats import Record
 from gateway.store.records.store import RecordStore
 
@@ -25,12 +26,12 @@ async def read_rules(bucket: Bucket) -> Rules:
 async def write_rules(bucket: Bucket, rules: Rules) -> None:
     store, record = await _writable(bucket), CorsRecord(rules=list(rules))
     body = record.to_bytes()
-    if await store.write(_NAME, body, Repeat.WHILE_WANTED):
+    if await store.write(_NAME, body, partial(send, bucket)):
         return
-    # The bucket refuses overwrites. What is there may be this very write, whose reply was lost.
+    # The bucket refuses overwrites. What is there may be an earlier try of this write.
     if await store.read(_NAME, CorsRecord) != record:
         await remove_record(store)
-        if not await store.write(_NAME, body, Repeat.WHILE_WANTED):
+        if not await store.write(_NAME, body, partial(send, bucket)):
             raise S3Error("OperationAborted")
 
 
@@ -47,9 +48,8 @@ async def remove_record(
         if check:
             await check()
         home, ref = store.home, ObjectRef(store.prefix + _NAME)
-        call = home.dialect.delete_object(home.name, ref)
-        call.repeat = Repeat.WHILE_WANTED
-        await home.send_delete(call, ref)
+        with unless_absent():
+            await send(home, home.dialect.delete_object(home.name, ref))
 
 
 async def _writable(bucket: Bucket) -> RecordStore:

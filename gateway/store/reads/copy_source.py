@@ -13,9 +13,8 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import Buffer, ObjectInfo, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import BUFFERED_BYTES, Content
-from gateway.store.backend.key_state import KeyState
 from gateway.store.reads import verify
-from gateway.store.reads.objects import Body, DamagedOnRead, Stored, is_same_etag
+from gateway.store.reads.objects import Body, DamagedOnRead, Stored
 
 Write = Callable[[Content], Awaitable[Written]]
 
@@ -51,15 +50,25 @@ class Source:
                 await stored.bucket.check_exists()  # a HEAD cannot tell which of the two is missing
             raise
 
-    def is_at(self, bucket: Bucket, key: str) -> bool:
-        """Whether it is the current object under this key, by whichever name its bucket goes."""
+    def is_at(self, bucket: Bucket, key: str, version_id: str = "") -> bool:
+        """By whichever name its bucket goes. Without `version_id`, it is the current object."""
         stored = self.stored
-        return (stored.bucket.global_name, *stored.ref) == (bucket.global_name, key, "")
+        return (stored.bucket.global_name, *stored.ref) == (bucket.global_name, key, version_id)
 
     async def has_changed(self) -> bool:
-        stored = self.stored
-        now = (await KeyState.read(stored.bucket, stored.ref, stored.customer_key)).info
-        return now is None or not is_same_etag(now, self.info)
+        """In its bytes or in any metadata."""
+        try:
+            now = await self.stored.describe()
+        except VendorError as error:
+            if error.status not in (400, 404, 405):  # gone, or under another customer key
+                raise
+            return True
+        then = self.info
+        return (now.etag, now.modified, now.attributes) != (
+            then.etag,
+            then.modified,
+            then.attributes,
+        )
 
     def for_vendor(self, target: Bucket) -> CopySource | None:
         """None if the vendor cannot copy it to `target` by itself."""

@@ -7,7 +7,7 @@ or the object itself, and then only the very records that were found to be old.
 import asyncio
 import random
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 
 from gateway import logs, metrics
@@ -18,36 +18,34 @@ from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.model import Entry, ListQuery, ObjectRef, Upload
 from gateway.store.backend.bucket import Backend, Bucket
 from gateway.store.backend.paging import entries_near, every_entry
-from gateway.store.buckets.catalog import Catalog
-from gateway.store.proof.open_upload import is_open
 from gateway.store.records.formats import ObjectRecord, UploadRecord
 from gateway.store.records.object_names import OBJECTS_FOLDER, Listed
 from gateway.store.records.objects import (
     GRACE_SECONDS,
     ObjectRecords,
-    attributes_are_in_records,
     provisional_etag,
 )
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER, upload_folder
 
 
-async def sweep_forever(catalog: Callable[[], Catalog], backend: Backend) -> None:
-    """`catalog` gives the current one, which a reload replaces."""
+async def sweep_forever(backend: Backend, buckets: Callable[[], Awaitable[list[Bucket]]]) -> None:
+    """`buckets` is asked each time, since a reload may change them."""
     interval = backend.settings.records.sweep_seconds
     while True:
         await asyncio.sleep(interval * random.uniform(0.5, 1.5))  # keeps replicas apart
         try:
             # A merge may be sent again for as long as one may take, and then take that long.
-            await sweep_backend(catalog(), backend, 2 * backend.slow_seconds)
+            await sweep_buckets(await buckets(), 2 * backend.slow_seconds)
         except S3Error as error:
             logs.warning("sweep_failed", backend=backend.name, code=error.code)
         except Exception as error:
             logs.unexpected(error)
 
 
-async def sweep_backend(catalog: Catalog, backend: Backend, merge_seconds: float) -> None:
-    for bucket in await catalog.writable_buckets(backend):
+async def sweep_buckets(buckets: Sequence[Bucket], merge_seconds: float) -> None:
+    for bucket in buckets:
+        backend = bucket.backend
         try:
             await _sweep_uploads(bucket, merge_seconds)
             await _sweep_objects(bucket, merge_seconds)
@@ -70,7 +68,7 @@ async def _sweep_uploads(bucket: Bucket, merge_seconds: float) -> None:
 
     def is_expired(modified: float, has_result: bool) -> bool:
         # An upload that is being merged looks like one that has ended, so it gets longer.
-        age = bucket.backend.upstream.vendor_time() - modified
+        age = bucket.backend.upstream.clock.now() - modified
         return age > (keep if has_result else max(keep, merge_seconds))
 
     newest: dict[str, float] = defaultdict(float)
@@ -106,8 +104,8 @@ async def _has_ended(store: RecordStore, folder: str) -> bool:
     try:
         record = await store.read(folder + "upload", UploadRecord)
         bucket = store.owner
-        return not record or not await is_open(
-            bucket, Upload(bucket.name, record.key, record.upload_id)
+        return not record or not await bucket.is_open(
+            Upload(bucket.name, record.key, record.upload_id)
         )
     except S3Error:
         return False
@@ -119,7 +117,7 @@ async def _sweep_objects(bucket: Bucket, merge_seconds: float) -> None:
     keep = max(bucket.backend.settings.records.keep_seconds, merge_seconds)
     batch: list[Listed] = []
     async for entry in records.store.entries(OBJECTS_FOLDER, with_versions=True):
-        if bucket.backend.upstream.vendor_time() - entry.modified > keep:
+        if bucket.backend.upstream.clock.now() - entry.modified > keep:
             batch.append(Listed.of(entry))
         if len(batch) == PAGE_ENTRIES:
             await _remove_orphans(records, batch)
@@ -138,7 +136,7 @@ async def _remove_orphans(records: ObjectRecords, batch: list[Listed]) -> None:
     unused: list[Listed] = []
     suspects: list[Listed] = []
     for stem, generations in by_stem.items():
-        if attributes_are_in_records(bucket):
+        if all(each.is_dated for each in generations):
             *superseded, newest = sorted(generations, key=lambda each: each.generation)
             unused += superseded
             generations = [newest]
@@ -176,7 +174,9 @@ async def _is_orphan(store: RecordStore, suspect: Listed) -> bool:
             and info.attributes.marker == suspect.generation
         ):
             full = record.model_copy(update={"etag": info.etag})
-            return not await store.find(ObjectRecords(bucket).name(full, suspect.generation))
+            return not await store.find(
+                ObjectRecords(bucket).name_by_marker(full, suspect.generation)
+            )
         return info.etag == record.etag and info.attributes.marker in ("", suspect.generation)
 
     if await is_at(record.version_id):

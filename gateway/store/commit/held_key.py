@@ -1,0 +1,118 @@
+"""A key between steps 2 and 7: what a change may look at and send meanwhile."""
+
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from gateway import clock
+from gateway.dialects.faults import Outcome
+from gateway.dialects.wire import Call, Window
+from gateway.s3.errors import S3Error
+from gateway.s3.model import Encryption, ObjectRef
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.content import Transfer
+from gateway.store.backend.key_state import KeyState, Witness
+from gateway.store.commit.intents import Intent
+from gateway.store.commit.sending import OutcomeUnknown, send
+from gateway.store.locks.lease import Lease
+from gateway.store.proof.open_upload import OpenUpload
+from gateway.store.records.formats import Result
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+@dataclass(slots=True)
+class HeldKey:
+    bucket: Bucket
+    ref: ObjectRef
+    customer_key: Encryption
+    lease: Lease | None  # None in a bucket without locks
+    known_before: KeyState | None = None  # None until some step has needed to look
+
+    async def look(self) -> KeyState:
+        return await KeyState.read(self.bucket, self.ref, self.customer_key)
+
+    async def before(self) -> KeyState:
+        if self.known_before is None:
+            self.known_before = await self.look()
+        return self.known_before
+
+    async def check_lock_is_kept(self) -> None:
+        if self.lease:
+            await self.lease.check_is_kept()
+
+    async def watch(
+        self, read: Callable[[], Awaitable[S]], result_in: Callable[[S], T | None]
+    ) -> Witness[S, T] | None:
+        """None without a lock, or if the read fails. A try that is lost then stays unknown."""
+        with suppress(S3Error):
+            return Witness(await read(), read, result_in) if self.lease else None
+        return None
+
+    async def watch_key(
+        self, result_in: Callable[[KeyState], T | None]
+    ) -> Witness[KeyState, T] | None:
+        witness = await self.watch(self.before, result_in)
+        return witness and witness._replace(read=self.look)
+
+    async def send(self, call: Call[T] | Transfer[T], witness: Witness[Any, T] | None = None) -> T:
+        return await send(self.bucket, call, self.lease, witness)
+
+    async def send_with_intent(
+        self,
+        call: Call[T] | Transfer[T],
+        witness: Witness[Any, T] | None,
+        seconds: float,
+        upload: OpenUpload | None = None,
+        attempt_name: str = "",
+    ) -> T:
+        """For a copy that takes at most `seconds`, or a call that makes `upload`'s object.
+
+        After a success the intent stays until `end_intent`.
+        """
+        lease, is_slow = self.lease, isinstance(call, Call) and call.slow
+        is_merge = is_slow and upload is not None
+        if lease is None:
+            return await send(self.bucket, call, None, witness, ends_upload=is_merge)
+        # The next writer will look without the customer's key.
+        before = await (
+            KeyState.read(self.bucket, self.ref) if self.customer_key else self.before()
+        )
+        intent = Intent.of(self.bucket, self.ref.key, before, upload, attempt_name)
+        intent.can_land = is_slow  # any other call is over when the lease is
+        earlier = lease.intent  # of another try of the same upload, which may be running still
+
+        async def announce(window: Window) -> None:
+            intent.deadline = time.time() + window.ends - clock.now() + seconds
+            await lease.write_intent(intent.text())
+
+        try:
+            return await send(
+                self.bucket,
+                call,
+                lease,
+                witness,
+                announce=announce,
+                work_seconds=seconds if is_slow else 0,
+                ends_upload=is_merge,
+            )
+        except S3Error as error:
+            outcome = error.outcome if isinstance(error, OutcomeUnknown) else Outcome.REFUSED
+            if outcome is not Outcome.OPEN:
+                intent.can_land, may_owe_result = False, upload and outcome is Outcome.OVER
+                await self._try_to_write(earlier or (intent.text() if may_owe_result else ""))
+            raise
+
+    async def end_intent(self, unrecorded: Result | None = None) -> None:
+        """After a success. A result that could not be recorded is left to the next writer."""
+        if self.lease and (intent := Intent.from_text(self.lease.intent)):
+            intent.can_land, intent.result = False, unrecorded
+            await self._try_to_write(intent.text() if unrecorded else "")
+
+    async def _try_to_write(self, intent: str) -> None:
+        with suppress(S3Error):  # the intent that stays is more careful than it need be
+            if self.lease:
+                await self.lease.write_intent(intent)

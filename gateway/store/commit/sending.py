@@ -1,0 +1,110 @@
+"""The one function that sends a change to the vendor, be it to a key, an upload or a bucket."""
+
+import asyncio
+import itertools
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar, cast
+
+from gateway import clock, metrics
+from gateway.dialects.faults import Outcome, VendorError
+from gateway.dialects.wire import Call, Window
+from gateway.s3.errors import S3Error
+from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.content import Transfer
+from gateway.store.backend.key_state import Witness
+from gateway.store.commit.tries import Sight, Step, next_step
+from gateway.store.locks.lease import Lease
+from gateway.upstream import backoff
+
+T = TypeVar("T")
+
+
+class OutcomeUnknown(S3Error):
+    """The change may have landed. Clients retry this answer."""
+
+    def __init__(self, cause: S3Error, outcome: Outcome = Outcome.OVER) -> None:
+        if cause.status in (500, 503):
+            super().__init__(cause.code, cause.message)
+        else:
+            message = f"The write may have been carried out. A later call got {cause.code}."
+            super().__init__("ServiceUnavailable", message)
+        self.outcome = outcome
+
+
+@contextmanager
+def no_refusals() -> Iterator[None]:
+    """For calls after a change that may have landed. A 4xx would say that it has not."""
+    try:
+        yield
+    except VendorError as error:
+        raise OutcomeUnknown(error) from None
+
+
+async def send(
+    bucket: Bucket,
+    call: Call[T] | Transfer[T],
+    lease: Lease | None = None,
+    witness: Witness[Any, T] | None = None,
+    *,
+    announce: Callable[[Window], Awaitable[None]] | None = None,
+    work_seconds: float = 0,
+    ends_upload: bool = False,
+) -> T:
+    """Raises OutcomeUnknown if the change may have landed, and any other error only if it has not.
+
+    Under a lock it ends only once no try can still land, unless the call ends an upload.
+    `announce` comes before each try under a lock, and `work_seconds` is how long the vendor may
+    work on the call once it has begun.
+    """
+    backend, tries = bucket.backend, list[Outcome]()
+    while True:
+        window = await lease.window() if lease else None
+        if window and announce:
+            await announce(window)
+        try:
+            if isinstance(call, Transfer):
+                return await call.finish(window)
+            return await backend.upstream.run(call, window)
+        except VendorError as error:
+            failure = error
+        tries.append(failure.outcome)
+        has_body = isinstance(call, Call) or call.is_buffered
+        may_send_again = failure.transient and has_body and len(tries) < backend.settings.attempts
+        lands_by = float("inf")
+        if lease and window:
+            lands_by = min(clock.now() + lease.call_seconds, window.ends) + work_seconds
+
+        for looks in itertools.count():
+            if tries[-1] is Outcome.OPEN and clock.now() >= lands_by:
+                tries[-1] = Outcome.OVER
+            sight, result = await _look(witness if tries[-1].is_unknown else None)
+            has_lock = lease is not None and lease.is_unbroken()
+            step = next_step(
+                tries,
+                sight,
+                has_lock=has_lock,
+                ends_upload=ends_upload,
+                may_send_again=may_send_again,
+            )
+            if step is not Step.LOOK_AGAIN:
+                break
+            await asyncio.sleep(min(backoff(looks, longest=1), max(lands_by - clock.now(), 0.001)))
+
+        if step is Step.SUCCEED:
+            return cast(T, result)
+        if step is Step.FAIL:
+            raise failure
+        if step is Step.GIVE_UP:
+            raise OutcomeUnknown(failure, Outcome.OPEN if Outcome.OPEN in tries else Outcome.OVER)
+        metrics.retries(backend.name).inc()
+        await asyncio.sleep(backoff(len(tries) - 1))
+
+
+async def _look(witness: Witness[Any, T] | None) -> tuple[Sight, T | None]:
+    with suppress(S3Error):
+        if witness and (state := await witness.read()) == witness.before:
+            return Sight.NO_CHANGE, None
+        if witness and (result := witness.result_in(state)) is not None:
+            return Sight.OWN_TOKEN if witness.sees_token else Sight.OWN_STATE, result
+    return Sight.NOTHING, None

@@ -1,0 +1,105 @@
+"""The records of one key and ETag, where their generations are times and the newest counts."""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from gateway import clock
+from gateway.s3.errors import S3Error
+from gateway.s3.model import Entry
+from gateway.store.backend.key_state import Witness
+from gateway.store.metadata.at_vendor import Draft, Held
+from gateway.store.records.formats import ObjectRecord
+from gateway.store.records.object_names import Listed, generation_after, name_for
+from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords
+from gateway.store.records.store import listings_too_far_behind
+from gateway.upstream import backoff
+
+_LOOKS = 8
+
+
+class Generations:
+    def __init__(self, records: ObjectRecords, key: str, etag: str) -> None:
+        self._store, self._stem, self._owner = records.store, records.stem(key, etag), (key, etag)
+
+    def name(self, record: ObjectRecord, generation: str) -> str:
+        return name_for(self._stem, generation, record.part_count)  # listings need the count
+
+    async def listed(self) -> list[Listed]:
+        """Oldest first."""
+        listed = [Listed.of(entry) async for entry in self._store.entries(self._stem)]
+        return sorted(
+            (each for each in listed if each.stem == self._stem), key=lambda e: e.generation
+        )
+
+    async def newest(self) -> tuple[list[Listed], ObjectRecord | None]:
+        for look in range(_LOOKS):
+            listed = await self.listed()
+            if not listed:
+                return [], None
+            if record := await self._store.read(listed[-1].entry.key, ObjectRecord):
+                return listed, record if (record.key, record.etag) == self._owner else None
+            await asyncio.sleep(backoff(look, first=0.01))  # it was removed just now
+        raise listings_too_far_behind()
+
+    async def draft(
+        self, held: Held, record: ObjectRecord, earlier: list[Listed], *, is_hidden: bool = True
+    ) -> "RecordDraft":
+        """Comes before the object is written, so that the object never shows without its record.
+
+        An identical predecessor would show the new record too, although the write may yet fail.
+        So unless it `is_hidden`, the record only gets its place in the order for now.
+        """
+        if not is_hidden:
+            return RecordDraft(self, record, generation_after(earlier), earlier, is_written=False)
+        for _ in range(_LOOKS):
+            generation = generation_after(earlier)
+            earlier = await self.write(held, record, generation)
+            if earlier[-1].generation == generation:
+                return RecordDraft(self, record, generation, earlier[:-1], is_written=True)
+        raise S3Error("SlowDown", "Too many writes of this key are running at once.")
+
+    async def write(self, held: Held, record: ObjectRecord, generation: str) -> list[Listed]:
+        """A change like any other: if it landed late, it could outrank a later write's record."""
+        name = self.name(record, generation)
+        witness = Witness[object, object](None, lambda: self._store.find(name), lambda found: found)
+        await self._store.write(name, record.to_bytes(), lambda call: held.send(call, witness))
+        # Readers find records by listing them, and no vendor promises that this works at once.
+        for look in range(_LOOKS):
+            listed = await self.listed()
+            if listed and listed[-1].generation >= generation:
+                return listed
+            await asyncio.sleep(backoff(look))
+        raise listings_too_far_behind()
+
+    async def remove(self, entries: Sequence[Entry]) -> None:
+        with suppress(S3Error):  # the sweep takes what is left
+            await self._store.remove(entries)
+
+
+@dataclass
+class RecordDraft(Draft):
+    generations: Generations
+    record: ObjectRecord
+    generation: str
+    superseded: Sequence[Listed]
+    is_written: bool
+    made: float = field(default_factory=clock.now)
+
+    async def publish(self, held: Held) -> None:
+        generations = self.generations
+        if not self.is_written:
+            await generations.write(held, self.record, self.generation)
+        elif clock.now() - self.made > GRACE_SECONDS:
+            # There was time for another put of these bytes, and a delete that takes its record.
+            listed = await generations.listed()
+            if not listed or listed[-1].generation != self.generation:
+                await generations.draft(held, self.record, listed)
+        await generations.remove([each.entry for each in self.superseded])
+
+    async def discard(self) -> None:
+        """A rival may store the same bytes, and must not show this record."""
+        if self.is_written:
+            name = self.generations.name(self.record, self.generation)
+            await self.generations.remove([Entry(name, 0)])

@@ -1,0 +1,190 @@
+"""A vendor that drops metadata, with object records that keep it instead.
+
+An object and its record are two things, written and read one after the other. A record comes
+before its object and goes after it, and a reader makes sure that the two belong together.
+"""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from os.path import commonprefix
+
+from gateway import clock
+from gateway.s3.checksums import MD5, Digests
+from gateway.s3.errors import S3Error
+from gateway.s3.model import (
+    Attributes,
+    Checksum,
+    Entry,
+    ListPage,
+    ObjectInfo,
+    Tags,
+    etag_part_count,
+)
+from gateway.store.backend.paging import entries_near
+from gateway.store.metadata.at_vendor import Draft, Held
+from gateway.store.metadata.dropped import DroppedMetadata
+from gateway.store.metadata.generations import Generations
+from gateway.store.records.formats import Attempt, ObjectRecord, StoredAttributes
+from gateway.store.records.object_names import (
+    OBJECTS_FOLDER,
+    Listed,
+    generation_after,
+    generation_at,
+)
+from gateway.store.records.objects import GRACE_SECONDS, add_parts
+
+_DATE_ERROR_SECONDS = 1  # the vendor's dates are in whole seconds
+_PAGE_ROUNDS = 3
+
+
+def record_of_put(
+    key: str, etag: str, attributes: Attributes, checksum: Checksum | None
+) -> ObjectRecord:
+    return ObjectRecord(
+        key=key,
+        etag=etag,
+        written=time.time(),
+        attributes=StoredAttributes.of(attributes),
+        etag_is_digest=True,
+        checksum=checksum,
+    )
+
+
+class MetadataInRecords(DroppedMetadata):
+    # Reads
+
+    async def restore(self, key: str, info: ObjectInfo, asked: float, *, with_parts: bool) -> bool:
+        listed, record = await self._generations(key, info.etag).newest()
+        seconds = clock.now() - asked
+        if record:
+            # One that was written since may be for a later put of the same bytes.
+            age = self._bucket.backend.upstream.clock.now() - listed[-1].entry.modified
+            is_sure = age > seconds + _DATE_ERROR_SECONDS
+        else:
+            is_sure = seconds < GRACE_SECONDS
+        if not is_sure:
+            current = await self._bucket.find(key)
+            if current is None or (current.etag, current.modified) != (info.etag, info.modified):
+                return False
+        if record:
+            add_parts(record, info)
+            kept, attributes = record.attributes.value(), info.attributes
+            attributes.content_headers |= kept.content_headers
+            attributes.metadata, attributes.tags = kept.metadata, kept.tags
+            attributes.encryption = kept.encryption
+            info.tag_count = len(kept.tags)
+            info.etag = self.merged_etag(info.etag, record.part_count)
+        return True
+
+    async def restore_page(self, page: ListPage[Entry], asked: float) -> None:
+        rows, entries = {entry.key: entry for entry in page.entries}, page.entries
+        for _ in range(_PAGE_ROUNDS):
+            bare = await self._restore_etags(entries)
+            if not bare or clock.now() - asked < GRACE_SECONDS:
+                break
+            # There was time for a record to go with its object, so those rows are listed again.
+            asked, entries = clock.now(), []
+            keys = [each.key for each in bare]
+            prefix = commonprefix(keys)  # noqa: RUF071 (keys are text, not paths)
+            nearby = entries_near(self._bucket.list_objects, prefix, keys)
+            current = {entry.key: entry async for entry in nearby}
+            for entry in bare:
+                if (now := current.get(entry.key)) is None:
+                    del rows[entry.key]
+                elif (now.etag, now.modified) != (entry.etag, entry.modified):
+                    rows[entry.key] = now
+                    entries.append(now)
+        page.entries = list(rows.values())
+
+    async def shown_etag(self, key: str, info: ObjectInfo) -> str:
+        _, record = await self._generations(key, info.etag).newest()
+        return self.merged_etag(info.etag, record.part_count if record else 0)
+
+    # Puts, tags and deletes
+
+    def check_can_keep(self, attributes: Attributes, *, is_multipart: bool = False) -> None:
+        return
+
+    async def draft_put(
+        self, held: Held, attributes: Attributes, digests: Digests, checksum: Checksum | None
+    ) -> Draft:
+        record = record_of_put(held.ref.key, digests.digest(MD5).hex(), attributes, checksum)
+        generations, old = self._generations(record.key, record.etag), (await held.before()).info
+        is_hidden = old is None or old.etag != record.etag
+        is_needed = checksum or attributes.encryption.algorithm or self._dropped(attributes)
+        earlier = [] if is_hidden and is_needed else await generations.listed()
+        if not (is_needed or earlier):
+            return Draft()
+        return await generations.draft(held, record, earlier, is_hidden=is_hidden)
+
+    async def set_tags(self, held: Held, tags: Tags) -> None:
+        """The new generation comes just after the one it copies, so any put supersedes both."""
+        key, info = held.ref.key, (await held.before()).info
+        if info is None:
+            raise S3Error("NoSuchKey")
+        generations = self._generations(key, info.etag)
+        listed, current = await generations.newest()
+        bare = ObjectRecord(key=key, etag=info.etag, written=time.time())
+        record = (current or bare).model_copy(update={"format": bare.format})
+        record.attributes.tags = tags
+        await generations.write(held, record, generation_after(listed, at_once=True))
+        await generations.remove([each.entry for each in listed])
+
+    async def records_to_forget(self, held: Held) -> Sequence[Listed]:
+        before = await held.before()
+        listed = before.info and await self._generations(held.ref.key, before.info.etag).listed()
+        # If the object has gone meanwhile, one of them may be a new put's of the same bytes.
+        return listed if listed and (held.lease or await held.look() == before) else ()
+
+    async def forget(self, records: Sequence[Listed]) -> None:
+        if records:
+            await asyncio.sleep(GRACE_SECONDS)
+            with suppress(S3Error):  # the sweep takes what is left
+                await self._records.store.remove([each.entry for each in records])
+
+    # Merges
+
+    async def draft_merge(self, held: Held, attempt: Attempt, record: ObjectRecord) -> None:
+        if not record.etag:
+            return
+        generations, old = self._generations(record.key, record.etag), (await held.before()).info
+        earlier, attempt.twin_maker = list[Listed](), None
+        if old and old.etag == record.etag:
+            earlier, current = await generations.newest()
+            attempt.twin_maker = current.upload_id if current else ""
+        draft = await generations.draft(held, record, earlier, is_hidden=attempt.twin_maker is None)
+        attempt.generation = draft.generation
+
+    async def publish_merge(self, attempt: Attempt, record: ObjectRecord, marker: str) -> None:
+        is_there = attempt.generation and attempt.twin_maker is None and record.etag_is_digest
+        if not is_there:
+            generation = attempt.generation or generation_at(attempt.started)
+            name = self._generations(record.key, record.etag).name(record, generation)
+            await self._records.store.write(name, record.to_bytes())
+
+    def needs_record_to_succeed(self, attempt: Attempt) -> bool:
+        return True
+
+    def merged_etag(self, etag: str, part_count: int) -> str:
+        """Without the count, clients would take a multipart ETag for the MD5 of the bytes."""
+        return f"{etag}-{part_count}" if part_count and not etag_part_count(etag) else etag
+
+    async def may_be_from(self, key: str, etag: str, upload_ids: Sequence[str | None]) -> bool:
+        # Another upload of the same parts would have put its name on the object's record.
+        _, record = await self._generations(key, etag).newest()
+        return (record.upload_id if record else "") in upload_ids
+
+    def _generations(self, key: str, etag: str) -> Generations:
+        return Generations(self._records, key, etag)
+
+    async def _restore_etags(self, entries: list[Entry]) -> list[Entry]:
+        """Returns those that have no record."""
+        stems = {self._records.stem(entry.key, entry.etag): entry for entry in entries}
+        nearby = self._records.store.entries_near(OBJECTS_FOLDER, stems)
+        found = [each async for entry in nearby if (each := Listed.of(entry)).stem in stems]
+        newest = {each.stem: each for each in sorted(found, key=lambda each: each.generation)}
+        for stem, listed in newest.items():
+            stems[stem].etag = self.merged_etag(stems[stem].etag, listed.part_count)
+        return [entry for stem, entry in stems.items() if stem not in newest]

@@ -1,0 +1,114 @@
+"""What a Complete writes down before and after its merge."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from gateway import logs
+from gateway.concurrency import together
+from gateway.s3.checksums import MD5
+from gateway.s3.errors import S3Error
+from gateway.s3.model import Written
+from gateway.store.metadata import metadata_of
+from gateway.store.metadata.at_vendor import Held
+from gateway.store.proof.open_upload import OpenUpload
+from gateway.store.proof.verdict import predecessor_of
+from gateway.store.records.formats import Attempt, ObjectRecord, Result, StoredAttributes
+from gateway.store.records.objects import ObjectRecords, provisional_etag
+
+_PAST_ONE_CLOCK_TICK = 1.1
+_TIDY_SECONDS = 5
+
+
+async def record_attempt(held: Held, upload: OpenUpload, attempt: Attempt, name: str) -> None:
+    """Comes before each try, since repeats wait for a merge only so long after they hear of it."""
+    attempt.started, attempt.has_upload_record = time.time(), upload.record is not None
+    if not upload.records.enabled:
+        return
+    if not upload.marker:
+        old = (await held.before()).info
+        attempt.predecessor = predecessor_of(old)
+        if old and old.etag == attempt.expected_etag:
+            # Only its date will tell the new object from the old, and dates are in seconds.
+            await asyncio.sleep(_PAST_ONE_CLOCK_TICK)
+        record = _object_record(upload, attempt, Written(attempt.expected_etag or ""))
+        await metadata_of(upload.bucket).draft_merge(held, attempt, record)
+
+    async def write_attempt() -> None:
+        for each in dict.fromkeys((attempt.part_list, name)):
+            await upload.records.write_attempt(each, attempt)
+
+    writes = [write_attempt()]
+    if provisional := _provisional_record(upload, attempt):
+        writes.append(ObjectRecords(upload.bucket).write_by_marker(provisional, upload.marker))
+    await together(*writes)
+
+
+def as_shown(upload: OpenUpload, attempt: Attempt, written: Written) -> Written:
+    """The vendor's result as the client is to see it."""
+    return replace(
+        written,
+        etag=metadata_of(upload.bucket).merged_etag(written.etag, attempt.part_count),
+        encryption=written.encryption or upload.encryption,
+        checksum=attempt.checksum,
+    )
+
+
+async def record_success(upload: OpenUpload, attempt: Attempt, written: Written) -> bool:
+    """False if that fails and the success stands all the same. `written` is the vendor's result."""
+    if not upload.records.enabled:
+        return True
+    metadata = metadata_of(upload.bucket)
+    writes = [
+        metadata.publish_merge(attempt, _object_record(upload, attempt, written), upload.marker)
+    ]
+    if metadata.needs_record_to_succeed(attempt):
+        await writes.pop()  # before the result, which tells everybody that nothing is left to do
+    result = Result.of(attempt, as_shown(upload, attempt, written))
+    try:
+        await together(upload.records.write_result(result), *writes)
+    except S3Error as error:
+        logs.warning("result_not_recorded", backend=upload.bucket.backend.name, code=error.code)
+        return False
+    return True
+
+
+async def remove_spent_records(upload: OpenUpload, attempt: Attempt, written: Written) -> None:
+    """For a success that is on record. It never fails, and the sweep takes what is left."""
+    provisional, records = _provisional_record(upload, attempt), ObjectRecords(upload.bucket)
+    others = [records.name_by_marker(provisional, upload.marker)] if provisional else []
+    with suppress(S3Error):
+        if upload.is_staged:
+            await upload.records.purge_staged()
+    with suppress(S3Error, TimeoutError):
+        async with asyncio.timeout(_TIDY_SECONDS):
+            await upload.records.remove_receipts(others, has_versions=bool(written.version_id))
+
+
+def _provisional_record(upload: OpenUpload, attempt: Attempt) -> ObjectRecord | None:
+    if not upload.marker or attempt.part_count < 2:
+        return None
+    return ObjectRecord(
+        key=upload.upload.key,
+        etag=provisional_etag(attempt.size),
+        written=attempt.started,
+        part_runs=ObjectRecord.runs_of(attempt.part_sizes()),
+    )
+
+
+def _object_record(upload: OpenUpload, attempt: Attempt, written: Written) -> ObjectRecord:
+    is_expected = written.etag == attempt.expected_etag
+    return ObjectRecord(
+        key=upload.upload.key,
+        etag=written.etag,
+        written=attempt.started,
+        part_count=attempt.part_count,
+        upload_id=upload.upload.id,
+        attributes=upload.record.attributes if upload.record else StoredAttributes(),
+        version_id=written.version_id,
+        etag_is_digest=is_expected and upload.bucket.can.stored_digest == MD5,
+        part_runs=ObjectRecord.runs_of(attempt.part_sizes()),
+        part_digests=attempt.part_digests,
+        checksum=attempt.checksum,
+    )

@@ -1,0 +1,39 @@
+"""Making a staged upload's hidden objects into the vendor's parts."""
+
+import asyncio
+
+from gateway.concurrency import map_bounded
+from gateway.dialects.base import CopySource
+from gateway.dialects.faults import VendorError
+from gateway.s3.errors import S3Error
+from gateway.s3.model import NO_ENCRYPTION, ObjectRef, Part
+from gateway.store.commit.sending import send
+from gateway.store.proof.open_upload import OpenUpload
+from gateway.upstream import backoff
+
+_CONFLICTS = 5
+
+
+async def unstage(upload: OpenUpload, parts: list[Part]) -> list[Part]:
+    """Copies staged parts into the vendor's upload as parts 1 to N, and returns those."""
+    store, dialect = upload.records.store, upload.bucket.dialect
+
+    async def copy(numbered: tuple[int, Part]) -> Part:
+        number, part = numbered
+        staged = ObjectRef(store.prefix + upload.records.staged_name(part.number))
+        source = CopySource(store.home.name, staged, part.etag)
+        call = dialect.copy_part(upload.upload, number, source, None, NO_ENCRYPTION)
+        conflicts = 0
+        while True:
+            try:
+                return Part(number, (await send(upload.bucket, call)).etag, part.size)
+            except VendorError as error:
+                if error.code in ("NoSuchKey", "PreconditionFailed"):
+                    raise S3Error("InvalidPart", f"Part {part.number} has changed.") from None
+                # A duplicate of this Complete may be copying the same part.
+                if error.vendor_status != 409 or conflicts == _CONFLICTS:
+                    raise
+            await asyncio.sleep(backoff(conflicts, first=0.5))
+            conflicts += 1
+
+    return await map_bounded(copy, list(enumerate(parts, 1)))
