@@ -9,7 +9,7 @@ import pytest
 
 from tests.check.conftest import BAD, HARMLESS, Outcome
 from tests.support.process import COMMAND
-from tests.support.proxy import lose_reply, vendor_error
+from tests.support.proxy import answer, lose_reply, vendor_error
 from tests.support.stack import CLOUDS
 
 RANGES = {"closed range", "open range", "suffix range", "range past the end"}
@@ -90,6 +90,28 @@ def test_a_switch_is_noticed(shared_stacks, check, vendor, switch, wrong, harmle
     assert (outcome.judged(*BAD), outcome.judged(HARMLESS)) == (wrong, harmless)
     assert all(outcome.points[name]["advice"] for name in wrong | harmless)
     assert outcome.code == (1 if wrong else 0)
+
+
+@pytest.mark.on("oss")
+def test_a_merge_that_lands_after_its_abort_is_noticed(stack, bucket, probe):
+    aborted = asyncio.Event()
+
+    def is_raced(exchange):
+        return "aborted-0.5" in exchange.target and "uploadId=" in exchange.target
+
+    async def ignore_abort(exchange):
+        aborted.set()
+        return await answer(204)(exchange)
+
+    async def merge_after_abort(exchange):
+        await aborted.wait()
+        return await exchange.forward()
+
+    stack.proxy.on(lambda each: is_raced(each) and each.method == "DELETE", ignore_abort, times=1)
+    stack.proxy.on(lambda each: is_raced(each) and each.is_complete, merge_after_abort)
+    outcome = probe()
+    assert (outcome.judged(*BAD), outcome.code) == ({"abort against a merge"}, 1)
+    assert left_in(stack, bucket) == []
 
 
 @pytest.mark.on("cos")

@@ -147,3 +147,39 @@ def test_a_refusal_waits_no_longer_than_a_write_would(site):
     site.proxy.on(is_second_look, lambda exchange: never())
     assert site.meanwhile(replica.put, "k", b"second", CREATE).result(20).status == 412
     assert len(heads) == 2
+
+
+@pytest.mark.on("cos")
+def test_credentials_that_may_not_list_can_delete_a_batch(stack, site):
+    replica = site.replica()
+    replica.put("k")
+    site.proxy.on(lambda each: each.is_listing, vendor_error("cos", 403, "AccessDenied"))
+    assert replica.delete_many({"k": None}) == {"k": None}
+
+
+@pytest.mark.on("cos")
+def test_a_batch_delete_in_a_versioned_bucket_shares_listings(stack, site, one, lagging):
+    one.set_versioning("Enabled")
+    lagging.listing_lag_seconds = 1
+    one.delete_many({f"d/{n}": None for n in range(100)})
+    assert sum(each.is_listing for each in site.proxy.seen) < 100
+
+
+@pytest.mark.on("cos")
+@pytest.mark.parametrize("records", [True, False])
+def test_a_batch_delete_in_many_folders_runs_at_most_16_listings_at_once(stack, site, records):
+    running, counts = set(), []
+
+    async def count(exchange):
+        running.add(id(exchange))
+        counts.append(len(running))
+        try:
+            return await exchange.forward()
+        finally:
+            running.remove(id(exchange))
+
+    replica = site.replica({"records": {"enabled": records}}, locks=None)
+    site.proxy.on(lambda each: each.is_listing, count)
+    assert set(replica.delete_many({f"{n}/k": None for n in range(200)}).values()) == {None}
+    assert max(counts) <= 16
+    assert len(counts) <= (10 if records else 200)

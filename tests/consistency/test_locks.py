@@ -1,6 +1,7 @@
 """Who holds a key's lock, for how long, and what the others are told."""
 
 import re
+import shutil
 import signal
 import time
 
@@ -18,8 +19,10 @@ from tests.consistency.tools import (
     changes,
     matching,
 )
+from tests.losses.helpers import Hold, overtaken
 from tests.support.etcd import Etcd
 from tests.support.process import wait_until
+from tests.support.stack import APPID
 
 
 @pytest.mark.parametrize("kind", [*WRITES, "delete", "batch delete"])
@@ -237,3 +240,52 @@ def test_completing_an_upload_that_is_gone_leaves_the_key_free(stack, site, reco
     assert replica.ask("DELETE", "k", query=aborted.query).outcome == DELETED
     assert aborted.send().outcome == (404, "NoSuchUpload")
     assert replica.put("k").outcome == OK
+
+
+@pytest.mark.on("oss")
+def test_a_complete_that_an_abort_overtakes_does_not_block_the_key(stack, site):
+    replica = site.replica({"records": {"enabled": False}}, wait=0.5)
+    write, gate = replica.prepare("complete", "k"), site.gate(changes("k"))
+    sent = site.meanwhile(write.send)
+    gate.await_call()
+    replica.ask("DELETE", "k", query=write.query)
+    gate.let_through()
+    assert sent.result().status == 404
+    assert replica.put("k").outcome == OK
+
+
+@pytest.mark.on("cos")
+def test_the_first_write_when_the_vendors_clock_is_ahead(stack, site):
+    stack.emulator.clock_offset = 45
+    assert site.replica().put("k").outcome == OK
+    last = list(filter(changes("k"), site.proxy.seen))[-1]
+    end = int(re.search(r"q-sign-time=\d+;(\d+)", last.headers["Authorization"])[1])
+    assert end <= time.time() + 45 + 30
+
+
+@pytest.mark.on("cos")
+def test_a_backend_without_the_account_suffix_takes_the_lock_too(stack, site):
+    backends = {"main": stack.vendor.backend(), "bare": stack.vendor.backend(appid=None)}
+    replica = site.replica(
+        backends=backends,
+        default_backend="main",
+        buckets={"full": {"backend": "bare", "bucket": f"{site.bucket}-{APPID}"}},
+        locks=site.locks | {"buckets": [site.bucket], "wait_seconds": 0.05},
+    )
+    gate = site.gate(changes("k"))
+    holder = site.meanwhile(replica.put, "k")
+    gate.await_call()
+    assert replica.raw.request("PUT", "/full/k", b"other").outcome == BUSY
+    gate.let_through()
+    assert holder.result().outcome == OK
+
+
+@pytest.mark.on("jss")
+@pytest.mark.parametrize("step", ["HEAD", "PUT"])
+def test_one_creator_at_most_is_acknowledged_if_the_locks_are_wiped(stack, site, one, other, step):
+    hold = Hold(stack, lambda each: each.method == step, holds_reply=step == "HEAD")
+    with overtaken(hold, one.put, "k", b"first", CREATE) as first:
+        shutil.rmtree(site.locks["file"])
+        assert other.put("k", b"second", CREATE).outcome == OK
+    assert first.result().outcome == (503, "ServiceUnavailable")
+    assert step == "PUT" or one.read("k") == b"second"

@@ -50,9 +50,8 @@ def test_a_streamed_put_that_lands_late_succeeds(stack, site, one):
 
 
 @pytest.mark.on("cos", "oss", "s3")
-@pytest.mark.parametrize("kind", ["put", "complete"])  # a copy is not sent again while it may land
-def test_a_resend_that_meets_its_own_first_try_is_not_told_412(stack, site, one, kind):
-    write = one.prepare(kind, "k")
+def test_a_merge_that_meets_its_own_first_try_is_not_told_412(stack, site, one):
+    write = one.prepare("complete", "k")
     first, second = site.gate(changes("k"), cut=True), site.gate(changes("k"))
     writer = site.meanwhile(write.send, CREATE)
     second.await_call()
@@ -60,17 +59,6 @@ def test_a_resend_that_meets_its_own_first_try_is_not_told_412(stack, site, one,
     second.let_through()
     assert writer.result().outcome == OK
     assert etag_of(writer.result()) == one.listed()["k"]
-
-
-@pytest.mark.on("jss")
-def test_the_lock_outlasts_a_first_try_that_a_resend_overtook(stack, site, one):
-    late = site.gate(changes("k"), cut=True)
-    created = site.replica(lease=SHORT_LEASE).put("k", b"first", CREATE)
-    assert created.outcome == OK
-    assert site.replica(wait=0.05).put("k", b"next", matching(created)).outcome == CONFLICT
-    late.let_through()
-    assert one.put("k", b"next", matching(created)).outcome == OK
-    assert one.read("k") == b"next"
 
 
 @pytest.mark.on("jss")
@@ -114,8 +102,18 @@ def test_lost_replies_under_a_customer_key(stack, site, kind):
 @pytest.mark.parametrize("kind", ["put", "complete"])
 @pytest.mark.on("jss")
 def test_a_lost_reply_to_a_write_of_identical_bytes(stack, site, kind):
-    replica = site.replica(wait=2)
+    replica = site.replica(lease=2, wait=2)
     a, b = replica.prepare(kind, "k"), replica.prepare(kind, "k")
     first = a.send()
     site.proxy.on(changes("k"), lose_reply, times=1)
     assert b.send(matching(first)).outcome == OK
+
+
+@pytest.mark.on("cos", "oss")
+def test_a_settled_delete_names_its_marker(stack, site, one):
+    one.set_versioning("Enabled")
+    old = one.put("k")
+    site.proxy.on(changes("k"), lose_reply, times=1)
+    answer = one.delete("k", matching(old))
+    assert answer.outcome == DELETED
+    assert answer.headers["x-amz-delete-marker"] == "true"

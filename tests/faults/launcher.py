@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 from gateway import cli, logs
-from tests.simulator.rig import safeguards, tracing
+from tests.simulator.rig import tracing
 from tests.simulator.rig.patching import replaced
 
 ROOT = Path(__file__).parents[2]
@@ -27,7 +27,12 @@ def main(arguments):
     signal.signal(
         signal.SIGUSR1, lambda *_: asyncio.get_running_loop().call_soon_threadsafe(_log_vitals)
     )
-    with replaced(*tracing.patches(), *safeguards.patches(arguments[:own])):
+    patches = tracing.patches()
+    if own:  # imported only now, since an earlier release has other modules
+        from tests.simulator.rig import safeguards
+
+        patches += safeguards.patches(arguments[:own])
+    with replaced(*patches):
         return cli.main(arguments[own:])
 
 

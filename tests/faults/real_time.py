@@ -6,6 +6,7 @@ Exits with 1 on a violation.
 import argparse
 import asyncio
 import itertools
+import os
 import random
 import tempfile
 from contextlib import ExitStack
@@ -41,20 +42,27 @@ REPLICAS = tuple(
 class _Processes:
     """The replicas of a World, as processes."""
 
-    def __init__(self, setup, folder, lock_store, without, stack):
+    def __init__(self, setup, folder, lock_store, without, checkout, stack):
+        """Replica 0 runs the gateway in `checkout`, if that is given."""
+        self._checkout = checkout
         self._setup, self._folder, self._without, self._stack = setup, folder, without, stack
         self._etcd = stack.enter_context(Etcd(folder / "etcd")) if lock_store == "etcd" else None
         self._gateways, self._restarts = [], {}
 
     async def start(self, vendor):
         locks = {"etcd": self._etcd.settings} if self._etcd else {"file": f"{self._folder}/locks"}
-        loop, command = asyncio.get_running_loop(), [*launcher.COMMAND, *self._without]
+        loop = asyncio.get_running_loop()
         for number in range(2):
             listener = listen()
             settings = self._setup.gateway_settings(number, str(address_of(listener)), locks)
             server = await loop.create_server(partial(vendor.accept, number), sock=listener)
             self._stack.callback(server.close)
-            gateway = GatewayProcess(self._folder, settings, command, cwd=launcher.ROOT)
+            # The working folder comes first in the search for the package `gateway`.
+            source = self._checkout if self._checkout and number == 0 else launcher.ROOT
+            inside = {"cwd": source, "env": os.environ | {"PYTHONPATH": str(launcher.ROOT)}}
+            gateway = GatewayProcess(
+                self._folder, settings, [*launcher.COMMAND, *self._without], **inside
+            )
             self._stack.callback(lambda gateway=gateway: gateway.process and gateway.kill())
             self._gateways.append(gateway)
             self._restart(gateway, gateway.start)
@@ -124,10 +132,10 @@ async def run_at_random(folder, cloud, lock_store, seconds, seed=1, without=()):
     return await run_script(folder, setup, lock_store, script, without)
 
 
-async def run_script(folder, setup, lock_store, script, without=()):
+async def run_script(folder, setup, lock_store, script, without=(), checkout=None):
     history = h.History(setup, transit_seconds=_TRANSIT_SECONDS)
     with ExitStack() as stack:
-        replicas = _Processes(setup, folder, lock_store, without, stack)
+        replicas = _Processes(setup, folder, lock_store, without, checkout, stack)
         try:
             await World(history, replicas).run(script)
         finally:

@@ -101,6 +101,33 @@ async def test_a_lock_excludes_others_until_it_is_released(new_store):
     assert (successor.intent, successor.follows_lapse) == ("", False)
 
 
+async def test_an_intent_can_be_read_and_removed_without_the_lock(new_store):
+    one, other = new_store(), new_store()
+    hold = await one.take("k", Patience(0))
+    await hold.write_intent("merging")
+    await other.remove_intent("k", "an earlier one")
+    assert await other.read_intent("k") == "merging"
+    await other.remove_intent("k", "merging")
+    assert (await one.read_intent("k"), await hold.is_held()) == ("", True)
+    await hold.release()
+    assert not await hold.is_held()
+    assert (await other.take("k", Patience(30))).intent == ""
+
+
+async def test_a_waiter_is_shown_the_holder_and_its_intent(new_store):
+    one, other, patience = new_store(), new_store(), Patience(0)
+    holders = []
+    for intent in ("first", "second"):
+        hold = await one.take("k", Patience(30))
+        await hold.write_intent(intent)
+        with pytest.raises(LockBusy):
+            await other.take("k", patience)
+        assert patience.intent == intent
+        holders.append(patience.holder)
+        await hold.release()
+    assert holders[0] != holders[1]
+
+
 async def test_any_text_names_a_lock_of_its_own(new_store):
     one, other = new_store(), new_store()
     names = ["", "a", "A", "a/", "a/b", "../a", "\0", "数据", "\udc80", "x" * 5000]

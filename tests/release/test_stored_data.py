@@ -1,6 +1,6 @@
-"""What commit 8da1f25 stored, and its example settings, work on today's code.
+"""What earlier releases stored, and their example settings, work on today's code.
 
-generate.py made the samples by running that commit. Never make them again with a later one.
+generate.py made the samples by running each release. Never make them again with a later one.
 """
 
 import json
@@ -21,8 +21,13 @@ from tests.release.contents import FINISHED, OPEN, PUTS
 from tests.support.clients import NO_RETRIES, boto_client, refusal
 from tests.support.stack import VENDOR_ACCESS_KEY, VENDOR_SECRET_KEY, Lab, backend_settings, listen
 
-SAMPLES = Path(__file__).parent / "8da1f25"
-PLACES = [(vendor, bucket) for vendor, buckets in contents.BUCKETS.items() for bucket in buckets]
+SAMPLES, RELEASES = Path(__file__).parent, ("8da1f25", "a87d915")
+PLACES = [
+    (release, vendor, bucket)
+    for release in RELEASES
+    for vendor, buckets in contents.BUCKETS.items()
+    for bucket in buckets
+]
 STORED = PUTS | FINISHED
 
 
@@ -68,8 +73,8 @@ class OldBucket:
 
 
 @contextmanager
-def opened(folder, vendor, bucket):
-    with tarfile.open(SAMPLES / f"{vendor}.tar.xz") as archive:
+def opened(folder, release, vendor, bucket):
+    with tarfile.open(SAMPLES / release / f"{vendor}.tar.xz") as archive:
         archive.extractall(folder, filter="data")
     with closing(Lab(folder)) as lab:
         emulator = EmulatorSettings(vendor, folder / "data", VENDOR_ACCESS_KEY, VENDOR_SECRET_KEY)
@@ -159,9 +164,10 @@ def test_open_uploads_can_be_finished(old):
 
 
 @pytest.mark.parametrize("dialect", ["cos", "oss", "jss", "s3"])
-def test_the_example_settings_load(monkeypatch, dialect):
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_example_settings_load(monkeypatch, release, dialect):
     """Loaded and not served, because they name the vendors' real hosts."""
-    path = SAMPLES / "config" / f"{dialect}.yaml"
+    path = SAMPLES / release / "config" / f"{dialect}.yaml"
     for name in re.findall(r"\$\{(\w+)\}", path.read_text()):
         monkeypatch.setenv(name, f"value of {name}")
     settings = load_settings(path)

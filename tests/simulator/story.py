@@ -14,7 +14,15 @@ from contextlib import asynccontextmanager
 from tests.simulator import report
 from tests.simulator.judge import judge
 from tests.simulator.machine.simulation import simulate
+from tests.simulator.rig import history as h
 from tests.simulator.rig.faults import Fault
+
+LARGE = h.BUFFERED_BYTES + 1  # a put of this size is streamed, and a copy is left to the vendor
+
+
+def now():
+    """Virtual seconds since the story began."""
+    return asyncio.get_running_loop().time()
 
 
 class Story:
@@ -23,14 +31,23 @@ class Story:
     def __init__(self, world):
         self.a, self.b = world.client("a", replica=0), world.client("b", replica=1)
         self.client, self.history = world.client, world.history
-        self._faults, self._gates = [], {}
+        self._faults, self._gates, self._spare, self._lasting = [], {}, {}, {}
         world.vendor.choose_fault = self._fault_for
         world.vendor.gate_for = lambda call: self._gates.pop(call.kind, None)
 
     def fail(self, *faults):
         """They strike in turn, each at the next call of its kind. One is "copy=late:10"."""
-        for kind, _, fault in (each.partition("=") for each in faults):
-            self._faults.append((kind, Fault.parse(fault)))
+        self._faults += _parsed(faults)
+
+    def fail_if_it_comes(self, *faults):
+        """After those of `fail`, each strikes a call that the gateway should do without."""
+        self._spare.update(_parsed(faults))
+
+    def fail_always(self, *faults):
+        self._lasting.update(_parsed(faults))
+
+    def calls(self, kind):
+        return [call for call in self.history.calls if call.kind == kind]
 
     @asynccontextmanager
     async def during(self, request, after):
@@ -63,7 +80,13 @@ class Story:
         assert not self._faults, f"no call came for the fault {self._faults[0]}"
 
     def _fault_for(self, call):
-        return self._faults.pop(0)[1] if self._faults and self._faults[0][0] == call.kind else None
+        if self._faults:
+            return self._faults.pop(0)[1] if self._faults[0][0] == call.kind else None
+        return self._spare.pop(call.kind, None) or self._lasting.get(call.kind)
+
+
+def _parsed(faults):
+    return [(kind, Fault.parse(fault)) for kind, fault in (each.split("=") for each in faults)]
 
 
 def tell(setup, race, without=()):

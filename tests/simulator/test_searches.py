@@ -16,13 +16,19 @@ from tests.simulator.search.tally import Outcome, Tally
 RANDOM_RUNS = 60
 # Parts of the systematic search that are quick, and rich in ways to go wrong.
 CELLS = [
-    ("bursts", "oss-plain-locks", "copy"),
+    ("bursts", "oss-plain-locks", "copy-at-vendor"),
     ("rivals", "oss-plain-nolocks", "delete"),
     ("singles", "oss-plain-locks", "put-kms"),
     ("singles", "oss-versioned-locks", "delete"),
 ]
 SAFEGUARDS = {
     "client-check": (Cell("oss-plain-locks", "create"), rules.SENT_FOR_NOBODY),
+    "lease-check": (Cell("jss-plain-locks", "swap"), rules.BROKEN_CONDITION),
+    "at-most-once": (Cell("oss-versioned-locks", "delete"), rules.TWICE),
+    "attribute-locks": (Cell("oss-plain-locks", "set-acl"), rules.OVERTAKEN),
+    "second-look": (Cell("oss-plain-locks", "change-encryption"), rules.STALE_COPY),
+    "intents": (Cell("oss-plain-locks", "copy-at-vendor"), rules.OVERTAKEN),
+    "record-first": (Cell("oss-plain-locks", "complete"), rules.UNTRUE_ERROR),
     "read-check": (Cell("oss-plain-locks", "read"), rules.WRONG_READ),
     "locks": (Cell("jss-plain-locks", "swap"), rules.BROKEN_CONDITION),
     "proof": (Cell("oss-plain-nolocks", "complete"), rules.FALSE_SUCCESS),
@@ -82,7 +88,8 @@ def test_the_random_search_draws_every_kind_of_set_up():
 @pytest.mark.parametrize("safeguard", SAFEGUARDS)
 def test_the_systematic_search_notices_a_missing_safeguard(safeguard):
     cell, rule = SAFEGUARDS[safeguard]
-    outcome = next(each for each in outcomes_of("singles", cell, [safeguard]) if rule in each.found)
+    stage = "rivals" if safeguard == "lease-check" else "singles"  # it takes a pause and a rival
+    outcome = next(each for each in outcomes_of(stage, cell, [safeguard]) if rule in each.found)
     assert rule not in Outcome.of("", SystematicRun.named(outcome.run).play()).found
 
 

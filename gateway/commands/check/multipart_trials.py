@@ -1,6 +1,8 @@
 """Trials of multipart uploads: which part lists pass, and what proves a lost Complete."""
 
+import asyncio
 import secrets
+import time
 
 from gateway.commands.check.diagnosis import vendor_code
 from gateway.commands.check.object_trials import DO_NOT_USE
@@ -12,6 +14,7 @@ from gateway.s3.limits import MIB
 # Large enough on every vendor for a part that is not the last.
 FULL_PART_BYTES = 5 * MIB
 _TAIL = b"the last part"
+_ABORT_DELAYS = (0, 0.1, 0.25, 0.5, 0.75)  # as shares of the time that a merge takes
 _NO_RECOVERY = "A Complete whose reply is lost will fail, though the object may exist."
 
 
@@ -89,6 +92,39 @@ async def repeated_complete(scratch: Scratch, row: Row) -> None:
     if listing is None or listing.code != "NoSuchUpload":
         return row.wrong(f"{seen}, but ListParts does not say NoSuchUpload", _NO_RECOVERY)
     return row.holds(seen)
+
+
+async def abort_against_merge(scratch: Scratch, row: Row) -> None:
+    """An abort frees a key that awaits a merge, so that merge must not land afterwards."""
+    row.assumed = "a merge does not land after an abort"
+    upload = await scratch.begin("not-aborted")
+    parts, started = await scratch.put_parts(upload, {1: _TAIL}), time.monotonic()
+    await scratch.complete(upload, parts)
+    merge_seconds = time.monotonic() - started
+    # Some stores answer every abort with success, even that of a finished upload.
+    aborts_anything = not await refusal_of(scratch.abort(upload))
+
+    aborted = []
+    for share in _ABORT_DELAYS:
+        upload = await scratch.begin(f"aborted-{share}")
+        parts = await scratch.put_parts(upload, {1: _TAIL})
+        merging = asyncio.create_task(refusal_of(scratch.complete(upload, parts)))
+        try:
+            await asyncio.sleep(share * merge_seconds)
+            is_aborted = not await refusal_of(scratch.abort(upload))
+            if is_aborted and not (aborts_anything and await scratch.bucket.find(upload.key)):
+                aborted.append(upload.key)
+        finally:
+            await asyncio.gather(merging, return_exceptions=True)
+    await asyncio.sleep(merge_seconds)  # a merge can go on after its call has failed
+    if any([await scratch.bucket.find(key) for key in aborted]):
+        advice = (
+            "An aborted upload can replace a later write. Do not abort while a Complete may run."
+        )
+        return row.wrong("the abort succeeded, and the object came all the same", advice)
+    return row.holds(
+        f"no object after {len(aborted)} aborts that won, in {len(_ABORT_DELAYS)} races"
+    )
 
 
 async def part_gaps(scratch: Scratch, row: Row) -> None:

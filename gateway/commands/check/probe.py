@@ -40,6 +40,7 @@ def _trials(among_records: Scratch) -> dict[str, Trial]:
         "multipart ETag": multipart_trials.etag_formula,
         "upload marker": multipart_trials.marker,
         "repeated Complete": multipart_trials.repeated_complete,
+        "abort against a merge": multipart_trials.abort_against_merge,
         "part gaps": multipart_trials.part_gaps,
         "unlisted part": multipart_trials.unlisted_part,
         "empty last part": multipart_trials.empty_last_part,

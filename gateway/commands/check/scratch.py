@@ -139,6 +139,9 @@ class Scratch:
         dialect = self.bucket.dialect
         return await self.store(dialect.complete_upload(upload, parts, Attributes(), condition))
 
+    async def abort(self, upload: Upload) -> None:
+        await self.bucket.run(self.bucket.dialect.abort_upload(upload))
+
     async def head(self, name: str) -> ObjectInfo:
         ref = ObjectRef(self.prefix + name)
         return await self.bucket.run(self.bucket.dialect.head_object(self.bucket.name, ref))

@@ -55,17 +55,20 @@ class Generations:
             return RecordDraft(self, record, generation_after(earlier), earlier, is_written=False)
         for _ in range(_LOOKS):
             generation = generation_after(earlier)
-            earlier = await self.write(held, record, generation)
+            await self.write(held, record, generation)
+            earlier = await self.await_listed(generation)
             if earlier[-1].generation == generation:
                 return RecordDraft(self, record, generation, earlier[:-1], is_written=True)
         raise S3Error("SlowDown", "Too many writes of this key are running at once.")
 
-    async def write(self, held: Held, record: ObjectRecord, generation: str) -> list[Listed]:
+    async def write(self, held: Held, record: ObjectRecord, generation: str) -> None:
         """A change like any other: if it landed late, it could outrank a later write's record."""
         name = self.name(record, generation)
         witness = Witness[object, object](None, lambda: self._store.find(name), lambda found: found)
         await self._store.write(name, record.to_bytes(), lambda call: held.send(call, witness))
-        # Readers find records by listing them, and no vendor promises that this works at once.
+
+    async def await_listed(self, generation: str) -> list[Listed]:
+        """Readers find records by listing them, and no vendor promises that this works at once."""
         for look in range(_LOOKS):
             listed = await self.listed()
             if listed and listed[-1].generation >= generation:
@@ -91,6 +94,7 @@ class RecordDraft(Draft):
         generations = self.generations
         if not self.is_written:
             await generations.write(held, self.record, self.generation)
+            await generations.await_listed(self.generation)
         elif clock.now() - self.made > GRACE_SECONDS:
             # There was time for another put of these bytes, and a delete that takes its record.
             listed = await generations.listed()

@@ -11,6 +11,7 @@ from contextlib import suppress
 from os.path import commonprefix
 
 from gateway import clock
+from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import MD5, Digests
 from gateway.s3.errors import S3Error
 from gateway.s3.model import (
@@ -34,6 +35,7 @@ from gateway.store.records.object_names import (
     generation_at,
 )
 from gateway.store.records.objects import GRACE_SECONDS, add_parts
+from gateway.store.records.store import listings_too_far_behind
 
 _DATE_ERROR_SECONDS = 1  # the vendor's dates are in whole seconds
 _PAGE_ROUNDS = 3
@@ -129,7 +131,12 @@ class MetadataInRecords(DroppedMetadata):
         bare = ObjectRecord(key=key, etag=info.etag, written=time.time())
         record = (current or bare).model_copy(update={"format": bare.format})
         record.attributes.tags = tags
-        await generations.write(held, record, generation_after(listed, at_once=True))
+        generation = generation_after(listed, at_once=True)
+        await generations.write(held, record, generation)
+        try:
+            await generations.await_listed(generation)
+        except VendorError:  # a refusal would say that the tags have not changed
+            raise listings_too_far_behind() from None
         await generations.remove([each.entry for each in listed])
 
     async def records_to_forget(self, held: Held) -> Sequence[Listed]:

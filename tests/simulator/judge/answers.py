@@ -148,7 +148,16 @@ def _may_forget(case, complete, merge):
         and not case.faulty_calls(each.start, each.end)
         for each in case.attempts(complete)
     )
-    return was_overwritten and not (setup.locks or was_recorded or was_untroubled)
+    may_be_lost = not setup.locks or _has_outlasted_its_intent(case, merge)
+    return was_overwritten and may_be_lost and not (was_recorded or was_untroubled)
+
+
+def _has_outlasted_its_intent(case, merge):
+    """The next write came after the deadline, and a fault kept it too from recording the merge."""
+    later = (each for each in case.history.landings if each.time > merge.time)
+    overwrite = next(each for each in later if each.key == merge.key and each.before != each.after)
+    deadline = merge.call.arrived + case.setup.replicas[merge.call.replica].timeout_seconds
+    return overwrite.time > deadline and bool(case.faulty_calls(deadline, overwrite.time))
 
 
 def _is_true(case, request):

@@ -76,5 +76,16 @@ def _has_no_proof(case, request):
     """The cases in which docs/complete.md says that there is no proof either way."""
     if request.kind != h.COMPLETE or request.answer != "InternalError":
         return False
-    is_keyed = case.creations[request.upload].encryption in (h.KMS, h.CUSTOMER_KEY)
-    return not case.setup.shares_records or (case.has_rival_list(request) and is_keyed)
+    if not case.setup.shares_records:
+        return True
+    encryption, merge = case.creations[request.upload].encryption, case.merge_of(request)
+    if (
+        encryption == h.CUSTOMER_KEY
+        and merge
+        and case.faulty_calls(merge.call.arrived, request.start)
+    ):
+        # The key's next writer could not look at the object before it replaced it.
+        states = case.history.states[merge.key].during(merge.time, request.end)
+        if any(state[-1:] != merge.after[-1:] for state in states):
+            return True
+    return case.has_rival_list(request) and encryption in (h.KMS, h.CUSTOMER_KEY)

@@ -30,6 +30,11 @@ class Scene:
         await self.an_object()
         await self._client.put(OTHER_KEY)
 
+    async def two_large_objects(self):
+        """Under locks, only these are copied by the vendor."""
+        self.old = await self._client.put(size=_STREAMED_BYTES)
+        await self._client.put(OTHER_KEY, size=_STREAMED_BYTES)
+
     async def an_upload(self, bodies=None, **fields):
         await self.an_object()
         self.upload = await self._client.create_upload(**fields)
@@ -104,6 +109,10 @@ def _has_locks(setup):
     return setup.locks
 
 
+def _copies_by_size(setup):
+    return setup.locks and setup.cloud != "jss"
+
+
 def _has_version_ids(setup):
     return setup.cloud != "jss"
 
@@ -165,6 +174,18 @@ WRITES = {
         _has_locks,
     ),
     "copy": Write(Scene.two_objects, lambda client, scene: client.copy(OTHER_KEY), ("put", "swap")),
+    "copy-at-vendor": Write(
+        Scene.two_large_objects,
+        lambda client, scene: client.copy(OTHER_KEY),
+        ("put", "swap"),
+        _copies_by_size,
+    ),
+    "change-encryption-at-vendor": Write(
+        Scene.two_large_objects,
+        lambda client, scene: client.copy(KEY, encryption=h.AES),
+        _OF_ATTRIBUTES,
+        _copies_by_size,
+    ),
     "copy-through-gateway": Write(
         Scene.two_objects, lambda client, scene: client.copy(OTHER_KEY, checksum="CRC32"), ("put",)
     ),

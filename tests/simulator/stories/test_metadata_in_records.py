@@ -1,0 +1,30 @@
+"""On JSS an object and its record are written and read apart, and clients cannot tell."""
+
+from tests.simulator.rig.setups import (
+    ReplicaSetup,
+    Setup,
+)
+from tests.simulator.story import story
+
+
+@story(Setup("jss"))
+async def test_a_listing_that_overlaps_a_delete_shows_an_etag_that_the_key_had(s):
+    await s.a.complete(*await s.upload())
+    async with s.during(s.a.list(), after="list"):
+        await s.b.delete()
+
+
+@story(Setup("jss", replicas=(ReplicaSetup(attempts=1, clock_skew=1), ReplicaSetup())))
+async def test_the_late_record_of_a_failed_put_spares_a_later_put_of_the_same_bytes(s):
+    s.fail("write-object-record=late:2")
+    await s.a.put(body=b"the same")
+    await s.b.put(body=b"the same")
+
+
+@story(Setup("jss"))
+async def test_a_read_does_not_show_the_metadata_of_a_put_that_has_failed(s):
+    await s.a.put(body=b"the same")
+    async with s.during(s.a.read(), after="get"):
+        await s.b.put()
+        s.fail("put=crash-before")
+        await s.b.put(body=b"the same")
