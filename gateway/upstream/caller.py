@@ -25,9 +25,13 @@ class CallerGone(S3Error):
 current_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
 
 
-async def check_caller_waits() -> None:
+async def is_waiting() -> bool:
     caller = current_caller.get()
-    if caller and not await caller.is_waiting():
+    return caller is None or await caller.is_waiting()
+
+
+async def check_caller_waits() -> None:
+    if not await is_waiting():
         raise CallerGone
 
 

@@ -230,7 +230,11 @@ class Upstream:
             raise self._dialect.error(call, reply)
         except VendorError as error:
             error.request_id = error.request_id or request_id
-            if call.slow and error.vendor_status == 503 and error.outcome is Outcome.OVER:
+            if (
+                call.slow
+                and error.vendor_status in (502, 503, 504)
+                and error.outcome is Outcome.OVER
+            ):
                 error.outcome = Outcome.OPEN  # the vendor's front end may have tired of waiting
             if error.fault in (Fault.TOKEN, Fault.ACCESS_KEY):
                 self._credentials.note_refusal(credentials)

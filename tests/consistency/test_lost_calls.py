@@ -1,5 +1,8 @@
 """A call without an answer is settled under the lock, and the lock outlasts it."""
 
+import asyncio
+import shutil
+
 import pytest
 
 from tests.consistency.tools import (
@@ -14,7 +17,10 @@ from tests.consistency.tools import (
     changes,
     etag_of,
     matching,
+    md5_base64,
 )
+from tests.losses.helpers import Hold, overtaken
+from tests.support.process import wait_until
 from tests.support.proxy import drop_request, lose_reply, vendor_error
 
 
@@ -117,3 +123,45 @@ def test_a_settled_delete_names_its_marker(stack, site, one):
     answer = one.delete("k", matching(old))
     assert answer.outcome == DELETED
     assert answer.headers["x-amz-delete-marker"] == "true"
+
+
+@pytest.mark.on("oss")
+@pytest.mark.parametrize("status", [500, 504])
+def test_a_merge_that_goes_on_after_an_error_keeps_its_key(stack, site, one, status):
+    old, write = one.put("k", b"old"), one.prepare("complete", "k")
+
+    async def fail_while_it_runs(exchange):
+        exchange.proxy.kept = asyncio.create_task(exchange.forward())
+        await asyncio.to_thread(
+            wait_until, lambda: one.ask("GET", "k", query=write.query).status == 404
+        )
+        return await vendor_error("oss", status, "InternalError")(exchange)
+
+    stack.emulator.merge_seconds = 1
+    site.proxy.seen.clear()
+    site.proxy.on(changes("k"), fail_while_it_runs, times=1)
+    merging = site.meanwhile(write.send, matching(old))
+    wait_until(lambda: any(map(changes("k"), site.proxy.seen)))
+    assert one.put("k", b"rival", matching(old)).outcome == FAILED
+    assert (merging.result().outcome, one.read("k")) == (OK, write.data)
+
+
+@pytest.mark.on("oss")
+def test_the_versions_of_one_key_do_not_give_up_on_each_other(stack, site):
+    replica = site.replica(lease=1, wait=0.05)
+    replica.set_versioning("Enabled")
+    ids = [replica.put("k").headers["x-amz-version-id"] for _ in range(20)]
+    rows = "".join(f"<Object><Key>k</Key><VersionId>{each}</VersionId></Object>" for each in ids)
+    body = f"<Delete>{rows}</Delete>".encode()
+    site.proxy.on(changes("k"), drop_request, times=1)
+    answer = replica.ask("POST", "", body, {"Content-MD5": md5_base64(body)}, "?delete")
+    assert (answer.body.count(b"<Deleted>"), replica.listed_versions()) == (20, set())
+
+
+@pytest.mark.on("jss")
+def test_a_put_is_not_sent_again_once_the_locks_have_been_wiped(stack, site, one, other):
+    hold = Hold(stack, changes("k"), vendor_error("jss", 503, "SlowDown"))
+    with overtaken(hold, one.put, "k", b"first", CREATE) as first:
+        shutil.rmtree(site.locks["file"])
+        assert other.put("k", b"second", CREATE).outcome == OK
+    assert (first.result().status, one.read("k")) == (503, b"second")

@@ -52,7 +52,7 @@ class Replica:
     """One bucket through one gateway. Each method sends its request once."""
 
     def __init__(self, url, bucket, backend=""):
-        self.raw, self.bucket, self.backend = RawClient(url), bucket, backend
+        self.url, self.raw, self.bucket, self.backend = url, RawClient(url), bucket, backend
 
     def target(self, key, query=""):
         return f"/{self.bucket}/{quote(key)}{query}"

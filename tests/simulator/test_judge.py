@@ -1,6 +1,7 @@
 """The judge passes a true history, and names what is wrong once one fact in it is changed."""
 
 import asyncio
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +12,16 @@ from tests.simulator.rig import history as h
 from tests.simulator.rig import s3
 from tests.simulator.rig.client import bytes_named
 from tests.simulator.rig.faults import THROTTLED, Fault
-from tests.simulator.rig.setups import KEY, OTHER_KEY, THIRD_KEY, VERSIONED, Setup
+from tests.simulator.rig.setups import (
+    ELSEWHERE,
+    KEY,
+    ON,
+    OTHER_KEY,
+    SCRATCH_KEY,
+    THIRD_KEY,
+    VERSIONED,
+    Setup,
+)
 from tests.simulator.story import story, tell
 
 STREAMED = h.BUFFERED_BYTES + 1
@@ -314,7 +324,41 @@ async def _denied_listing(s):
     await s.b.list()
 
 
+async def _rival_list_recorded_apart(s):
+    upload, parts = await s.upload()
+    async with s.during(s.a.complete(upload, parts), after="list-parts"):
+        await s.b.complete(upload, [await s.b.put_part(upload)])
+
+
+async def _empty_upload_completed_twice(s):
+    upload = await s.a.create_upload()
+    parts = [await s.a.put_part(upload, body=b"")]
+    async with s.during(s.a.complete(upload, parts), after="write-claim-record"):
+        await s.b.complete(upload, parts)
+
+
+async def _bucket_emptied_under_a_put(s):
+    s.fail("put=slow:1", "delete-object-record=slow-reply:2")
+    async with s.during(s.a.put(SCRATCH_KEY), after="write-object-record"):
+        deleting = asyncio.create_task(s.b.delete_bucket())
+    await deleting
+
+
+async def _abort_without_the_lock_store(s):
+    upload, parts = await s.upload()
+    s.fail("merge=crash-before", "abort=lock-store-down:1")
+    await s.a.complete(upload, parts)
+    await s.b.abort(upload)
+
+
 RACES = {
+    rules.SPLIT_RECORDS: (
+        Setup("oss", locks=False).with_records(ON, ELSEWHERE),
+        _rival_list_recorded_apart,
+    ),
+    rules.EMPTY_AGAIN: (Setup("oss", VERSIONED, locks=False), _empty_upload_completed_twice),
+    rules.EMPTIED: (Setup("jss", locks=False), _bucket_emptied_under_a_put),
+    rules.UNFREED: (Setup("oss"), _abort_without_the_lock_store),
     rules.DAMAGED_PUT: (Setup("oss"), _damaged_put),
     rules.DAMAGED_PART: (Setup("oss"), _damaged_part),
     rules.REMOVAL: (Setup("oss", locks=False), _removal),
@@ -348,6 +392,42 @@ def test_a_lost_reply_alone_does_not_excuse_a_damaged_part():
     assert rules.WRONG_CHANGE in broken_rules(history)
 
 
+def test_a_rival_list_must_not_succeed_where_records_are_shared():
+    history = tell(*RACES[rules.SPLIT_RECORDS])
+    history.setup = history.setup.with_records(ON)
+    assert rules.FALSE_SUCCESS in broken_rules(history)
+
+
+def test_a_damaged_part_is_admitted_if_its_verdict_is_recorded_apart():
+    async def race(s):
+        upload = await s.a.create_upload()
+        s.fail("part=flip-out")
+        part = await s.a.put_part(upload, size=STREAMED)
+        await s.b.complete(
+            upload, [part._replace(etag=(await s.b.list_parts(upload)).told["parts"][1])]
+        )
+
+    history = tell(Setup("oss").with_records(ON, ELSEWHERE), race)
+    assert (judge(history).violations, rules.DAMAGED_PART in judge(history).races) == ([], True)
+    history.setup = history.setup.with_records(ON)
+    assert rules.WRONG_CHANGE in broken_rules(history)
+
+
+def test_an_aborted_upload_may_pass_for_an_identical_one_only_without_locks():
+    async def race(s):
+        upload, other = await s.a.create_upload(), await s.b.create_upload()
+        parts = [await s.a.put_part(upload, body=b"same")]
+        s.fail("merge=slow:3", "abort=reply-lost")
+        await s.client("c", patience=1).complete(other, [await s.b.put_part(other, body=b"same")])
+        async with s.during(s.a.complete(upload, parts), after="write-attempt-record"):
+            await s.b.abort(upload)
+
+    history = tell(Setup("jss", locks=False), race)
+    assert not broken_rules(history)
+    history.setup = replace(history.setup, locks=True)
+    assert rules.FALSE_SUCCESS in broken_rules(history)
+
+
 def test_a_passing_fault_does_not_excuse_a_stale_listing():
     history = tell(*RACES[rules.UNLISTED])
     for call in history.calls:
@@ -356,9 +436,17 @@ def test_a_passing_fault_does_not_excuse_a_stale_listing():
 
 
 @pytest.mark.parametrize(
-    "race", [rules.REMOVAL, rules.SHARED_RECORD, rules.UNLOCKED_COPY, rules.FORGOTTEN_COMPLETE]
+    "race",
+    [
+        rules.REMOVAL,
+        rules.SHARED_RECORD,
+        rules.UNLOCKED_COPY,
+        rules.FORGOTTEN_COMPLETE,
+        rules.EMPTY_AGAIN,
+        rules.EMPTIED,
+    ],
 )
 def test_a_race_that_locks_rule_out_is_not_admitted_with_them(race):
     history = tell(*RACES[race])
-    history.setup = Setup(history.setup.cloud, locks=True)
+    history.setup = replace(history.setup, locks=True)
     assert broken_rules(history)

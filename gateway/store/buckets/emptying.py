@@ -12,7 +12,7 @@ from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.protocol import commit
 from gateway.store.proof.outcome import MERGE_TIME_FACTOR
-from gateway.store.records.formats import ObjectRecord
+from gateway.store.records.formats import ObjectRecord, UploadRecord
 from gateway.store.records.object_names import OBJECTS_FOLDER
 from gateway.store.records.store import OTHER_BUCKETS_FOLDER, RecordStore
 from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER
@@ -30,16 +30,16 @@ async def remove_own_records(bucket: Bucket) -> None:
         async for _ in records.entries(OTHER_BUCKETS_FOLDER):
             raise S3Error("BucketNotEmpty", "This bucket holds records of other buckets.")
 
-    async def await_its_write(record: Entry) -> None:
-        folder, is_attempt, _ = record.key.partition("/attempts/")
-        if record.key.startswith(OBJECTS_FOLDER):
-            if bucket.locks and (found := await records.read(record.key, ObjectRecord)):
-                await commit(_Nothing(bucket, ObjectRef(found.key)))
-        elif (
-            is_attempt
-            and not await records.find(f"{folder}/{RESULT_NAME}")
-            and await records.find(f"{folder}/upload")
-        ):
+    async def await_its_write(entry: Entry) -> None:
+        folder, is_attempt, _ = entry.key.partition("/attempts/")
+        record: ObjectRecord | UploadRecord | None = None
+        if is_attempt and not await records.find(f"{folder}/{RESULT_NAME}"):
+            record = await records.read(f"{folder}/upload", UploadRecord)
+        elif bucket.locks and entry.key.startswith(OBJECTS_FOLDER):
+            record = await records.read(entry.key, ObjectRecord)
+        if record and bucket.locks:
+            await commit(_Nothing(bucket, ObjectRef(record.key)))
+        elif record:
             await check_is_empty()
             raise S3Error("SlowDown", "A Complete in this bucket may still be running.")
 
@@ -54,7 +54,7 @@ async def remove_own_records(bucket: Bucket) -> None:
 
 
 class _Nothing(Change[None]):
-    """It gets the key's lock only after any write that is under way."""
+    """It gets the key's lock only after any write that is under way, or has left an intent."""
 
     async def carry_out(self, held: HeldKey) -> None:
         return

@@ -1,5 +1,6 @@
 """Making and removing buckets, and their versioning."""
 
+import asyncio
 from contextlib import suppress
 
 from gateway.dialects.faults import Outcome, VendorError
@@ -9,8 +10,10 @@ from gateway.store.buckets import cors_record
 from gateway.store.buckets.emptying import remove_own_records
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
 from gateway.store.records.store import RecordStore
+from gateway.upstream import backoff
 
 _DELETE_TRIES = 3  # a record may be written while the others are removed
+_LOOKS = 5
 
 
 async def create_bucket(bucket: Bucket, acl: str) -> None:
@@ -21,7 +24,7 @@ async def create_bucket(bucket: Bucket, acl: str) -> None:
     try:
         await send(bucket, call)
     except OutcomeUnknown:
-        if not await _is_own(bucket):
+        if acl or not await _is_own(bucket):  # a rival may have made it, with another ACL
             raise
     except VendorError as error:
         if error.code != "BucketAlreadyExists":
@@ -48,23 +51,15 @@ async def delete_bucket(bucket: Bucket) -> None:
     records = RecordStore(bucket)
     if bucket.records.bucket and not records.is_elsewhere:
         raise S3Error("AccessDenied", "This bucket holds the gateway's records of other buckets.")
-    for _ in range(_DELETE_TRIES):
-        if await _delete_if_empty(bucket):
-            break
-        await remove_own_records(bucket)
-    else:
-        raise _in_use()
-    bucket.backend.hierarchical.pop(bucket.name, None)
-    if records.enabled and records.is_elsewhere:
-
-        async def check_is_gone(*_: object) -> None:
-            if not await _is_gone(bucket):
-                raise _MadeAgain
-
-        with suppress(_MadeAgain), no_refusals():
-            # By name: if a listing missed it, the next bucket of this name would inherit it.
-            await cors_record.remove_record(records, check_is_gone)
-            await records.purge("", check_is_gone)
+    try:
+        await _delete(bucket)
+    except VendorError as error:
+        if error.code == "NoSuchBucket":  # an earlier request may have got no further than this
+            with suppress(S3Error):
+                await _forget(bucket)
+        raise
+    with no_refusals():
+        await _forget(bucket)
 
 
 class _MadeAgain(Exception):
@@ -75,17 +70,38 @@ def _in_use() -> S3Error:
     return S3Error("SlowDown", "Another request is changing this bucket. Try again.")
 
 
-async def _delete_if_empty(bucket: Bucket) -> bool:
-    try:
-        await send(bucket, bucket.dialect.delete_bucket(bucket.name))
-    except OutcomeUnknown:
+async def _delete(bucket: Bucket) -> None:
+    for _ in range(_DELETE_TRIES):
+        try:
+            return await send(bucket, bucket.dialect.delete_bucket(bucket.name))
+        except OutcomeUnknown:
+            # If it lands after the last look, the client's retry gets NoSuchBucket.
+            for look in range(_LOOKS):
+                await asyncio.sleep(backoff(look))
+                if await _is_gone(bucket):
+                    return None
+            raise
+        except VendorError as error:
+            if error.code != "BucketNotEmpty":
+                raise
+        await remove_own_records(bucket)
+    raise _in_use()
+
+
+async def _forget(bucket: Bucket) -> None:
+    """Removes what is kept elsewhere about a bucket that is gone."""
+    bucket.backend.hierarchical.pop(bucket.name, None)
+    records = RecordStore(bucket)
+
+    async def check_is_gone(*_: object) -> None:
         if not await _is_gone(bucket):
-            raise
-    except VendorError as error:
-        if error.code != "BucketNotEmpty":
-            raise
-        return False
-    return True
+            raise _MadeAgain
+
+    if records.enabled and records.is_elsewhere:
+        with suppress(_MadeAgain):
+            # By name: if a listing missed it, the next bucket of this name would inherit it.
+            await cors_record.remove_record(records, check_is_gone)
+            await records.purge("", check_is_gone)
 
 
 async def _refusal_to_list(bucket: Bucket) -> str:

@@ -83,11 +83,14 @@ class HeldKey:
         )
         intent = Intent.of(self.bucket, self.ref.key, before, upload, attempt_name)
         intent.can_land = is_slow  # any other call is over when the lease is
-        earlier = lease.intent  # of another try of the same upload, which may be running still
+        # An earlier try of the same upload may be running still, and then the intent must stay.
+        covers_earlier_try = bool(lease.intent) and not await lease.has_lost_intent()
 
         async def announce(window: Window) -> None:
             intent.deadline = time.time() + window.ends - clock.now() + seconds
             await lease.write_intent(intent.text())
+            if upload and is_merge:  # an abort that came too early to find the intent shows here
+                await self.bucket.check_upload_is_open(upload.upload)
 
         try:
             return await send(
@@ -100,10 +103,8 @@ class HeldKey:
                 ends_upload=is_merge,
             )
         except S3Error as error:
-            outcome = error.outcome if isinstance(error, OutcomeUnknown) else Outcome.REFUSED
-            if outcome is not Outcome.OPEN:
-                intent.can_land, may_owe_result = False, upload and outcome is Outcome.OVER
-                await self._try_to_write(earlier or (intent.text() if may_owe_result else ""))
+            if not covers_earlier_try and await _has_come_to_nothing(error, upload):
+                await self._try_to_write("")
             raise
 
     async def end_intent(self, unrecorded: Result | None = None) -> None:
@@ -116,3 +117,11 @@ class HeldKey:
         with suppress(S3Error):  # the intent that stays is more careful than it need be
             if self.lease:
                 await self.lease.write_intent(intent)
+
+
+async def _has_come_to_nothing(failure: S3Error, upload: OpenUpload | None) -> bool:
+    if not isinstance(failure, OutcomeUnknown):
+        return True
+    with suppress(S3Error):  # an upload that is gone may be merged, or hidden by its merge
+        return failure.outcome is Outcome.OVER and (upload is None or await upload.is_open())
+    return False

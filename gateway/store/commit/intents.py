@@ -83,12 +83,20 @@ class Intent(Record):
 
 async def remove_intent_of(bucket: Bucket, upload: Upload) -> None:
     """For an upload that no merge can make an object of any more. It does not take the lock."""
-    if bucket.locks:
-        store, name = bucket.locks.store, bucket.lock_name(upload.key)
-        try:
-            text = await store.read_intent(name)
-            with suppress(S3Error):  # a later release's
-                if (intent := Intent.from_text(text)) and intent.upload_id == upload.id:
-                    await store.remove_intent(name, text)
-        except LockStoreDown as error:
-            report_outage(bucket.backend.name, error)  # it stays until its deadline
+    try:
+        # Asked again, since a try that was about to be sent may have replaced it meanwhile.
+        while bucket.locks and (text := await intent_of(bucket, upload)):
+            await bucket.locks.store.remove_intent(bucket.lock_name(upload.key), text)
+    except LockStoreDown as error:
+        report_outage(bucket.backend.name, error)  # it stays until its deadline
+
+
+async def intent_of(bucket: Bucket, upload: Upload) -> str:
+    """Empty unless the key's intent is this upload's. May raise LockStoreDown."""
+    text = (
+        await bucket.locks.store.read_intent(bucket.lock_name(upload.key)) if bucket.locks else ""
+    )
+    with suppress(S3Error):  # a later release's
+        if (intent := Intent.from_text(text)) and intent.upload_id == upload.id:
+            return text
+    return ""

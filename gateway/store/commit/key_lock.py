@@ -22,17 +22,20 @@ class KeyBusy(S3Error):
 
     def __init__(self, change: Change[Any], intent: Intent | None) -> None:
         code = "ConditionalRequestConflict" if change.condition else "SlowDown"
-        message = "Another write to this key has not ended yet. Try again."
-        if intent and intent.upload_id:
-            message = (
-                f"This key awaits the outcome of a Complete of the upload {intent.upload_id}, for "
-                f"at most {intent.seconds_left()} s more. Repeating that Complete, or an abort of "
-                "the upload, frees the key."
-            )
-        elif intent:
-            message = f"This key awaits a copy onto it, for at most {intent.seconds_left()} s more."
-        super().__init__(code, message)
+        super().__init__(code, _explanation(intent))
         self.is_own_merge = _is_own_merge(change, intent)
+
+
+def _explanation(intent: Intent | None) -> str:
+    if intent is None or not intent.seconds_left():  # past its deadline, only the lock is awaited
+        return "Another write to this key has not ended yet. Try again."
+    time_left = f"for at most {intent.seconds_left()} s more"
+    if not intent.upload_id:
+        return f"This key awaits a copy onto it, {time_left}."
+    return (
+        f"This key awaits the outcome of a Complete of the upload {intent.upload_id}, {time_left}. "
+        "An abort of that upload frees the key."
+    )
 
 
 @asynccontextmanager
@@ -73,8 +76,7 @@ async def _take(locks: Locks, change: Change[Any]) -> Lease:
         intent = Intent.from_text(busy.intent)
         if not _is_own_merge(change, intent):
             metrics.lock_timeouts(backend).inc()
-            if intent:
-                _log_block(change, intent)
+            _log_block(change, intent, clock.now() - started)
         raise KeyBusy(change, intent) from None
     finally:
         metrics.lock_wait(backend).observe(clock.now() - started)
@@ -84,16 +86,19 @@ def _is_own_merge(change: Change[Any], intent: Intent | None) -> bool:
     return intent is not None and change.upload_id != "" and intent.upload_id == change.upload_id
 
 
-def _log_block(change: Change[Any], intent: Intent) -> None:
+def _log_block(change: Change[Any], intent: Intent | None, seconds_waited: float) -> None:
+    writer = intent and {
+        "upload_id": intent.upload_id,
+        "seconds_left": intent.seconds_left(),
+        "writer": intent.client,
+        "writer_request_id": intent.request_id,
+    }
     logs.warning(
         "key_blocked",
         backend=change.bucket.backend.name,
         bucket=change.bucket.name,
         key=change.ref.key,
-        awaits="merge" if intent.upload_id else "copy",
-        upload_id=intent.upload_id,
-        seconds_left=intent.seconds_left(),
-        writer=intent.client,
-        writer_request_id=intent.request_id,
-        action="repeat the Complete, or abort the upload" if intent.upload_id else "wait",
+        seconds_waited=round(seconds_waited, 1),
+        cause=_explanation(intent),
+        **writer or {},
     )

@@ -2,12 +2,14 @@
 
 import asyncio
 import itertools
+import math
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 from gateway import clock, metrics
-from gateway.dialects.faults import Outcome, VendorError
+from gateway.dialects.faults import Fault, Outcome, VendorError, fault_error
 from gateway.dialects.wire import Call, Window
 from gateway.s3.errors import S3Error
 from gateway.store.backend.bucket import Bucket
@@ -15,9 +17,11 @@ from gateway.store.backend.content import Transfer
 from gateway.store.backend.key_state import Witness
 from gateway.store.commit.tries import Sight, Step, next_step
 from gateway.store.locks.lease import Lease
-from gateway.upstream import backoff
+from gateway.upstream import backoff, caller
 
 T = TypeVar("T")
+
+_SILENCE_CHECK_SECONDS = 1
 
 
 class OutcomeUnknown(S3Error):
@@ -58,22 +62,22 @@ async def send(
     work on the call once it has begun.
     """
     backend, tries = bucket.backend, list[Outcome]()
+    start = call.finish if isinstance(call, Transfer) else partial(backend.upstream.run, call)
+    has_body = isinstance(call, Call) or call.is_buffered
     while True:
         window = await lease.window() if lease else None
         if window and announce:
             await announce(window)
+        lands_by = window.ends + work_seconds if window else math.inf
         try:
-            if isinstance(call, Transfer):
-                return await call.finish(window)
-            return await backend.upstream.run(call, window)
+            reply = start(window)
+            return await (_await_reply(reply, lease, witness, lands_by) if lease else reply)
         except VendorError as error:
             failure = error
         tries.append(failure.outcome)
-        has_body = isinstance(call, Call) or call.is_buffered
         may_send_again = failure.transient and has_body and len(tries) < backend.settings.attempts
-        lands_by = float("inf")
-        if lease and window:
-            lands_by = min(clock.now() + lease.call_seconds, window.ends) + work_seconds
+        if lease:
+            lands_by = min(lands_by, clock.now() + lease.call_seconds + work_seconds)
 
         for looks in itertools.count():
             if tries[-1] is Outcome.OPEN and clock.now() >= lands_by:
@@ -99,6 +103,28 @@ async def send(
             raise OutcomeUnknown(failure, Outcome.OPEN if Outcome.OPEN in tries else Outcome.OVER)
         metrics.retries(backend.name).inc()
         await asyncio.sleep(backoff(len(tries) - 1))
+        if lease:
+            await lease.check_is_kept()
+
+
+async def _await_reply(
+    reply: Awaitable[T], lease: Lease, witness: Witness[Any, T] | None, lands_by: float
+) -> T:
+    """A vendor that stays silent must not keep the lock once its answer no longer matters."""
+    task, overdue = asyncio.ensure_future(reply), clock.now() + lease.call_seconds
+    try:
+        while not (await asyncio.wait([task], timeout=_SILENCE_CHECK_SECONDS))[0]:
+            is_needless = (
+                await lease.has_lost_intent()
+                or (clock.now() > lands_by and not await caller.is_waiting())
+                or (clock.now() > overdue and (await _look(witness))[1] is not None)
+            )
+            if is_needless and not task.done():
+                raise fault_error(Fault.TIMEOUT)
+        return task.result()
+    finally:
+        if task.cancel():
+            await asyncio.wait([task])
 
 
 async def _look(witness: Witness[Any, T] | None) -> tuple[Sight, T | None]:

@@ -6,7 +6,7 @@ lease is left, and is assumed to be carried out within half a lease or never.
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from gateway import clock, logs, metrics
@@ -39,13 +39,19 @@ class Lease:
     """A lock that this process holds, and renews until it lets go."""
 
     def __init__(
-        self, backend: str, hold: Hold, seconds: float, on_end: Callable[[], None]
+        self,
+        backend: str,
+        hold: Hold,
+        seconds: float,
+        on_end: Callable[[], None],
+        read_intent: Callable[[], Awaitable[str]],
     ) -> None:
         self.intent = hold.intent
         self.call_seconds = seconds / 2  # a call that has been sent lands within this time
         self._backend = backend
         self._hold = hold
         self._on_end = on_end
+        self._read_intent = read_intent
         self._lost_at = math.inf
         self._at_store = asyncio.Lock()
         self._renewal: asyncio.Task[None] | None = None
@@ -67,12 +73,19 @@ class Lease:
 
     async def check_is_kept(self) -> None:
         """Raises if the store has lost the lock before its time, as when it has been wiped."""
-        with suppress(LockStoreDown):  # then it grants the lock to nobody else either
+        with suppress(LockStoreDown):  # the lease holds for as long as it was granted
             async with self._at_store:
                 if self.is_unbroken() and not await self._hold.is_held():
                     self._lose()
         if self._lost_at < self._hold.expires:
             raise S3Error("ServiceUnavailable", "The lock store lost this write's lock. Try again.")
+
+    async def has_lost_intent(self) -> bool:
+        """An abort removes its upload's intent without waiting for the lock."""
+        with suppress(LockStoreDown):
+            async with self._at_store:
+                return bool(self.intent) and not await self._read_intent()
+        return False
 
     async def write_intent(self, intent: str) -> None:
         try:

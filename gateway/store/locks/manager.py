@@ -86,7 +86,8 @@ class Locks:
         if hold.follows_lapse:
             count_lapse(backend, "its last holder never released it")
         patience.saw(hold, hold.intent)
-        queue.holder = Lease(backend, hold, self.settings.lease_seconds, partial(self._end, name))
+        on_end, read_intent = partial(self._end, name), partial(self.store.read_intent, name)
+        queue.holder = Lease(backend, hold, self.settings.lease_seconds, on_end, read_intent)
         return queue.holder
 
     def _end(self, name: str) -> None:

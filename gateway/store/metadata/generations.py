@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from gateway import clock
 from gateway.s3.errors import S3Error
@@ -13,10 +14,18 @@ from gateway.store.metadata.at_vendor import Draft, Held
 from gateway.store.records.formats import ObjectRecord
 from gateway.store.records.object_names import Listed, generation_after, name_for
 from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords
-from gateway.store.records.store import listings_too_far_behind
-from gateway.upstream import backoff
+from gateway.store.records.store import RecordStore, listings_too_far_behind
+from gateway.upstream import backoff, caller
 
 _LOOKS = 8
+_TIDY_SECONDS = 5
+
+
+async def remove_if_quick(store: RecordStore, entries: Sequence[Entry]) -> None:
+    """It must not hold up the answer to a write that has landed. The sweep takes what is left."""
+    with suppress(S3Error, TimeoutError):
+        async with asyncio.timeout(_TIDY_SECONDS):
+            await store.remove(entries)
 
 
 class Generations:
@@ -64,8 +73,12 @@ class Generations:
     async def write(self, held: Held, record: ObjectRecord, generation: str) -> None:
         """A change like any other: if it landed late, it could outrank a later write's record."""
         name = self.name(record, generation)
-        witness = Witness[object, object](None, lambda: self._store.find(name), lambda found: found)
+        find = partial(self._store.find, name)
+        witness = Witness[object, object](None, find, lambda found: found, sees_token=True)
         await self._store.write(name, record.to_bytes(), lambda call: held.send(call, witness))
+
+    async def write_freely(self, record: ObjectRecord, generation: str) -> None:
+        await self._store.write(self.name(record, generation), record.to_bytes())
 
     async def await_listed(self, generation: str) -> list[Listed]:
         """Readers find records by listing them, and no vendor promises that this works at once."""
@@ -77,8 +90,7 @@ class Generations:
         raise listings_too_far_behind()
 
     async def remove(self, entries: Sequence[Entry]) -> None:
-        with suppress(S3Error):  # the sweep takes what is left
-            await self._store.remove(entries)
+        await remove_if_quick(self._store, entries)
 
 
 @dataclass
@@ -91,11 +103,16 @@ class RecordDraft(Draft):
     made: float = field(default_factory=clock.now)
 
     async def publish(self, held: Held) -> None:
-        generations = self.generations
+        generations, has_lock = self.generations, held.lease and held.lease.is_unbroken()
         if not self.is_written:
-            await generations.write(held, self.record, self.generation)
+            # The object is there, and its place in the order was taken while its client waited.
+            if has_lock:
+                with caller.regardless():
+                    await generations.write(held, self.record, self.generation)
+            else:
+                await generations.write_freely(self.record, self.generation)
             await generations.await_listed(self.generation)
-        elif clock.now() - self.made > GRACE_SECONDS:
+        elif not has_lock and clock.now() - self.made > GRACE_SECONDS:
             # There was time for another put of these bytes, and a delete that takes its record.
             listed = await generations.listed()
             if not listed or listed[-1].generation != self.generation:

@@ -7,7 +7,6 @@ before its object and goes after it, and a reader makes sure that the two belong
 import asyncio
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from os.path import commonprefix
 
 from gateway import clock
@@ -26,7 +25,7 @@ from gateway.s3.model import (
 from gateway.store.backend.paging import entries_near
 from gateway.store.metadata.at_vendor import Draft, Held
 from gateway.store.metadata.dropped import DroppedMetadata
-from gateway.store.metadata.generations import Generations
+from gateway.store.metadata.generations import Generations, remove_if_quick
 from gateway.store.records.formats import Attempt, ObjectRecord, StoredAttributes
 from gateway.store.records.object_names import (
     OBJECTS_FOLDER,
@@ -148,8 +147,7 @@ class MetadataInRecords(DroppedMetadata):
     async def forget(self, records: Sequence[Listed]) -> None:
         if records:
             await asyncio.sleep(GRACE_SECONDS)
-            with suppress(S3Error):  # the sweep takes what is left
-                await self._records.store.remove([each.entry for each in records])
+            await remove_if_quick(self._records.store, [each.entry for each in records])
 
     # Merges
 
@@ -168,8 +166,7 @@ class MetadataInRecords(DroppedMetadata):
         is_there = attempt.generation and attempt.twin_maker is None and record.etag_is_digest
         if not is_there:
             generation = attempt.generation or generation_at(attempt.started)
-            name = self._generations(record.key, record.etag).name(record, generation)
-            await self._records.store.write(name, record.to_bytes())
+            await self._generations(record.key, record.etag).write_freely(record, generation)
 
     def needs_record_to_succeed(self, attempt: Attempt) -> bool:
         return True

@@ -49,8 +49,12 @@ async def find_result(upload: OpenUpload, name: str, customer_key: Encryption) -
     lacks_key = upload.encryption.customer_algorithm and not customer_key
     is_provable = not (attempt and (lacks_key or not (upload.marker or attempt.expected_etag)))
     info = await upload.current_object(customer_key) if is_provable else None
-    found = await (verdict.judge(upload, attempt, info) if attempt else _judge_unsent(upload, info))
-    had_record = upload.record or (attempt and attempt.has_upload_record)
+    if attempt:
+        tried, found = [attempt], await verdict.judge(upload, attempt, info)
+    else:
+        tried = await records.all_attempts() if await records.last_try() else []
+        found = await _judge_unsent(upload, tried, info)
+    had_record = upload.record or any(each.has_upload_record for each in tried)
     if found is Verdict.OTHER_LIST or (had_record and not await records.read_upload()):
         raise S3Error("NoSuchUpload")  # an abort removes the upload's record first of all
     if attempt and info and found is Verdict.PROVEN:
@@ -114,15 +118,15 @@ async def _attempts(upload: OpenUpload, first: str) -> AsyncIterator[Attempt]:
             yield other
 
 
-async def _judge_unsent(upload: OpenUpload, info: ObjectInfo | None) -> Verdict:
+async def _judge_unsent(
+    upload: OpenUpload, others: list[Attempt], info: ObjectInfo | None
+) -> Verdict:
     """For a list that was never sent: if the object is this upload's, it is from another."""
     if info and upload.marker:
-        return Verdict.OTHER_LIST if verdict.has_marker(upload, info) else Verdict.NOT_YET
-    if info and await upload.records.last_try():
-        for other in await upload.records.all_attempts():
-            if await verdict.judge(upload, other, info) is Verdict.PROVEN:
-                return Verdict.OTHER_LIST
-    return Verdict.NOT_YET
+        is_merged = verdict.has_marker(upload, info)
+    else:
+        is_merged = Verdict.PROVEN in [await verdict.judge(upload, each, info) for each in others]
+    return Verdict.OTHER_LIST if is_merged else Verdict.NOT_YET
 
 
 async def _was_tried_since(upload: OpenUpload, attempt: Attempt | None, moment: float) -> bool:

@@ -64,6 +64,8 @@ class Source:
                 raise
             return True
         then = self.info
+        if now.tag_count != then.tag_count:
+            return True
         return (now.etag, now.modified, now.attributes) != (
             then.etag,
             then.modified,

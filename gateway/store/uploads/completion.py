@@ -21,7 +21,7 @@ from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.outcome import Undecidable, find_result
 from gateway.store.records.formats import Attempt
 from gateway.store.uploads import checks, empty
-from gateway.store.uploads.merge import Merge, MergeBusy
+from gateway.store.uploads.merge import Merge, MergeBusy, PartsCopiedAgain
 from gateway.store.uploads.request import CompleteRequest
 from gateway.upstream import backoff, caller
 
@@ -62,9 +62,10 @@ class Completion:
                 failure = error
             if isinstance(failure, OutcomeUnknown):
                 unknown_tries.append(failure.outcome)
-                self._checked = None  # a duplicate may have copied staged parts again
+            if isinstance(failure, PartsCopiedAgain):
+                self._checked = None
             may_pass = await self._may_pass(failure)
-            if failure.status >= 500 and not may_pass:
+            if failure.status in (500, 503) and not may_pass:
                 raise failure  # it promises nothing, and so needs no look
             # A duplicate that has won shows as a missing upload or part, or as a failed condition.
             with no_refusals() if unknown_tries else nullcontext():

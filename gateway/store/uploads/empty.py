@@ -4,6 +4,7 @@ A put makes the object instead. But first the upload is aborted at the vendor. O
 merge of an upload can succeed, so that decides between rivals as a merge would.
 """
 
+import time
 from collections.abc import AsyncIterator
 from contextlib import suppress
 
@@ -26,7 +27,7 @@ from gateway.store.uploads.request import CompleteRequest
 from gateway.store.writes.puts import Put
 
 
-class _Overtaken(Exception):
+class _Overtaken(S3Error):
     """A duplicate has put the object meanwhile."""
 
 
@@ -110,12 +111,14 @@ class EmptyMerge(Put):
 
 class _BelatedPut(EmptyMerge):
     async def judge(self, held: HeldKey) -> None:
-        state = await held.before()
+        state, attempt = await held.before(), self._attempt
         if await self._upload.records.read_result() or (
             state.info and has_marker(self._upload, state.info)
         ):
-            raise _Overtaken
-        if self._attempt.before not in ("", state.fingerprint):
+            raise _Overtaken("NoSuchUpload")
+        # Until an intent's deadline, a put that has landed is recorded before it is replaced.
+        is_covered = held.lease and time.time() < attempt.started + self.bucket.backend.slow_seconds
+        if not is_covered and attempt.before not in ("", state.fingerprint):
             # The first put may have landed and been replaced. A second would undo that write.
             raise S3Error("NoSuchUpload")
         await self._judge_condition(held)

@@ -9,8 +9,9 @@ from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import Attributes, Encryption, Upload
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.key_state import Witness
-from gateway.store.commit.intents import remove_intent_of
+from gateway.store.commit.intents import intent_of, remove_intent_of
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
+from gateway.store.locks.base import LockStoreDown
 from gateway.store.metadata import metadata_of
 from gateway.store.records.formats import StoredAttributes, UploadRecord
 from gateway.store.records.uploads import UploadRecords
@@ -88,15 +89,8 @@ async def abort_upload(bucket: Bucket, upload: Upload) -> None:
         await send_abort(bucket, upload)
     except OutcomeUnknown:
         with no_refusals():
-            if await bucket.is_open(upload):
+            if await bucket.is_open(upload) or not await _is_unmerged(bucket, upload, records):
                 raise
-            # If no Complete was sent, this abort has ended it. The sweep takes `upload` first.
-            if (
-                not records.enabled
-                or await records.all_attempts()
-                or not await records.read_upload()
-            ):
-                raise S3Error("NoSuchUpload") from None
     else:
         await remove_intent_of(bucket, upload)
     if records.enabled:
@@ -110,3 +104,18 @@ async def send_abort(bucket: Bucket, upload: Upload) -> None:
     """Returns only on the vendor's word. That the upload is gone does not show who ended it."""
     witness = Witness(True, lambda: bucket.is_open(upload), lambda is_open: None)
     await send(bucket, bucket.dialect.abort_upload(upload), None, witness, ends_upload=True)
+
+
+async def _is_unmerged(bucket: Bucket, upload: Upload, records: UploadRecords) -> bool:
+    """For an upload that has just gone: whether it is sure that no Complete has ended it."""
+    if not records.enabled:
+        return False
+    if attempts := await records.all_attempts():
+        # Under locks a merge has an intent from before it is sent until its result is recorded.
+        try:
+            if not bucket.locks or await intent_of(bucket, upload) or await records.read_result():
+                return False
+        except LockStoreDown:
+            return False
+    # An empty upload's Complete aborts it too. The sweep takes `upload` before any attempt.
+    return all(each.size for each in attempts) and await records.read_upload() is not None

@@ -1,11 +1,8 @@
 """One try at having the vendor merge the parts."""
 
-import asyncio
-from collections.abc import Coroutine, Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Sequence
 
-from gateway.dialects.faults import Outcome, VendorError
+from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Attributes, ObjectRef, Part, Written
 from gateway.store.commit import conditions
@@ -13,7 +10,6 @@ from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.sending import OutcomeUnknown
 from gateway.store.listings.wait import Effect
-from gateway.store.locks.base import LockStoreDown
 from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.recording import (
     as_shown,
@@ -24,14 +20,16 @@ from gateway.store.proof.recording import (
 from gateway.store.records.formats import Attempt, Result
 from gateway.store.uploads.request import CompleteRequest
 
-_INTENT_CHECK_SECONDS = 1
-
 
 class MergeBusy(S3Error):
     """Another Complete of this upload is at work, or has just ended it."""
 
     def __init__(self) -> None:
         super().__init__("InternalError", "The backend failed to merge the parts. Try again.")
+
+
+class PartsCopiedAgain(OutcomeUnknown):
+    """A duplicate has copied the staged parts too, and under KMS that changes their ETags."""
 
 
 async def confirm_merge(
@@ -81,11 +79,9 @@ class Merge(Change[Written]):
             acl=upload.record.acl if upload.record else "", encryption=request.customer_key
         )
         call = bucket.dialect.complete_upload(request.upload, self._parts, carried, self.condition)
-        merging = held.send_with_intent(
-            call, None, bucket.backend.slow_seconds, upload, request.name
-        )
         try:
-            return await (self._unless_aborted(held, merging) if held.lease else merging)
+            seconds = bucket.backend.slow_seconds
+            return await held.send_with_intent(call, None, seconds, upload, request.name)
         except VendorError as error:
             raise self._explained(error) from None
 
@@ -101,23 +97,6 @@ class Merge(Change[Written]):
     def effects(self, result: Written) -> Sequence[Effect]:
         return [Effect.of_write(self.ref.key, result)]
 
-    async def _unless_aborted(
-        self, held: HeldKey, merging: Coroutine[Any, Any, Written]
-    ) -> Written:
-        """An abort removes the intent. A call that stays silent must then not keep the lock."""
-        assert held.lease and self.bucket.locks
-        store, name = self.bucket.locks.store, self.bucket.lock_name(self.ref.key)
-        task = asyncio.create_task(merging)
-        try:
-            while not (await asyncio.wait([task], timeout=_INTENT_CHECK_SECONDS))[0]:
-                with suppress(LockStoreDown):
-                    if held.lease.intent and not await store.read_intent(name) and not task.done():
-                        raise OutcomeUnknown(MergeBusy(), Outcome.OPEN)
-            return task.result()
-        finally:
-            if task.cancel():
-                await asyncio.wait([task])
-
     def _explained(self, error: VendorError) -> S3Error:
         is_refusal = error.code in (
             "PreconditionFailed",
@@ -127,8 +106,7 @@ class Merge(Change[Written]):
         if error.code == "NoSuchUpload" or (error.vendor_status == 409 and not is_refusal):
             return MergeBusy()
         if error.code == "InvalidPart" and self._upload.is_staged:
-            # A duplicate has copied the parts again, and under KMS that changes their ETags.
-            return OutcomeUnknown(MergeBusy())
+            return PartsCopiedAgain(MergeBusy())
         has_gaps = self._parts[-1].number != len(self._parts)
         if has_gaps and self.bucket.can.needs_consecutive_parts and "InvalidPart" in error.code:
             return S3Error(

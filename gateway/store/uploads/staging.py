@@ -7,11 +7,12 @@ from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.model import NO_ENCRYPTION, ObjectRef, Part
-from gateway.store.commit.sending import send
+from gateway.store.commit.sending import OutcomeUnknown, send
 from gateway.store.proof.open_upload import OpenUpload
+from gateway.store.uploads.merge import MergeBusy
 from gateway.upstream import backoff
 
-_CONFLICTS = 5
+_TRIES = 5
 
 
 async def unstage(upload: OpenUpload, parts: list[Part]) -> list[Part]:
@@ -23,17 +24,18 @@ async def unstage(upload: OpenUpload, parts: list[Part]) -> list[Part]:
         staged = ObjectRef(store.prefix + upload.records.staged_name(part.number))
         source = CopySource(store.home.name, staged, part.etag)
         call = dialect.copy_part(upload.upload, number, source, None, NO_ENCRYPTION)
-        conflicts = 0
-        while True:
+        for tries in range(_TRIES):
             try:
                 return Part(number, (await send(upload.bucket, call)).etag, part.size)
+            except OutcomeUnknown:  # no client sees these parts, so two landings do no harm
+                if tries + 1 >= upload.bucket.backend.settings.attempts:
+                    raise
             except VendorError as error:
                 if error.code in ("NoSuchKey", "PreconditionFailed"):
                     raise S3Error("InvalidPart", f"Part {part.number} has changed.") from None
-                # A duplicate of this Complete may be copying the same part.
-                if error.vendor_status != 409 or conflicts == _CONFLICTS:
+                if error.vendor_status != 409:  # a duplicate is copying or merging this part
                     raise
-            await asyncio.sleep(backoff(conflicts, first=0.5))
-            conflicts += 1
+            await asyncio.sleep(backoff(tries, first=0.5))
+        raise MergeBusy
 
     return await map_bounded(copy, list(enumerate(parts, 1)))

@@ -8,7 +8,15 @@ from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import FULL_OBJECT, type_of
 from gateway.s3.conditions import Span
 from gateway.s3.limits import MIB
-from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
+from gateway.s3.model import (
+    Attributes,
+    Checksum,
+    ObjectInfo,
+    ObjectRef,
+    Tags,
+    WriteCondition,
+    Written,
+)
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import BUFFERED_BYTES, Content, Damaged
 from gateway.store.backend.key_state import KeyState
@@ -42,9 +50,10 @@ class Copy:
         """The version `null` counts, since the copy may replace it."""
         return any(self.source.is_at(self.bucket, self.key, each) for each in ("", "null"))
 
-    async def check_source_again(self) -> None:
+    async def check_source_again(self, tags: Tags | None = None) -> None:
         """It was read a while ago, and must not bring back what has been replaced since."""
-        if self.is_onto_itself and await self.source.has_changed():
+        source = self.source
+        if await source.has_changed() or (tags is not None and await source.stored.tags() != tags):
             raise source_changed()
 
     @property
@@ -95,12 +104,12 @@ class _StreamedCopy(Put):
         self._copy = copy
 
     async def judge(self, held: HeldKey) -> None:
-        copy = self._copy
+        copy, tags = self._copy, self._attributes.tags
         await super().judge(held)
-        await copy.check_source_again()
-        keeps_own_tags = copy.is_onto_itself and not copy.replaces_tags
-        if keeps_own_tags and await copy.source.stored.tags() != self._attributes.tags:
-            raise source_changed()
+        if held.lease or copy.is_onto_itself:
+            # Mostly there are none, and a HEAD that counts tags shows if that is still so.
+            reads_tags = not copy.replaces_tags and (tags or copy.is_onto_itself)
+            await copy.check_source_again(tags if reads_tags else None)
 
 
 class _VendorCopy(Change[Written]):

@@ -1,5 +1,6 @@
 """DeleteObject and DeleteObjects."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 
@@ -70,23 +71,34 @@ def _is_usable(bucket: Bucket, key: str) -> bool:
 async def _delete_one_by_one(bucket: Bucket, targets: Sequence[Target]) -> list[Deleted]:
     """SDKs do not retry a key's own error. So trouble that is not about a key fails the request."""
     troubles: list[S3Error] = []
+    outcomes: dict[Target, Deleted] = {}
+    by_key: dict[str, list[Target]] = defaultdict(list)
+    for target in targets:
+        by_key[target[0].key].append(target)
 
-    async def delete(target: Target) -> Deleted:
-        ref, condition = target
-        try:
-            if not troubles:  # those under way are left to end, or they would strand their locks
+    async def delete_in_turn(versions: list[Target]) -> None:
+        """They share a lock, and must not give up waiting for each other."""
+        error: S3Error | None = None
+        for ref, condition in versions:
+            if troubles:  # those under way are left to end, or they would strand their locks
+                return
+            try:
+                if isinstance(error, KeyBusy):
+                    raise error
                 bucket.check_key(ref.key)
-                return await commit(_DeleteAmongMany(bucket, ref, condition))
-        except S3Error as error:
-            if error.status not in (500, 503) or isinstance(error, KeyBusy):
-                return Deleted(ref, error_code=error.code, error_message=error.message)
-            troubles.append(error)
-        return Deleted(ref)
+                outcomes[ref, condition] = await commit(_DeleteAmongMany(bucket, ref, condition))
+            except S3Error as raised:
+                error = raised
+                outcomes[ref, condition] = Deleted(
+                    ref, error_code=error.code, error_message=error.message
+                )
+                if error.status in (500, 503) and not isinstance(error, KeyBusy):
+                    troubles.append(error)
 
-    outcomes = await map_bounded(delete, targets)
+    await map_bounded(delete_in_turn, list(by_key.values()))
     if troubles:
         raise troubles[0]
-    return outcomes
+    return [outcomes[target] for target in targets]
 
 
 def _effects(outcomes: Sequence[Deleted]) -> list[Effect]:

@@ -20,6 +20,8 @@ def check(case):
 def _judge_new_object(case, write):
     own = [each for each in case.landings(write) if each.time <= write.end and each.after]
     made = [each.after[-1] for each in own]
+    if write.kind == h.COMPLETE and not own and _passes_for_an_identical_upload(case, write):
+        return rules.SHARED_RECORD
     if not write.is_conditional and write.kind != h.COMPLETE:
         # Another write may have left the very object that this one asks for.
         made += [state[-1] for state in case.states(write) if state and state[-1].id == h.NULL]
@@ -38,7 +40,27 @@ def _judge_new_object(case, write):
         return rules.SHARED_RECORD
     if own and _was_replaced_before_its_record(case, write, own[0]):
         return None
+    if own and case.may_have_been_emptied(write):
+        return rules.EMPTIED
+    if (
+        write.kind == h.COMPLETE
+        and not right
+        and case.has_rival_list(write)
+        and case.was_merged_apart(write)
+    ):
+        return rules.SPLIT_RECORDS
     return rules.WRONG_RESULT if right else rules.FALSE_SUCCESS
+
+
+def _passes_for_an_identical_upload(case, complete):
+    """Its abort met a fault, and the object of an overlapping upload shows its record."""
+    aborts = [each for each in case.on_upload[complete.upload] if each.kind == h.ABORT]
+    shown = [each for each in case.versions_during(complete) if each.content]
+    return any(case.faults_of(each) for each in aborts) and any(
+        case.fits(complete, version, complete.end) and case.may_share_a_record(attempt, version)
+        for version in shown
+        for attempt in case.attempts(complete)
+    )
 
 
 def _was_replaced_before_its_record(case, write, landing):
@@ -89,7 +111,14 @@ def _judge_attribute(case, write):
 
 def _judge_abort(case, abort):
     is_true = case.aborted_at(abort.upload) <= abort.end and not case.merge_of(abort)
+    if not is_true and case.faults_of(abort) and _met_a_merge_apart(case, abort):
+        return rules.SPLIT_RECORDS
     return None if is_true else rules.FALSE_SUCCESS
+
+
+def _met_a_merge_apart(case, abort):
+    hiding = [each for each in case.merges_hiding_upload(abort) if each.replica != abort.replica]
+    return case.was_merged_apart(abort) or (case.setup.splits_records and hiding)
 
 
 _SUCCESSES = {

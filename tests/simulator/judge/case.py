@@ -168,7 +168,28 @@ class Case:
         was_hindered = any(not call.has_fault(*faults.FLIPS_OUT) for call in calls)
         is_unseen = faults.FLIP_OUT_UNSEEN in self.faults_of(part)
         has_no_records = not self.setup.shares_records
-        return part.answer == h.NO_ANSWER or was_hindered or (is_unseen and has_no_records)
+        is_recorded_apart = self.setup.splits_records and any(
+            each.kind == h.LIST_PARTS and each.replica != part.replica
+            for each in self.on_upload[part.upload]
+        )
+        is_lost = part.answer == h.NO_ANSWER or was_hindered or (is_unseen and has_no_records)
+        return is_lost or is_recorded_apart
+
+    def was_merged_apart(self, request):
+        """Its upload was merged by the other replica, whose records it cannot see."""
+        merge = self.merge_of(request)
+        return self.setup.splits_records and merge and merge.call.replica != request.replica
+
+    def may_have_been_emptied(self, put):
+        """On JSS without locks: a DeleteBucket removed an object's record while the put ran."""
+        if not self.setup.attributes_are_in_records or self.setup.locks or put.kind != h.PUT:
+            return False
+        return any(
+            call.kind == h.DELETE_OBJECT_RECORD and call.ended > put.start
+            for each in self.on_key[put.bucket]
+            if each.kind == h.DELETE_BUCKET and each.start < self.over(put)
+            for call in self.calls(each)
+        )
 
     def may_share_a_record(self, request, version):
         """On JSS without locks: the request overlapped another write of this version's bytes."""

@@ -47,7 +47,23 @@ def _rule_broken_by(case, landing, request):
     is_of_a_record = keeps_bytes or has_its_bytes or follows_its_record
     if rule and is_of_a_record and case.may_share_a_record(request, after):
         return rules.SHARED_RECORD
+    if rule and is_of_a_record and case.may_have_been_emptied(request):
+        return rules.EMPTIED
+    if rule == rules.TWICE and _is_another_empty_complete(case, landing, request):
+        return rules.EMPTY_AGAIN
     return rule
+
+
+def _is_another_empty_complete(case, landing, request):
+    """Each request still sends only one put."""
+    puts = [each.call for each in case.landings(request) if each.call.kind == h.PUT]
+    is_own_first = sum(each.label == landing.call.label for each in puts) == 1
+    return (
+        request.kind == h.COMPLETE
+        and landing.call in puts
+        and is_own_first
+        and not case.setup.locks
+    )
 
 
 def _judge_landing(case, landing, request):

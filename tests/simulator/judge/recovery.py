@@ -2,6 +2,7 @@
 
 from tests.simulator.judge import rules
 from tests.simulator.judge.rules import Finding
+from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
 from tests.simulator.rig.world import CONTROL, PROBE, recovery_seconds_after_work
 
@@ -19,7 +20,8 @@ def check(case):
     for key in dict.fromkeys(each.key for each in closing):
         probes = [each for each in closing if each.key == key and each.label.startswith(PROBE)]
         if probes and (late := _late_probe(case, probes)):
-            yield Finding(rules.BLOCKED, late.end, late, late)
+            is_admitted = probes[-1].answer == h.OK and _has_troubled_abort(case, key)
+            yield Finding(rules.UNFREED if is_admitted else rules.BLOCKED, late.end, late, late)
     if not case.is_denied_for_good(history.calm_since):
         for request in closing:
             has_failed = request.answer in (h.NO_ANSWER, *h.SERVER_ERRORS)
@@ -69,6 +71,32 @@ def _leaves_work_open(case, request):
         each.kind in (h.COMPLETE, h.ABORT) and each.answer == h.OK
         for each in case.on_upload[request.upload]
         if each.start < case.history.calm_since
+    )
+
+
+def _has_troubled_abort(case, key):
+    """A fault befell the lock store, or a Complete that was about to be sent, during the abort."""
+
+    def is_troubled(abort):
+        if any(
+            each.has_fault(*faults.LOCK_STORE_FAULTS)
+            for each in case.faulty_calls(abort.start, abort.end)
+        ):
+            return True
+        completes = (each for each in case.on_upload[abort.upload] if each.kind == h.COMPLETE)
+        overlapping = [
+            each for each in completes if each.start < abort.end and case.over(each) > abort.start
+        ]
+        return any(
+            call.has_fault(*faults.OUTAGES)
+            for each in overlapping
+            for call in case.faulty_calls(each.start, case.over(each))
+        )
+
+    return any(
+        is_troubled(each)
+        for each in case.on_key[key]
+        if (each.kind, each.answer) == (h.ABORT, h.OK)
     )
 
 

@@ -23,7 +23,8 @@ CREATE_UPLOAD, PART, LIST_PARTS, ABORT = "create-upload", "part", "list-parts", 
 CREATE_BUCKET, DELETE_BUCKET, SET_VERSIONING = "create-bucket", "delete-bucket", "set-versioning"
 # Calls have those kinds, these, and kinds such as "write-result-record".
 MERGE, BUCKET_LOOK = "merge", "look-at-bucket"
-WRITE_OBJECT_RECORD, WRITE_RESULT_RECORD = "write-object-record", "write-result-record"
+WRITE_OBJECT_RECORD, DELETE_OBJECT_RECORD = "write-object-record", "delete-object-record"
+WRITE_RESULT_RECORD = "write-result-record"
 
 # An answer is one of these, or S3's error code.
 OK, NO_ANSWER, CUT_SHORT = "ok", "no answer", "body cut short"

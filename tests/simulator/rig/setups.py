@@ -71,6 +71,11 @@ class Setup:
         return first.records == second.records != OFF
 
     @property
+    def splits_records(self):
+        first, second = self.replicas
+        return first.records != second.records
+
+    @property
     def has_versions(self):
         return self.bucket in (VERSIONED, SUSPENDED)
 

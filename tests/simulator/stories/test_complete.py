@@ -2,6 +2,8 @@
 
 import asyncio
 
+import pytest
+
 from tests.simulator.rig import history as h
 from tests.simulator.rig import s3
 from tests.simulator.rig.setups import (
@@ -112,3 +114,30 @@ async def test_without_locks_the_repeat_of_an_empty_complete_spares_a_later_put(
     later = await s.b.put()
     await s.b.complete(upload, parts)
     assert (await s.b.read()).told["etag"] == later.told["etag"]
+
+
+@pytest.mark.parametrize("fault", ["merge=late:20", "part=reply-lost"])
+@story(Setup("cos", STAGED))
+async def test_a_staged_upload_outlives_one_lost_call(s, fault):
+    upload, parts = await s.upload()
+    s.fail(fault)
+    assert (await s.a.complete(upload, parts)).answer == h.OK
+
+
+@story(Setup("oss"))
+async def test_an_empty_upload_whose_put_was_never_sent_survives_another_write(s):
+    upload = await s.a.create_upload()
+    parts = [await s.a.put_part(upload, body=b"")]
+    s.fail("abort=reply-lost")
+    async with s.during(s.a.complete(upload, parts), after="abort") as complete:
+        queued = asyncio.create_task(s.b.put())
+    assert (complete.result().answer, (await queued).answer) == (h.OK, h.OK)
+
+
+@story(Setup("oss", locks=False))
+async def test_another_list_does_not_wait_for_an_upload_that_was_aborted(s):
+    upload, parts = await s.upload()
+    async with s.during(s.a.complete(upload, parts), after="list-parts"):
+        await s.b.abort(upload)
+    other = await s.b.complete(upload, [parts[0]._replace(number=2)])
+    assert (other.answer, other.end < 1) == ("NoSuchUpload", True)

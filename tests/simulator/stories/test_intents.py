@@ -10,6 +10,7 @@ from tests.simulator.rig.setups import (
     ELSEWHERE,
     OFF,
     ON,
+    SCRATCH_KEY,
     Setup,
 )
 from tests.simulator.story import story
@@ -127,3 +128,22 @@ async def test_a_merge_that_is_sent_late_gets_its_whole_time_from_then(s, later)
     client = s.client("c", replica=1, tries=30)
     answered = await (client.put() if later == "put" else client.complete(upload, parts))
     assert answered.answer == h.OK and answered.end > 28
+
+
+@pytest.mark.parametrize("after", ["write-attempt-record", "merge"])
+@story(Setup("oss"))
+async def test_an_abort_during_a_second_try_frees_the_key(s, after):
+    upload, parts = await lose_a_merge(s)
+    await asyncio.sleep(10)  # the dead replica's lease has run out
+    s.fail_if_it_comes("merge=dropped")
+    async with s.during(s.b.complete(upload, parts), after=after):
+        assert (await s.a.abort(upload)).answer == h.OK
+    assert (await s.a.put()).answer == h.OK
+
+
+@story(Setup("oss"))
+async def test_an_abort_whose_reply_is_lost_succeeds_after_a_refused_complete(s):
+    upload, parts = await s.upload(key=SCRATCH_KEY)
+    s.fail("merge=denied:0.001", "abort=reply-lost")
+    await s.a.complete(upload, parts)
+    assert [(await each).answer for each in (s.b.abort(upload), s.b.delete_bucket())] == [h.OK] * 2

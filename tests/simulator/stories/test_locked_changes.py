@@ -1,8 +1,11 @@
 """Whatever changes what a key shows takes its lock, and checks again what it read without."""
 
+import pytest
+
 from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import (
     KEY,
+    OTHER_KEY,
     Setup,
 )
 from tests.simulator.story import LARGE, story
@@ -50,3 +53,13 @@ async def test_a_vendors_copy_onto_itself_keeps_metadata_that_was_replaced_meanw
     await s.a.put(size=LARGE)
     async with s.during(s.a.copy(KEY, encryption=h.AES), after="head"):
         await s.b.copy(KEY, stamp="newer")
+
+
+@pytest.mark.parametrize("later", ["put", "set_tags"])
+@story(Setup("oss"))
+async def test_a_slow_copy_does_not_replace_a_later_copy_of_the_same_source(s, later):
+    await s.a.put(OTHER_KEY)
+    async with s.during(s.a.copy(OTHER_KEY), after="get") as slow:
+        await getattr(s.b, later)(OTHER_KEY)
+        await s.b.copy(OTHER_KEY)
+    assert slow.result().answer == "ServiceUnavailable"

@@ -1,5 +1,9 @@
 """On JSS an object and its record are written and read apart, and clients cannot tell."""
 
+import asyncio
+
+import pytest
+
 from tests.simulator.rig.setups import (
     ReplicaSetup,
     Setup,
@@ -28,3 +32,16 @@ async def test_a_read_does_not_show_the_metadata_of_a_put_that_has_failed(s):
         await s.b.put()
         s.fail("put=crash-before")
         await s.b.put(body=b"the same")
+
+
+@pytest.mark.parametrize("fault", ["put=hang-up:1", "write-object-record=dropped"])
+@pytest.mark.parametrize("locks", [True, False])
+def test_a_put_of_identical_bytes_that_has_landed_gets_its_record(fault, locks):
+    async def race(s):
+        await s.a.put(body=b"the same")
+        s.fail(fault)
+        await s.a.put(body=b"the same", stamp="new")
+        await asyncio.sleep(2)
+        assert (await s.b.read()).told["stamp"] == "new"
+
+    story(Setup("jss", locks=locks))(race)()

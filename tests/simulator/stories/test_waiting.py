@@ -98,3 +98,23 @@ async def test_a_batch_fails_as_a_whole_while_the_lock_store_is_down(s):
     await s.a.read(kind=h.HEAD)
     await s.a.delete_batch()
     assert b"DeleteResult" not in s.a.last_body and b"ServiceUnavailable" in s.a.last_body
+
+
+@pytest.mark.parametrize("size", [100, LARGE])
+@pytest.mark.parametrize(
+    "fault", ["swallowed", "slow-reply:100", "dropped", "reply-lost", "false-500", "late:5"]
+)
+@story(Setup("oss").with_replicas(**DEFAULTS))
+async def test_a_creator_with_three_tries_outlives_one_lost_call(s, fault, size):
+    s.fail(f"put={fault}")
+    assert (
+        await s.client("c", tries=3, patience=60).put(size=size, create_only=True)
+    ).answer == h.OK
+
+
+@story(Setup("oss").with_replicas(**DEFAULTS))
+async def test_a_silent_copy_whose_client_has_left_frees_its_key_at_the_deadline(s):
+    await s.a.put(OTHER_KEY, size=LARGE)
+    s.fail("copy=swallowed")
+    await s.client("c", patience=60).copy(OTHER_KEY)
+    assert (await s.client("d", tries=10).put()).answer == h.OK and now() < 100

@@ -103,9 +103,9 @@ class LockFiles:
             os.fsync(file.fileno())
         flush_to_disk(f"{self.root}/notes")
 
-    def remove_intent(self, intent_id: str) -> None:
+    def remove_intent(self, intent_id: str, *, or_raise: bool = False) -> None:
         if intent_id:
-            with suppress(OSError):  # left to the sweep
+            with suppress(FileNotFoundError if or_raise else OSError):  # else left to the sweep
                 os.unlink(self._intents + intent_id)
 
     def flush(self) -> None:

@@ -56,7 +56,7 @@ class FileLockStore(LockStore):
         with _disk_errors(self._root):
             for stamp in lock.stamps():
                 if lock.read_intent(stamp) == intent:
-                    lock.remove_intent(stamp.intent)
+                    lock.remove_intent(stamp.intent, or_raise=True)
 
     async def close(self) -> None:
         if self._sweeper:
