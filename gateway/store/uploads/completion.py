@@ -29,6 +29,13 @@ MAX_FAILED_MERGES = 4
 MAX_FAILED_LOOKS = 8
 
 
+def _may_pass(failure: S3Error) -> bool:
+    """Whether another try could go better, should the upload turn out to be open."""
+    if isinstance(failure, KeyBusy):
+        return failure.is_own_merge  # another replica's merge of this upload is worth the wait
+    return isinstance(failure, OutcomeUnknown | MergeBusy) or failure.code == "NoSuchUpload"
+
+
 class Completion:
     """It belongs to the server, so that a merge that was sent is seen through to its end."""
 
@@ -39,6 +46,7 @@ class Completion:
         self._bucket = bucket
         self._request = request
         self._checked: tuple[Attempt, list[Part]] | None = None
+        self._unknown_tries: list[Outcome] = []
         self.task = asyncio.create_task(self._run())
 
     async def is_waiting(self) -> bool:
@@ -48,43 +56,51 @@ class Completion:
         return False
 
     async def _run(self) -> Written:
-        """Tries a merge. If that fails and the upload is gone, it looks for the result."""
         caller.current_caller.set(self)
-        backend = self._bucket.backend
         await conditions.check_can_be_kept(self._bucket, self._request.condition)
         upload = await OpenUpload.load(self._bucket, self._request.upload)
-        self.encryption, deadline = upload.encryption, clock.now() + backend.slow_seconds
-        unknown_tries, turns = list[Outcome](), itertools.count()
+        self.encryption = upload.encryption
+        deadline, turns = clock.now() + self._bucket.backend.slow_seconds, itertools.count()
         while True:
             try:
-                return await self._merge(upload)
-            except S3Error as error:
-                failure = error
-            if isinstance(failure, OutcomeUnknown):
-                unknown_tries.append(failure.outcome)
-            if isinstance(failure, PartsCopiedAgain):
-                self._checked = None
-            may_pass = await self._may_pass(failure)
-            if failure.status in (500, 503) and not may_pass:
-                raise failure  # it promises nothing, and so needs no look
-            # A duplicate that has won shows as a missing upload or part, or as a failed condition.
-            with no_refusals() if unknown_tries else nullcontext():
-                if written := await self._await_result(upload, failure, bool(unknown_tries)):
+                if written := await self._try(upload, deadline):
                     return written
-            may_pass &= len(unknown_tries) < MAX_FAILED_MERGES and clock.now() < deadline
-            step = next_step(
-                unknown_tries,
-                Sight.NO_CHANGE,
-                has_lock=False,
-                ends_upload=True,
-                may_send_again=may_pass,
-            )
-            if step is Step.FAIL:
-                raise MergeBusy() if failure.code == "NoSuchUpload" else failure
-            if step is Step.GIVE_UP:
-                raise OutcomeUnknown(failure)
-            metrics.retries(backend.name).inc()
+            except caller.CallerGone:
+                if not await self.is_waiting():  # a retry may have joined since
+                    raise
+            metrics.retries(self._bucket.backend.name).inc()
             await asyncio.sleep(backoff(next(turns), first=0.2))
+
+    async def _try(self, upload: OpenUpload, deadline: float) -> Written | None:
+        """One merge, and if that fails a look at the upload. None if it is to be tried again."""
+        try:
+            return await self._merge(upload)
+        except caller.CallerGone:
+            raise
+        except S3Error as error:
+            failure, tries = error, self._unknown_tries
+        if isinstance(failure, OutcomeUnknown):
+            tries.append(failure.outcome)
+        if isinstance(failure, PartsCopiedAgain):
+            self._checked = None
+        may_pass = _may_pass(failure)
+        if failure.status in (500, 503) and not may_pass:
+            raise failure  # it promises nothing, and so needs no look
+        # A duplicate that has won shows as a missing upload or part, or as a failed condition.
+        with no_refusals() if tries else nullcontext():
+            if written := await self._await_result(upload, is_gone=failure.code == "NoSuchUpload"):
+                return written
+
+        may_pass &= len(tries) < MAX_FAILED_MERGES and clock.now() < deadline
+        step = next_step(
+            tries, Sight.NO_CHANGE, has_lock=False, ends_upload=True, may_send_again=may_pass
+        )
+        if step is Step.FAIL:
+            raise MergeBusy() if failure.code == "NoSuchUpload" else failure
+        if step is Step.GIVE_UP:
+            raise OutcomeUnknown(failure)
+        await caller.check_caller_waits()
+        return None
 
     async def _merge(self, upload: OpenUpload) -> Written:
         attempt, parts = self._checked = self._checked or await checks.draft_attempt(
@@ -94,24 +110,14 @@ class Completion:
             return await commit(empty.EmptyMerge(upload, self._request, attempt))
         return await commit(Merge(upload, self._request, attempt, parts))
 
-    async def _may_pass(self, failure: S3Error) -> bool:
-        """Whether another try could go better, should the upload turn out to be open."""
-        if isinstance(failure, caller.CallerGone):
-            return await self.is_waiting()  # a retry may have joined since
-        if isinstance(failure, KeyBusy):  # another replica's merge of this upload is worth a wait
-            return failure.is_own_merge and await self.is_waiting()
-        return isinstance(failure, OutcomeUnknown | MergeBusy) or failure.code == "NoSuchUpload"
-
-    async def _await_result(
-        self, upload: OpenUpload, failure: S3Error, is_in_doubt: bool
-    ) -> Written | None:
+    async def _await_result(self, upload: OpenUpload, *, is_gone: bool) -> Written | None:
         """None if the upload is open. A running merge can hide it, so this may take as long."""
-        is_gone, failed_looks = failure.code == "NoSuchUpload", 0
+        failed_looks = 0
         for looks in itertools.count():
             try:
                 if (looks or not is_gone) and await upload.is_open():
                     break
-                if is_in_doubt and not upload.records.enabled:
+                if self._unknown_tries and not upload.records.enabled:
                     raise Undecidable
                 if written := await self._result(upload):
                     self.is_recovered = True

@@ -2,8 +2,8 @@
 
 from tests.simulator.judge import rules
 from tests.simulator.judge.rules import Finding
+from tests.simulator.rig import faults, setups
 from tests.simulator.rig import history as h
-from tests.simulator.rig import setups
 
 
 def check(case):
@@ -22,7 +22,9 @@ def _rule_broken_by(case, landing, request, earlier):
     if any(each.call.label == request.label for each in earlier):
         return rules.TWICE
     if is_after_answer and request.answer == h.OK:
-        return rules.TWICE
+        # Its last call had no reply, and the bucket was found as it had asked for.
+        calls = [each for each in case.calls(request) if each.kind == asked]
+        return rules.LATE_CALL if calls[-1] is landing.call else rules.TWICE
     if is_after_answer and request.is_refused:
         return rules.REFUSED_BUT_DONE
     is_overtaken = earlier and case.sender_of(earlier[-1].call).start >= request.end
@@ -47,5 +49,7 @@ def is_true_error(case, request):
         )
         lag = case.setup.listing_lag_seconds * (case.setup.cloud == "cos")
         return has_upload or any(case.history.states[key].during(request.start - lag, request.end))
+    if request.answer == "BucketAlreadyExists":  # OSS's word, which only a listing can correct
+        return faults.DENIED in case.faults_of(request) and True in _exists(case, request)
     exists = {"NoSuchBucket": False, "BucketAlreadyOwnedByYou": True}.get(request.answer)
     return exists in _exists(case, request)
