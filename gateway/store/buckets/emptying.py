@@ -3,6 +3,8 @@
 A write's records come before its object. So a bucket can look empty while they are needed.
 """
 
+from collections.abc import Sequence
+
 from gateway.concurrency import map_bounded
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry, ListQuery, ObjectRef
@@ -20,7 +22,7 @@ from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER
 
 async def remove_own_records(bucket: Bucket) -> None:
     """Also when records are off or elsewhere now: an earlier setting may have left some."""
-    records, backend = RecordStore(bucket, in_own_bucket=True), bucket.backend
+    records = RecordStore(bucket, in_own_bucket=True)
 
     async def check_is_empty() -> None:
         stored = bucket.list_versions if await bucket.versioning() else bucket.list_objects
@@ -30,27 +32,38 @@ async def remove_own_records(bucket: Bucket) -> None:
         async for _ in records.entries(OTHER_BUCKETS_FOLDER):
             raise S3Error("BucketNotEmpty", "This bucket holds records of other buckets.")
 
-    async def await_its_write(entry: Entry) -> None:
-        folder, is_attempt, _ = entry.key.partition("/attempts/")
-        record: ObjectRecord | UploadRecord | None = None
-        if is_attempt and not await records.find(f"{folder}/{RESULT_NAME}"):
-            record = await records.read(f"{folder}/upload", UploadRecord)
-        elif bucket.locks and entry.key.startswith(OBJECTS_FOLDER):
-            record = await records.read(entry.key, ObjectRecord)
-        if record and bucket.locks:
-            await commit(_Nothing(bucket, ObjectRef(record.key)))
-        elif record:
-            await check_is_empty()
-            raise S3Error("SlowDown", "A Complete in this bucket may still be running.")
-
     async def check_is_unneeded(batch: list[Entry]) -> None:
-        since = backend.upstream.clock.now() - MERGE_TIME_FACTOR * backend.slow_seconds
-        await map_bounded(await_its_write, [each for each in batch if each.modified >= since])
+        has_hidden_merge = await await_writes(bucket, records, batch)
         await check_is_empty()
+        if has_hidden_merge:
+            raise S3Error("SlowDown", "A Complete in this bucket may still be running.")
 
     await check_is_empty()
     await records.await_listing(UPLOADS_FOLDER + "bucket/")
     await records.purge("", check_is_unneeded)
+
+
+async def await_writes(bucket: Bucket, records: RecordStore, entries: Sequence[Entry]) -> bool:
+    """Waits for the writes that have left these. True if a merge may run that no lock shows."""
+
+    async def await_write(entry: Entry) -> bool:
+        folder, is_attempt, _ = entry.key.partition("/attempts/")
+        record: ObjectRecord | UploadRecord | None = None
+        if bucket.locks and entry.key.startswith(OBJECTS_FOLDER):
+            record = await records.read(entry.key, ObjectRecord)
+        elif (
+            is_attempt
+            and entry.key.startswith(UPLOADS_FOLDER)
+            and not await records.find(f"{folder}/{RESULT_NAME}")
+        ):
+            record = await records.read(f"{folder}/upload", UploadRecord)
+        if record and bucket.locks:
+            await commit(_Nothing(bucket, ObjectRef(record.key)))
+        return record is not None and not bucket.locks
+
+    backend = bucket.backend
+    since = backend.upstream.clock.now() - MERGE_TIME_FACTOR * backend.slow_seconds
+    return any(await map_bounded(await_write, [each for each in entries if each.modified >= since]))
 
 
 class _Nothing(Change[None]):

@@ -1,13 +1,16 @@
 """Making and removing buckets, and their versioning."""
 
 import asyncio
+from collections.abc import Sequence
 from contextlib import suppress
 
 from gateway.dialects.faults import Outcome, VendorError
 from gateway.s3.errors import S3Error
+from gateway.s3.model import Entry
 from gateway.store.backend.bucket import Bucket
 from gateway.store.buckets import cors_record
-from gateway.store.buckets.emptying import remove_own_records
+from gateway.store.buckets.emptying import await_writes, remove_own_records
+from gateway.store.commit.key_lock import KeyBusy
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
 from gateway.store.records.store import RecordStore
 from gateway.upstream import backoff
@@ -93,12 +96,13 @@ async def _forget(bucket: Bucket) -> None:
     bucket.backend.hierarchical.pop(bucket.name, None)
     records = RecordStore(bucket)
 
-    async def check_is_gone(*_: object) -> None:
+    async def check_is_gone(batch: Sequence[Entry] = ()) -> None:
+        await await_writes(bucket, records, batch)  # one may yet land in a new bucket of this name
         if not await _is_gone(bucket):
             raise _MadeAgain
 
     if records.enabled and records.is_elsewhere:
-        with suppress(_MadeAgain):
+        with suppress(_MadeAgain, KeyBusy):
             # By name: if a listing missed it, the next bucket of this name would inherit it.
             await cors_record.remove_record(records, check_is_gone)
             await records.purge("", check_is_gone)

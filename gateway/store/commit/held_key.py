@@ -84,10 +84,11 @@ class HeldKey:
         intent = Intent.of(self.bucket, self.ref.key, before, upload, attempt_name)
         intent.can_land = is_slow  # any other call is over when the lease is
         # An earlier try of the same upload may be running still, and then the intent must stay.
-        covers_earlier_try = bool(lease.intent) and not await lease.has_lost_intent()
+        earlier = None if await lease.has_lost_intent() else Intent.from_text(lease.intent)
 
         async def announce(window: Window) -> None:
-            intent.deadline = time.time() + window.ends - clock.now() + seconds
+            deadline = time.time() + window.ends - clock.now() + seconds
+            intent.deadline = max(deadline, earlier.deadline if earlier else 0)
             await lease.write_intent(intent.text())
             if upload and is_merge:  # an abort that came too early to find the intent shows here
                 await self.bucket.check_upload_is_open(upload.upload)
@@ -103,7 +104,7 @@ class HeldKey:
                 ends_upload=is_merge,
             )
         except S3Error as error:
-            if not covers_earlier_try and await _has_come_to_nothing(error, upload):
+            if not earlier and await _has_come_to_nothing(error, upload):
                 await self._try_to_write("")
             raise
 

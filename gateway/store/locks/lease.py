@@ -83,7 +83,7 @@ class Lease:
     async def has_lost_intent(self) -> bool:
         """An abort removes its upload's intent without waiting for the lock."""
         with suppress(LockStoreDown):
-            async with self._at_store:
+            async with self._at_store:  # so that its own writes are not taken for that
                 return bool(self.intent) and not await self._read_intent()
         return False
 

@@ -4,6 +4,7 @@ import asyncio
 
 from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import (
+    ELSEWHERE,
     SCRATCH_KEY,
     Setup,
 )
@@ -48,3 +49,11 @@ async def test_a_running_merge_keeps_its_records_although_its_bucket_looks_empty
     await s.a.complete(upload, parts)
     assert (await s.b.delete_bucket()).answer == "SlowDown"
     assert (await s.b.complete(upload, parts)).answer == h.OK
+
+
+@story(Setup("jss").with_records(ELSEWHERE))
+async def test_a_put_keeps_its_metadata_although_its_bucket_is_deleted_and_made_again(s):
+    s.fail("put=slow:2.5")
+    async with s.during(s.a.put(SCRATCH_KEY), after="write-object-record"):
+        await s.b.delete_bucket()
+        await s.b.create_bucket()
