@@ -18,6 +18,7 @@ from tests.simulator.rig.setups import (
     ON,
     OTHER_KEY,
     SCRATCH_KEY,
+    SUSPENDED,
     THIRD_KEY,
     VERSIONED,
     Setup,
@@ -351,7 +352,16 @@ async def _abort_without_the_lock_store(s):
     await s.b.abort(upload)
 
 
+async def _identical_version_listed(s):
+    await s.a.copy(KEY, checksum="CRC32")
+    await s.b.list(kind=h.LIST_VERSIONS)
+
+
 RACES = {
+    rules.LISTED_ALIKE: (
+        Setup("cos", SUSPENDED, listing_lag_seconds=0.3),
+        _identical_version_listed,
+    ),
     rules.SPLIT_RECORDS: (
         Setup("oss", locks=False).with_records(ON, ELSEWHERE),
         _rival_list_recorded_apart,

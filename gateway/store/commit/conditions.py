@@ -1,6 +1,6 @@
 """Conditions on writes: judged here under a lock, left to the vendor's guard, or refused."""
 
-from gateway.s3.conditions import judge_write, precondition_failed
+from gateway.s3.conditions import judge_write
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import WriteCondition
 from gateway.store.backend.bucket import Bucket
@@ -46,10 +46,3 @@ async def judge(held: HeldKey, condition: WriteCondition) -> None:
         await bucket.check_exists()  # a HEAD cannot tell whether it is the bucket that is missing
     judge_write(condition, etag)
     await held.check_lock_is_kept()
-
-
-def named_as_in_s3(refusal: S3Error, condition: WriteCondition) -> S3Error:
-    """The vendor's guard does not say which condition failed, and S3 does."""
-    if refusal.code != "PreconditionFailed":
-        return refusal
-    return precondition_failed("If-Match" if condition.if_match else "If-None-Match")

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from gateway import clock
-from gateway.dialects.faults import Outcome
 from gateway.dialects.wire import Call, Window
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Encryption, ObjectRef
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import Transfer
 from gateway.store.backend.key_state import KeyState, Witness
-from gateway.store.commit.intents import Intent
+from gateway.store.commit.intents import Intent, Work
 from gateway.store.commit.sending import OutcomeUnknown, send
 from gateway.store.locks.lease import Lease
 from gateway.store.proof.open_upload import OpenUpload
@@ -52,9 +51,7 @@ class HeldKey:
             return Witness(await read(), read, result_in) if self.lease else None
         return None
 
-    async def watch_key(
-        self, result_in: Callable[[KeyState], T | None]
-    ) -> Witness[KeyState, T] | None:
+    async def watch_key(self, result_in: Callable[[KeyState], T | None]) -> Witness[Any, T] | None:
         witness = await self.watch(self.before, result_in)
         return witness and witness._replace(read=self.look)
 
@@ -62,67 +59,45 @@ class HeldKey:
         return await send(self.bucket, call, self.lease, witness)
 
     async def send_with_intent(
-        self,
-        call: Call[T] | Transfer[T],
-        witness: Witness[Any, T] | None,
-        seconds: float,
-        upload: OpenUpload | None = None,
-        attempt_name: str = "",
+        self, call: Call[T] | Transfer[T], witness: Witness[Any, T] | None, work: Work
     ) -> T:
-        """For a copy that takes at most `seconds`, or a call that makes `upload`'s object.
-
-        After a success the intent stays until `end_intent`.
-        """
-        lease, is_slow = self.lease, isinstance(call, Call) and call.slow
-        is_merge = is_slow and upload is not None
+        """After a success the intent stays until `end_intent`."""
+        lease, upload, is_slow = self.lease, work.upload, isinstance(call, Call) and call.slow
         if lease is None:
-            return await send(self.bucket, call, None, witness, ends_upload=is_merge)
+            return await self.send(call, witness)
         # The next writer will look without the customer's key.
-        before = await (
-            KeyState.read(self.bucket, self.ref) if self.customer_key else self.before()
-        )
-        intent = Intent.of(self.bucket, self.ref.key, before, upload, attempt_name)
+        look = KeyState.read(self.bucket, self.ref) if self.customer_key else self.before()
+        intent = Intent.of(self.bucket, self.ref.key, await look, work)
         intent.can_land = is_slow  # any other call is over when the lease is
         # An earlier try of the same upload may be running still, and then the intent must stay.
         earlier = None if await lease.has_lost_intent() else Intent.from_text(lease.intent)
 
-        async def announce(window: Window) -> None:
-            deadline = time.time() + window.ends - clock.now() + seconds
+        async def announce(window: Window) -> float:
+            deadline = time.time() + window.ends - clock.now() + work.seconds
             intent.deadline = max(deadline, earlier.deadline if earlier else 0)
             await lease.write_intent(intent.text())
-            if upload and is_merge:  # an abort that came too early to find the intent shows here
+            if upload and is_slow:  # an abort that came too early to find the intent shows here
                 await self.bucket.check_upload_is_open(upload.upload)
+            return work.seconds if is_slow else 0
 
         try:
-            return await send(
-                self.bucket,
-                call,
-                lease,
-                witness,
-                announce=announce,
-                work_seconds=seconds if is_slow else 0,
-                ends_upload=is_merge,
-            )
+            return await send(self.bucket, call, lease, witness, announce)
         except S3Error as error:
-            if not earlier and await _has_come_to_nothing(error, upload):
-                await self._try_to_write("")
+            with suppress(S3Error):  # an intent that stays is only more careful than it need be
+                if not earlier and await _has_come_to_nothing(error, upload):
+                    await lease.write_intent("")
             raise
 
     async def end_intent(self, unrecorded: Result | None = None) -> None:
         """After a success. A result that could not be recorded is left to the next writer."""
         if self.lease and (intent := Intent.from_text(self.lease.intent)):
             intent.can_land, intent.result = False, unrecorded
-            await self._try_to_write(intent.text() if unrecorded else "")
-
-    async def _try_to_write(self, intent: str) -> None:
-        with suppress(S3Error):  # the intent that stays is more careful than it need be
-            if self.lease:
-                await self.lease.write_intent(intent)
+            with suppress(S3Error):  # then the next writer finds out for itself
+                await self.lease.write_intent(intent.text() if unrecorded else "")
 
 
 async def _has_come_to_nothing(failure: S3Error, upload: OpenUpload | None) -> bool:
     if not isinstance(failure, OutcomeUnknown):
         return True
-    with suppress(S3Error):  # an upload that is gone may be merged, or hidden by its merge
-        return failure.outcome is Outcome.OVER and (upload is None or await upload.is_open())
-    return False
+    # An upload that is gone may be merged, or hidden by its merge.
+    return not failure.can_land and (upload is None or await upload.is_open())

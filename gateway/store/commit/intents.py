@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import suppress
-from typing import Self
+from typing import NamedTuple, Self
 
 from gateway import logs
 from gateway.config.schema import RecordSettings
@@ -16,6 +16,14 @@ from gateway.store.locks.lease import report_outage
 from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.outcome import record_if_merged
 from gateway.store.records.formats import Record, Result
+
+
+class Work(NamedTuple):
+    """A copy, or with `upload` the call that makes its object from the attempt of that name."""
+
+    seconds: float  # the longest that it may take
+    upload: OpenUpload | None = None
+    attempt: str = ""
 
 
 class Intent(Record):
@@ -35,15 +43,13 @@ class Intent(Record):
     request_id: str = ""
 
     @classmethod
-    def of(
-        cls, bucket: Bucket, key: str, before: KeyState, upload: OpenUpload | None, attempt: str
-    ) -> Self:
+    def of(cls, bucket: Bucket, key: str, before: KeyState, work: Work) -> Self:
         trace, records = logs.current_trace.get() or logs.Trace(""), bucket.records
         return cls(
             before=before.fingerprint,
             deadline=0,  # set for each try
-            upload_id=upload.upload.id if upload else "",
-            attempt=attempt,
+            upload_id=work.upload.upload.id if work.upload else "",
+            attempt=work.attempt,
             records_bucket=(records.bucket or bucket.name) if records.enabled else "",
             bucket=bucket.name,
             key=key,

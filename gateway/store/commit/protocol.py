@@ -31,6 +31,8 @@ rules assume, and docs/architecture.md the shortcuts that look right and are not
 
 from typing import TypeVar
 
+from gateway.dialects.faults import VendorError
+from gateway.s3.conditions import precondition_failed
 from gateway.s3.errors import S3Error
 from gateway.store.commit import conditions
 from gateway.store.commit.change import Change
@@ -48,6 +50,10 @@ async def commit(change: Change[T]) -> T:
         if change.condition and error.code in ("PreconditionFailed", "NoSuchKey"):
             # The loser of a race lists next, to find the write that it lost to.
             await ListingWait(change.bucket, is_repeat=True).until_current(change.ref.key)
+        if isinstance(error, VendorError) and error.code == "PreconditionFailed":
+            # The vendor's guard does not say which condition failed, and S3 does.
+            header = "If-Match" if change.condition.if_match else "If-None-Match"
+            raise precondition_failed(header) from None
         raise
 
 

@@ -22,18 +22,17 @@ from gateway.upstream import backoff, caller
 T = TypeVar("T")
 
 _SILENCE_CHECK_SECONDS = 1
+_END_AN_UPLOAD = ("CompleteMultipartUpload", "AbortMultipartUpload")
 
 
 class OutcomeUnknown(S3Error):
     """The change may have landed. Clients retry this answer."""
 
-    def __init__(self, cause: S3Error, outcome: Outcome = Outcome.OVER) -> None:
-        if cause.status in (500, 503):
-            super().__init__(cause.code, cause.message)
-        else:
-            message = f"The write may have been carried out. A later call got {cause.code}."
-            super().__init__("ServiceUnavailable", message)
-        self.outcome = outcome
+    def __init__(self, cause: S3Error, can_land: bool = False) -> None:
+        later = S3Error("ServiceUnavailable", f"The write may have landed; then came {cause.code}.")
+        shown = cause if cause.status in (500, 503) else later
+        super().__init__(shown.code, shown.message)
+        self.can_land = can_land
 
 
 @contextmanager
@@ -50,24 +49,20 @@ async def send(
     call: Call[T] | Transfer[T],
     lease: Lease | None = None,
     witness: Witness[Any, T] | None = None,
-    *,
-    announce: Callable[[Window], Awaitable[None]] | None = None,
-    work_seconds: float = 0,
-    ends_upload: bool = False,
+    announce: Callable[[Window], Awaitable[float]] | None = None,
 ) -> T:
     """Raises OutcomeUnknown if the change may have landed, and any other error only if it has not.
 
     Under a lock it ends only once no try can still land, unless the call ends an upload.
-    `announce` comes before each try under a lock, and `work_seconds` is how long the vendor may
-    work on the call once it has begun.
+    `announce` comes before each try under a lock, and returns how long the vendor may work on it.
     """
     backend, tries = bucket.backend, list[Outcome]()
     start = call.finish if isinstance(call, Transfer) else partial(backend.upstream.run, call)
-    has_body = isinstance(call, Call) or call.is_buffered
+    most_tries = backend.settings.attempts if isinstance(call, Call) or call.is_buffered else 1
+    ends_upload = isinstance(call, Call) and call.name in _END_AN_UPLOAD
     while True:
         window = await lease.window() if lease else None
-        if window and announce:
-            await announce(window)
+        work_seconds = await announce(window) if announce and window else 0
         lands_by = window.ends + work_seconds if window else math.inf
         try:
             reply = start(window)
@@ -75,7 +70,7 @@ async def send(
         except VendorError as error:
             failure = error
         tries.append(failure.outcome)
-        may_send_again = failure.transient and has_body and len(tries) < backend.settings.attempts
+        may_send_again = failure.transient and len(tries) < most_tries
         if lease:
             lands_by = min(lands_by, clock.now() + lease.call_seconds + work_seconds)
 
@@ -84,23 +79,15 @@ async def send(
                 tries[-1] = Outcome.OVER
             sight, result = await _look(witness if tries[-1].is_unknown else None)
             has_lock = lease is not None and lease.is_unbroken()
-            step = next_step(
-                tries,
-                sight,
-                has_lock=has_lock,
-                ends_upload=ends_upload,
-                may_send_again=may_send_again,
-            )
+            step = next_step(tries, sight, has_lock, ends_upload, may_send_again)
             if step is not Step.LOOK_AGAIN:
                 break
             await asyncio.sleep(min(backoff(looks, longest=1), max(lands_by - clock.now(), 0.001)))
 
         if step is Step.SUCCEED:
             return cast(T, result)
-        if step is Step.FAIL:
-            raise failure
-        if step is Step.GIVE_UP:
-            raise OutcomeUnknown(failure, Outcome.OPEN if Outcome.OPEN in tries else Outcome.OVER)
+        if step is not Step.SEND_AGAIN:
+            raise failure if step is Step.FAIL else OutcomeUnknown(failure, Outcome.OPEN in tries)
         metrics.retries(backend.name).inc()
         await asyncio.sleep(backoff(len(tries) - 1))
         if lease:

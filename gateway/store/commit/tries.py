@@ -1,6 +1,5 @@
 """What to do after a try that did not return its result. No I/O, and no clock."""
 
-from collections.abc import Collection
 from enum import Enum, auto
 
 from gateway.dialects.faults import Outcome
@@ -24,12 +23,7 @@ class Step(Enum):
 
 
 def next_step(
-    tries: Collection[Outcome],
-    sight: Sight,
-    *,
-    has_lock: bool,
-    ends_upload: bool,
-    may_send_again: bool,
+    tries: list[Outcome], sight: Sight, has_lock: bool, ends_upload: bool, may_send_again: bool
 ) -> Step:
     """`tries` are as they stood when the look began, and `has_lock` as it stood when that ended."""
     if not any(each.is_unknown for each in tries):

@@ -43,11 +43,12 @@ class Effect(NamedTuple):
     added_version: str = ""
     removed_version: str = ""
     found_nothing: bool = False  # a delete, of which the vendor said that there was no object
-    added_null_marker: bool = False  # a delete while versioning is suspended
+    added_null_version: bool = False  # an object or a delete marker, under suspended versioning
 
     @classmethod
     def of_write(cls, key: str, written: Written) -> Self:
-        return cls(key, written.etag, _real(written.version_id))
+        version_id = written.version_id
+        return cls(key, written.etag, _real(version_id), added_null_version=version_id == "null")
 
     @classmethod
     def of_delete(cls, deleted: Deleted) -> Self:
@@ -147,8 +148,10 @@ class ListingWait:
         objects_show = partial(self._objects_show, effect, set[_State]())
         if not effect.names_a_version:
             is_shown = await self._poll(objects_show)
-            if effect.added_null_marker or not is_shown:
+            if not is_shown:
                 await self._poll(partial(self._newest_version_shows, effect))
+            elif effect.added_null_version:  # an identical older version may have passed for it
+                await self._poll(partial(self._null_version_shows, effect.key))
         elif not await self._poll(partial(self._versions_show, effect)):
             if effect.removed_version:  # what that has uncovered is not known
                 if not await self._has_caught_up():
@@ -211,15 +214,22 @@ class ListingWait:
         return not (state and state.exists) and await self._has_caught_up()
 
     async def _newest_version_shows(self, effect: Effect, looks: int) -> bool:
-        """For a change that has no version id of its own."""
+        row = await self._newest_version(effect.key)
+        is_own = self._is_own(effect, None if row and row.is_delete_marker else row)
+        return is_own or await self._is_overtaken(row, looks)
+
+    async def _null_version_shows(self, key: str, looks: int) -> bool:
+        row = await self._newest_version(key)
+        return (row is not None and row.id == "null") or await self._is_overtaken(row, looks)
+
+    async def _newest_version(self, key: str) -> Entry | None:
         async with self._turns:
-            page = await self._bucket.list_versions(ListQuery(effect.key, limit=1))
-        row = next((each for each in page.entries if each.key == effect.key), None)
-        if row and row.modified >= self._earliest and row.etag == effect.etag:
-            return True
-        is_absent = row is None and not (effect.etag or effect.added_null_marker)
+            page = await self._bucket.list_versions(ListQuery(key, limit=1))
+        return next((each for each in page.entries if each.key == key), None)
+
+    async def _is_overtaken(self, row: Entry | None, looks: int) -> bool:
         is_later = row is not None and row.modified > self._latest
-        return is_absent or is_later or (looks >= _PATIENT_LOOKS and await self._has_caught_up())
+        return is_later or (looks >= _PATIENT_LOOKS and await self._has_caught_up())
 
     def _could_pass_for(self, effect: Effect) -> bool:
         """Whether a row from before the change might be taken for its own."""

@@ -73,17 +73,20 @@ class Completion:
 
     async def _try(self, upload: OpenUpload, deadline: float) -> Written | None:
         """One merge, and if that fails a look at the upload. None if it is to be tried again."""
+        request, tries = self._request, self._unknown_tries
         try:
-            return await self._merge(upload)
+            self._checked = self._checked or await checks.draft_attempt(upload, request)
+            if empty.needs_a_put(upload, self._checked[0]):
+                return await commit(empty.EmptyMerge(upload, request, self._checked[0]))
+            return await commit(Merge(upload, request, *self._checked))
         except caller.CallerGone:
             raise
         except S3Error as error:
-            failure, tries = error, self._unknown_tries
+            failure, may_pass = error, _may_pass(error)
         if isinstance(failure, OutcomeUnknown):
-            tries.append(failure.outcome)
+            tries.append(Outcome.OPEN if failure.can_land else Outcome.OVER)
         if isinstance(failure, PartsCopiedAgain):
             self._checked = None
-        may_pass = _may_pass(failure)
         if failure.status in (500, 503) and not may_pass:
             raise failure  # it promises nothing, and so needs no look
         # A duplicate that has won shows as a missing upload or part, or as a failed condition.
@@ -92,23 +95,13 @@ class Completion:
                 return written
 
         may_pass &= len(tries) < MAX_FAILED_MERGES and clock.now() < deadline
-        step = next_step(
-            tries, Sight.NO_CHANGE, has_lock=False, ends_upload=True, may_send_again=may_pass
-        )
-        if step is Step.FAIL:
-            raise MergeBusy() if failure.code == "NoSuchUpload" else failure
+        step = next_step(tries, Sight.NO_CHANGE, False, ends_upload=True, may_send_again=may_pass)
         if step is Step.GIVE_UP:
             raise OutcomeUnknown(failure)
+        if step is Step.FAIL:
+            raise MergeBusy() if failure.code == "NoSuchUpload" else failure
         await caller.check_caller_waits()
         return None
-
-    async def _merge(self, upload: OpenUpload) -> Written:
-        attempt, parts = self._checked = self._checked or await checks.draft_attempt(
-            upload, self._request
-        )
-        if empty.needs_a_put(upload, attempt):
-            return await commit(empty.EmptyMerge(upload, self._request, attempt))
-        return await commit(Merge(upload, self._request, attempt, parts))
 
     async def _await_result(self, upload: OpenUpload, *, is_gone: bool) -> Written | None:
         """None if the upload is open. A running merge can hide it, so this may take as long."""

@@ -14,6 +14,7 @@ from gateway.s3.model import Buffer, Written
 from gateway.store.backend.content import Content
 from gateway.store.commit import conditions
 from gateway.store.commit.held_key import HeldKey
+from gateway.store.commit.intents import Work
 from gateway.store.commit.protocol import commit
 from gateway.store.commit.sending import OutcomeUnknown
 from gateway.store.proof.open_upload import OpenUpload
@@ -24,7 +25,7 @@ from gateway.store.uploads import checks
 from gateway.store.uploads.lifecycle import send_abort
 from gateway.store.uploads.merge import confirm_merge
 from gateway.store.uploads.request import CompleteRequest
-from gateway.store.writes.puts import Put
+from gateway.store.writes.puts import Put, watch_write
 
 
 class _Overtaken(S3Error):
@@ -87,8 +88,10 @@ class EmptyMerge(Put):
             await upload.records.write_claim(Claim(part_list=self._attempt.part_list))
 
     async def carry_out(self, held: HeldKey) -> Written:
+        work = Work(self.bucket.backend.slow_seconds, self._upload, self._name)
+        witness = await watch_write(held, self._marker, 0, self._attributes)
         try:
-            return await super().carry_out(held)
+            return await held.send_with_intent(self._transfer, witness, work)
         except OutcomeUnknown as error:
             # Unlike a merge, a put could land twice. So this request sends no other.
             raise S3Error(error.code, error.message) from None
@@ -97,12 +100,6 @@ class EmptyMerge(Put):
         if not await confirm_merge(held, self._upload, self._attempt, result):
             raise S3Error("ServiceUnavailable", "The upload's result could not be recorded.")
         return as_shown(self._upload, self._attempt, result)
-
-    async def _send(self, held: HeldKey) -> Written:
-        witness, seconds = await self._witness(held), self.bucket.backend.slow_seconds
-        return await held.send_with_intent(
-            self._transfer, witness, seconds, self._upload, self._name
-        )
 
     async def _judge_condition(self, held: HeldKey) -> None:
         if self.condition.create_only or (self.condition and held.lease):

@@ -103,7 +103,7 @@ async def abort_upload(bucket: Bucket, upload: Upload) -> None:
 async def send_abort(bucket: Bucket, upload: Upload) -> None:
     """Returns only on the vendor's word. That the upload is gone does not show who ended it."""
     witness = Witness(True, lambda: bucket.is_open(upload), lambda is_open: None)
-    await send(bucket, bucket.dialect.abort_upload(upload), None, witness, ends_upload=True)
+    await send(bucket, bucket.dialect.abort_upload(upload), None, witness)
 
 
 async def _is_unmerged(bucket: Bucket, upload: Upload, records: UploadRecords) -> bool:

@@ -8,6 +8,7 @@ from gateway.s3.model import Attributes, ObjectRef, Part, Written
 from gateway.store.commit import conditions
 from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
+from gateway.store.commit.intents import Work
 from gateway.store.commit.sending import OutcomeUnknown
 from gateway.store.listings.wait import Effect
 from gateway.store.proof.open_upload import OpenUpload
@@ -19,6 +20,8 @@ from gateway.store.proof.recording import (
 )
 from gateway.store.records.formats import Attempt, Result
 from gateway.store.uploads.request import CompleteRequest
+
+_PLAIN_REFUSALS = ("PreconditionFailed", "ConditionalRequestConflict", "AccessDenied")
 
 
 class MergeBusy(S3Error):
@@ -75,13 +78,12 @@ class Merge(Change[Written]):
 
     async def carry_out(self, held: HeldKey) -> Written:
         bucket, request, upload = self.bucket, self._request, self._upload
-        carried = Attributes(
-            acl=upload.record.acl if upload.record else "", encryption=request.customer_key
-        )
+        acl = upload.record.acl if upload.record else ""
+        carried = Attributes(acl=acl, encryption=request.customer_key)
         call = bucket.dialect.complete_upload(request.upload, self._parts, carried, self.condition)
+        work = Work(bucket.backend.slow_seconds, upload, request.name)
         try:
-            seconds = bucket.backend.slow_seconds
-            return await held.send_with_intent(call, None, seconds, upload, request.name)
+            return await held.send_with_intent(call, None, work)
         except VendorError as error:
             raise self._explained(error) from None
 
@@ -98,12 +100,8 @@ class Merge(Change[Written]):
         return [Effect.of_write(self.ref.key, result)]
 
     def _explained(self, error: VendorError) -> S3Error:
-        is_refusal = error.code in (
-            "PreconditionFailed",
-            "ConditionalRequestConflict",
-            "AccessDenied",
-        )
-        if error.code == "NoSuchUpload" or (error.vendor_status == 409 and not is_refusal):
+        is_conflict = error.vendor_status == 409 and error.code not in _PLAIN_REFUSALS
+        if is_conflict or error.code == "NoSuchUpload":
             return MergeBusy()
         if error.code == "InvalidPart" and self._upload.is_staged:
             return PartsCopiedAgain(MergeBusy())
@@ -114,4 +112,4 @@ class Merge(Change[Written]):
                 "This backend needs parts numbered 1 to N with no gaps. To allow gaps, set "
                 "sparse_parts: stage for it in the gateway's settings and upload again.",
             )
-        return conditions.named_as_in_s3(error, self.condition)
+        return error

@@ -19,15 +19,14 @@ from gateway.s3.model import (
 )
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import BUFFERED_BYTES, Content, Damaged
-from gateway.store.backend.key_state import KeyState
 from gateway.store.commit.change import Change
-from gateway.store.commit.conditions import named_as_in_s3
 from gateway.store.commit.held_key import HeldKey
+from gateway.store.commit.intents import Work
 from gateway.store.commit.protocol import commit
 from gateway.store.listings.wait import Effect
 from gateway.store.reads.copy_source import Source, is_declined, source_changed
 from gateway.store.writes.damage import withdraw_if_damaged
-from gateway.store.writes.puts import Put, shows
+from gateway.store.writes.puts import Put, watch_write
 
 # How long a vendor's copy is assumed to go on at most, once its answer is lost.
 _SLOWEST_START_SECONDS = 60
@@ -137,31 +136,20 @@ class _VendorCopy(Change[Written]):
             await self._copy.check_source_again()
 
     async def carry_out(self, held: HeldKey) -> Written:
-        source = self._copy.source
-        seconds = _SLOWEST_START_SECONDS + source.info.size / _SLOWEST_BYTES_A_SECOND
-        seconds = min(seconds, self.bucket.backend.slow_seconds)
+        copy, size = self._copy, self._copy.source.info.size
+        seconds = _SLOWEST_START_SECONDS + size / _SLOWEST_BYTES_A_SECOND
+        work = Work(min(seconds, self.bucket.backend.slow_seconds))
+        witness = await watch_write(held, "", size, copy.attributes)
         try:
-            written = await held.send_with_intent(
-                self._call, await held.watch_key(self._result_in), seconds
-            )
+            written = await held.send_with_intent(self._call, witness, work)
         except VendorError as error:
             # The vendor gives one answer for the source's guard and for the client's condition.
-            if error.code == "PreconditionFailed" and (
-                not self.condition or await source.has_changed()
-            ):
+            is_guard = error.code == "PreconditionFailed"
+            if is_guard and (not self.condition or await copy.source.has_changed()):
                 raise source_changed() from None
-            raise named_as_in_s3(error, self.condition) from None
+            raise
         await held.end_intent()
         return written
-
-    def _result_in(self, state: KeyState) -> Written | None:
-        info, copy = state.info, self._copy
-        fits = (
-            info
-            and info.size == copy.source.info.size
-            and shows(self.bucket, info, copy.attributes)
-        )
-        return Written.of(info) if info and fits else None
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
         expected = self._copy.source.info.crc64

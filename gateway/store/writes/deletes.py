@@ -5,13 +5,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 
 from gateway.concurrency import map_bounded
-from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.model import UNCONDITIONAL, Deleted, ObjectRef, WriteCondition
 from gateway.store.backend.bucket import Bucket, unless_absent
 from gateway.store.backend.key_state import KeyState
 from gateway.store.commit.change import Change
-from gateway.store.commit.conditions import named_as_in_s3
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.key_lock import KeyBusy
 from gateway.store.commit.protocol import commit
@@ -120,11 +118,8 @@ class _Delete(Change[Deleted]):
             return None if state.exists else Deleted(self.ref, bool(marker_id), marker_id)
 
         call = self.bucket.dialect.delete_object(self.bucket.name, self.ref, self.condition)
-        try:
-            with nullcontext() if "if-match" in call.headers else unless_absent():
-                return await held.send(call, await held.watch_key(result_in))
-        except VendorError as error:
-            raise named_as_in_s3(error, self.condition) from None
+        with nullcontext() if "if-match" in call.headers else unless_absent():
+            return await held.send(call, await held.watch_key(result_in))
         return Deleted(self.ref, found_nothing=True)
 
     async def tidy(self) -> None:

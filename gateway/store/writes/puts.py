@@ -4,21 +4,18 @@ from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
-from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import Content, Transfer
 from gateway.store.backend.key_state import KeyState, Witness
 from gateway.store.commit.change import Change
-from gateway.store.commit.conditions import named_as_in_s3
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.protocol import commit
 from gateway.store.commit.sending import OutcomeUnknown
 from gateway.store.listings.wait import Effect
 from gateway.store.metadata import metadata_of
 from gateway.store.metadata.at_vendor import Draft
-from gateway.store.reads.verify import likely_md5
 from gateway.store.writes.damage import withdraw_if_damaged
 
 
@@ -28,13 +25,27 @@ async def put_object(
     return await commit(Put(bucket, key, attributes, condition, content))
 
 
-def shows(bucket: Bucket, info: ObjectInfo, attributes: Attributes) -> bool:
-    """Whether the object has these attributes, as far as a HEAD can tell."""
-    kept, found = bucket.dialect.storable(attributes), info.attributes
-    same_type = found.content_headers.get("content-type") == kept.content_headers.get(
-        "content-type"
-    )
-    return same_type and (found.metadata, found.marker) == (kept.metadata, kept.marker)
+async def watch_write(
+    held: HeldKey, marker: str, size: int, attributes: Attributes
+) -> Witness[Any, Written] | None:
+    """How a put or a copy knows its object: by its marker, or else by all that a HEAD shows."""
+
+    async def marked_object() -> Written | None:
+        info = (await held.look()).info
+        return Written.of(info) if info and info.attributes.marker == marker else None
+
+    def result_in(state: KeyState) -> Written | None:
+        info, kept = state.info, held.bucket.dialect.storable(attributes)
+        fits = info and info.size == size and _described(info.attributes) == _described(kept)
+        return Written.of(info) if info and fits else None  # step 6 compares the digest
+
+    if marker:
+        return Witness(None, marked_object, lambda written: written, sees_token=True)
+    return await held.watch_key(result_in)
+
+
+def _described(attributes: Attributes) -> object:
+    return attributes.content_headers.get("content-type"), attributes.metadata, attributes.marker
 
 
 class Put(Change[Written]):
@@ -63,10 +74,7 @@ class Put(Change[Written]):
         transfer = self._transfer
         if not transfer.is_buffered:  # its headers leave before its bytes are known
             self._add_own_metadata(self._content.known_checksum, None)
-        try:
-            await transfer.__aenter__()
-        except VendorError as error:  # a vendor's guard may refuse before it has the body
-            raise named_as_in_s3(error, self.condition) from None
+        await transfer.__aenter__()
         if transfer.is_buffered:
             self._add_own_metadata(self._checksum(), transfer.crc64())
 
@@ -78,13 +86,13 @@ class Put(Change[Written]):
         self._draft = await self._metadata.draft_put(held, self._attributes, digests, checksum)
 
     async def carry_out(self, held: HeldKey) -> Written:
+        witness = await watch_write(held, self._marker, self._content.size, self._attributes)
         try:
-            return await self._send(held)
-        except OutcomeUnknown:
-            raise
+            return await held.send(self._transfer, witness)
         except S3Error as error:
-            await self._draft.discard()
-            raise named_as_in_s3(error, self.condition) from None
+            if not isinstance(error, OutcomeUnknown):
+                await self._draft.discard()
+            raise
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
         if self._transfer.agrees(result.etag, result.crc64) is False:
@@ -96,32 +104,6 @@ class Put(Change[Written]):
 
     def effects(self, result: Written) -> Sequence[Effect]:
         return [Effect.of_write(self.ref.key, result)]
-
-    async def _send(self, held: HeldKey) -> Written:
-        return await held.send(self._transfer, await self._witness(held))
-
-    async def _witness(self, held: HeldKey) -> Witness[Any, Written] | None:
-        if not self._marker:
-            return await held.watch_key(self._result_in)
-
-        async def own_object() -> Written | None:
-            info = (await held.look()).info
-            return Written.of(info) if info and info.attributes.marker == self._marker else None
-
-        return Witness(None, own_object, lambda written: written, sees_token=True)
-
-    def _result_in(self, state: KeyState) -> Written | None:
-        info, md5 = state.info, self._content.md5
-        if (
-            not info
-            or info.size != self._content.size
-            or not shows(self.bucket, info, self._attributes)
-        ):
-            return None
-        # Other bytes can be this put's, damaged, only if the vendor had no MD5 to refuse them by.
-        agrees = self._transfer.agrees(info.etag, info.crc64)
-        is_other = likely_md5(info) is not None if agrees is None else not agrees
-        return None if md5 and is_other else Written.of(info)
 
     def _checksum(self) -> Checksum | None:
         return self._transfer.checksum() or self._content.known_checksum

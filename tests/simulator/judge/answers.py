@@ -174,7 +174,7 @@ def _may_forget(case, complete, merge):
     was_untroubled = any(
         each.answer == h.OK
         and each.end < complete.end
-        and not case.faulty_calls(each.start, each.end)
+        and not case.faulty_calls(merge.time, each.end)
         for each in case.attempts(complete)
     )
     may_be_lost = not setup.locks or _has_outlasted_its_intent(case, merge)

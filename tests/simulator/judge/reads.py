@@ -9,6 +9,7 @@ from tests.simulator.rig import faults, s3
 from tests.simulator.rig import history as h
 
 _IN_RECORDS = ("stamp", "tags", "encryption")
+_DATE_SECONDS = 2  # one of rounding, and one by which a gateway's idea of the vendor's clock lags
 
 
 def judge_read(case, read):
@@ -96,7 +97,20 @@ def judge_listing(case, listing):
         ]
     if any(_rows_of(listing, state) == listing.told["rows"] for state in states):
         return None
-    return rules.UNLISTED if waits and _could_not_wait(case, last, listing) else rules.STALE_LISTING
+    if waits and _could_not_wait(case, last, listing):
+        return rules.UNLISTED
+    return rules.LISTED_ALIKE if waits and _follows_its_like(case, last) else rules.STALE_LISTING
+
+
+def _follows_its_like(case, write):
+    """Only a conditional write looks at listings first. Their dates are in whole seconds."""
+    made = [each for each in case.landings(write) if each.after and each.after[-1].content]
+    return not write.is_conditional and any(
+        earlier.after and earlier.after[-1].etag == own.after[-1].etag
+        for own in made
+        for earlier in case.history.landings
+        if earlier.key == write.key and write.start - _DATE_SECONDS < earlier.time < own.time
+    )
 
 
 def _is_listed(case, write):

@@ -57,11 +57,9 @@ async def _endless_window(lease):
     return Window(clock.now() + _ENDLESS, clock.now() + _ENDLESS)
 
 
-def _send_again_at_once(tries, sight, *, may_send_again, **facts):
+def _send_again_at_once(tries, sight, has_lock, ends_upload, may_send_again):
     return (
-        Step.SEND_AGAIN
-        if may_send_again
-        else next_step(tries, sight, may_send_again=False, **facts)
+        Step.SEND_AGAIN if may_send_again else next_step(tries, sight, has_lock, ends_upload, False)
     )
 
 
