@@ -9,10 +9,10 @@ from gateway.concurrency import map_bounded
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry, ListQuery, ObjectRef
 from gateway.store.backend.bucket import Bucket
-from gateway.store.backend.paging import ClientPage
 from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.protocol import commit
+from gateway.store.listings.client_page import ClientPage
 from gateway.store.proof.outcome import MERGE_TIME_FACTOR
 from gateway.store.records.formats import ObjectRecord, UploadRecord
 from gateway.store.records.object_names import OBJECTS_FOLDER

@@ -5,7 +5,7 @@ from dataclasses import replace
 from gateway import clock
 from gateway.s3.model import Entry, ListPage, ListQuery, Position
 from gateway.store.backend.bucket import Bucket
-from gateway.store.backend.paging import ClientPage
+from gateway.store.listings.client_page import ClientPage
 from gateway.store.metadata import metadata_of
 
 

@@ -3,7 +3,7 @@
 A record is named by key and ETag. So it can be written before its object without touching the
 object that is there now, and one that outlives its object is never read. Writes of the same bytes
 have the same ETag; a generation tells their records apart. Where the object carries its upload's
-marker, that is the generation. Elsewhere generations are times, and the newest counts.
+marker, that is the generation. Elsewhere they are times: see metadata/generations.py.
 """
 
 from gateway.s3.model import ObjectInfo, etag_part_count
