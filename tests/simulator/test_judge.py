@@ -300,8 +300,8 @@ async def _removal(s):
 
 
 async def _identical_puts(s):
-    async with s.during(s.a.put(body=bytes_named("twin")), after="list-object-record"):
-        async with s.during(s.b.put(body=bytes_named("twin")), after="list-object-record"):
+    async with s.during(s.a.put(body=bytes_named("same")), after="list-object-record"):
+        async with s.during(s.b.put(body=bytes_named("same")), after="list-object-record"):
             pass
         await s.b.set_tags()
 

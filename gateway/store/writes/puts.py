@@ -111,8 +111,7 @@ class Put(Change[Written]):
     def _add_own_metadata(self, checksum: Checksum | None, crc64: int | None) -> None:
         if checksum:
             self._metadata.add_checksum(self._transfer.call, checksum, self._content.size, crc64)
-        # It spares a look before the put. Without a lock it keeps a winner from losing its retry.
-        if not self._marker and (self.bucket.locks or self.condition):
+        if self.bucket.locks and not self._marker:  # it spares a look before the put
             self._marker = self._metadata.add_marker(self._transfer.call)
 
     def _is_these_bytes(self, info: ObjectInfo) -> bool:

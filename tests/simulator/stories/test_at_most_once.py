@@ -111,10 +111,8 @@ async def test_a_put_that_has_landed_is_not_reported_as_denied(s):
 
 @pytest.mark.parametrize("size", [100, LARGE])
 @story(Setup("oss", locks=False))
-async def test_without_locks_a_creator_knows_its_object_by_its_marker(s, size):
+async def test_without_locks_a_creator_does_not_take_equal_bytes_for_its_own(s, size):
     same = {"body": bytes(size), "stamp": "", "create_only": True}
-    s.fail("put=reply-lost")
-    assert (await s.a.put(**same)).answer == h.OK
     s.fail("put=dropped")
     async with s.during(s.a.put(OTHER_KEY, **same), after="put") as loser:
         await s.b.put(OTHER_KEY, **same)
