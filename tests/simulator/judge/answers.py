@@ -165,6 +165,12 @@ def _may_forget(case, complete, merge):
         return True
     states = case.history.states[merge.key].during(merge.time, complete.end)
     was_overwritten = any(state[-1:] != merge.after[-1:] for state in states)
+    if merge.call.kind == h.PUT:  # an empty upload is not put again on a key that has changed
+        since = min(each.start for each in case.attempts(complete))
+        was_overwritten |= any(
+            each.key == merge.key and since < each.time < complete.end and each is not merge
+            for each in case.history.landings
+        )
     was_recorded = any(
         call.kind == h.WRITE_RESULT_RECORD and call.status == 200 and call.ended < complete.start
         for each in case.on_key[merge.key]
@@ -184,7 +190,8 @@ def _may_forget(case, complete, merge):
 def _has_outlasted_its_intent(case, merge):
     """The next write came after the deadline, and a fault kept it too from recording the merge."""
     later = (each for each in case.history.landings if each.time > merge.time)
-    overwrite = next(each for each in later if each.key == merge.key and each.before != each.after)
+    changes = (each for each in later if each.key == merge.key and each.before != each.after)
+    overwrite = next(changes, merge)
     deadline = merge.call.arrived + case.setup.replicas[merge.call.replica].timeout_seconds
     return overwrite.time > deadline and bool(case.faulty_calls(deadline, overwrite.time))
 
