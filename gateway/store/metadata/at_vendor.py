@@ -136,7 +136,7 @@ class Metadata:
     def merged_etag(self, etag: str, part_count: int) -> str:
         return etag
 
-    async def may_be_from(self, key: str, etag: str, upload_ids: Sequence[str | None]) -> bool:
+    async def may_be_from(self, key: str, etag: str, upload_ids: Sequence[str]) -> bool:
         """False if the object is known to come from another upload."""
         return True
 

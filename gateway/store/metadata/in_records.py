@@ -175,7 +175,7 @@ class MetadataInRecords(DroppedMetadata):
         """Without the count, clients would take a multipart ETag for the MD5 of the bytes."""
         return f"{etag}-{part_count}" if part_count and not etag_part_count(etag) else etag
 
-    async def may_be_from(self, key: str, etag: str, upload_ids: Sequence[str | None]) -> bool:
+    async def may_be_from(self, key: str, etag: str, upload_ids: Sequence[str]) -> bool:
         # Another upload of the same parts would have put its name on the object's record.
         _, record = await self._generations(key, etag).newest()
         return (record.upload_id if record else "") in upload_ids

@@ -53,7 +53,10 @@ async def _is_new_and_fits(upload: OpenUpload, attempt: Attempt, info: ObjectInf
         return False
     if predecessor_of(info) == attempt.predecessor:
         return False
-    makers = upload.upload.id, attempt.twin_maker
+    makers = [upload.upload.id]
+    if attempt.twin_maker is not None:
+        # Its record comes after the merge. Until then the predecessor's shows, unless it has gone.
+        makers += [attempt.twin_maker, ""]
     return await metadata_of(upload.bucket).may_be_from(upload.upload.key, info.etag, makers)
 
 

@@ -45,3 +45,15 @@ def test_a_put_of_identical_bytes_that_has_landed_gets_its_record(fault, locks):
         assert (await s.b.read()).told["stamp"] == "new"
 
     story(Setup("jss", locks=locks))(race)()
+
+
+@story(Setup("jss", locks=False))
+async def test_a_lost_merge_is_proven_although_its_identical_predecessor_was_deleted(s):
+    earlier, upload = await s.a.create_upload(), await s.a.create_upload()
+    await s.a.complete(earlier, [await s.a.put_part(earlier, body=b"the same")])
+    parts = [await s.a.put_part(upload, body=b"the same")]
+    s.fail("merge=crash:10")
+    await s.a.complete(upload, parts)
+    await s.b.delete()
+    assert (await s.b.complete(upload, parts)).answer == "ok"
+    assert (await s.b.read()).told["stamp"] == upload.created.stamp
