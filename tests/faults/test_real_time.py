@@ -13,7 +13,10 @@ from tests.simulator.rig.setups import Setup
 from tests.simulator.story import Story
 from tests.support.stack import CLOUDS
 
-SHORT = [("cos", "etcd", 12), ("oss", "file", 8), ("jss", "none", 8)]
+SHORT = [("cos", "etcd", 12)]
+SHORT += [
+    pytest.param(*each, 8, marks=pytest.mark.wide) for each in [("oss", "file"), ("jss", "none")]
+]
 LONG = [
     pytest.param(*each, 90, marks=[pytest.mark.slow, pytest.mark.timeout(900)])
     for each in itertools.product(CLOUDS, LOCK_STORES)

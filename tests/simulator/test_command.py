@@ -64,6 +64,7 @@ def sweeps_several_uploads(run):
     return sum(call.kind == "delete-upload-record" for call in calls) > 3
 
 
+@pytest.mark.wide
 def test_a_sweep_does_not_depend_on_the_hash_seed():
     name = first_run(sweeps_several_uploads).name
     command = sys.executable, "-m", "tests.simulator", "replay", "--whole", name
@@ -82,6 +83,7 @@ def test_a_violation_exits_with_1_and_prints_the_command_that_replays_it(capsys)
     assert main(shlex.split(command.removesuffix(" --without locks"))) == 0
 
 
+@pytest.mark.wide
 def test_a_failing_run_is_shrunk_to_steps_that_all_matter():
     without = ["client-check"]
 

@@ -61,6 +61,12 @@ def test_a_run_is_named_only_by_the_faults_that_struck():
     assert not any(run.places_not_reached(history) for run, history in played)
 
 
+def test_the_random_search_finds_no_violation():
+    for outcome in random_outcomes(RANDOM_RUNS // 5):
+        assert_is_clean(outcome)
+
+
+@pytest.mark.wide
 def test_the_random_search_meets_every_kind_of_fault_and_request_and_finds_no_violation():
     tally = Tally()
     for outcome in random_outcomes(RANDOM_RUNS):
