@@ -106,7 +106,7 @@ class RecordDraft(Draft):
         generations, has_lock = self.generations, held.lease and held.lease.is_unbroken()
         if not self.is_written:
             # The object is there, and its place in the order was taken while its client waited.
-            if has_lock:
+            if held.lease:
                 with caller.regardless():
                     await generations.write(held, self.record, self.generation)
             else:

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from tests.simulator.rig.setups import (
+    KEY,
     ReplicaSetup,
     Setup,
 )
@@ -57,3 +58,12 @@ async def test_a_lost_merge_is_proven_although_its_identical_predecessor_was_del
     await s.b.delete()
     assert (await s.b.complete(upload, parts)).answer == "ok"
     assert (await s.b.read()).told["stamp"] == upload.created.stamp
+
+
+@story(Setup("jss"))
+async def test_a_record_is_not_written_once_its_lock_has_passed_to_another(s):
+    await s.a.put()
+    s.fail("put=pause:10")
+    async with s.during(s.a.copy(KEY, stamp="newer"), after="put"):
+        tagging = asyncio.create_task(s.client("c", replica=1, tries=4, roams=False).set_tags())
+    assert (await tagging).answer == "ok"
