@@ -139,7 +139,8 @@ class Dialect(ABC):
     def error(self, call: Call[Any], reply: Reply) -> VendorError:
         code, request_id = self._read_error(reply)
         is_html = "html" in reply.headers.get("content-type", "")
-        is_foreign = reply.body.strip() or (is_html and not self.request_id(reply))
+        lacks_body = reply.status == 404 and call.method != "HEAD"
+        is_foreign = reply.body.strip() or ((is_html or lacks_body) and not self.request_id(reply))
         if not code and is_foreign and 400 <= reply.status < 500 and reply.status != 429:
             # A proxy's 404 page does not mean that the object is gone.
             return bad_reply(f"status {reply.status} came from something other than the vendor")

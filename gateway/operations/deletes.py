@@ -1,6 +1,7 @@
 """DeleteObject and DeleteObjects."""
 
 import asyncio
+from collections.abc import Iterable
 
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply, SlowReply
@@ -39,15 +40,18 @@ async def delete_objects(context: Context) -> SlowReply:
         try:
             context.rights.check_key("write", ref.key)
         except S3Error as error:
-            outcomes[ref, condition] = Deleted(
-                ref, error_code=error.code, error_message=error.message
-            )
+            outcomes[ref, condition] = deletes.failed(ref, error)
     granted = [target for target in targets if target not in outcomes]
 
-    async def work() -> Reply:
-        outcomes.update(
-            zip(granted, await deletes.delete_objects(context.bucket, granted), strict=True)
-        )
-        return Reply(results.deleted((outcomes[target] for target in targets), quiet))
+    def document(of_granted: Iterable[Deleted]) -> bytes:
+        outcomes.update(zip(granted, of_granted, strict=True))
+        return results.deleted((outcomes[target] for target in targets), quiet)
 
-    return SlowReply(asyncio.create_task(work()))
+    async def work() -> Reply:
+        return Reply(document(await deletes.delete_objects(context.bucket, granted)))
+
+    def error_for_each_key(error: S3Error) -> bytes:
+        """Tools look only for the errors of keys, and take any other 200 for a success."""
+        return document(deletes.failed(ref, error) for ref, _ in granted)
+
+    return SlowReply(asyncio.create_task(work()), late_error=error_for_each_key)

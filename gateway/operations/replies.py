@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from gateway.s3.errors import S3Error
 from gateway.store.reads.objects import Body
 
 
@@ -30,6 +31,8 @@ class SlowReply:
     work: "asyncio.Future[Reply]"
     # The headers known so far, for when the status cannot be held back any longer.
     early_headers: Callable[[], dict[str, str]] = dict
+    # The document for a failure after the status has gone, if that is not to be a plain `Error`.
+    late_error: Callable[[S3Error], bytes] | None = None
 
 
 AnyReply = Reply | StreamReply | SlowReply

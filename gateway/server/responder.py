@@ -193,7 +193,10 @@ class Responder:
             await asyncio.wait([work])  # it goes on, and its outcome belongs in the log
             self._outcome(work)
             return response
-        document = self._outcome(work).body.removeprefix(DECLARATION)
+        if reply.late_error and (raised := work.exception()):
+            document = reply.late_error(self._record(raised)).removeprefix(DECLARATION)
+        else:
+            document = self._outcome(work).body.removeprefix(DECLARATION)
         self._count(document)
         try:
             await response.write(document)

@@ -184,16 +184,26 @@ class Upstream:
             reply_body = await response.read_all()
         finally:
             response.release()
-        if call.method == "HEAD" and response.status in (400, 403):
-            await self._raise_setup_fault(call, credentials)
+        if call.method == "HEAD" and self._is_unclear(response):
+            await self._raise_fault_behind(call, response.status, credentials)
         return self._judge(call, response, reply_body, credentials)
 
-    async def _raise_setup_fault(self, call: Call[Any], credentials: Credentials) -> None:
-        """A refused HEAD has no body to tell a bad key or clock from a denial; a GET has."""
-        probe = replace(call, method="GET", read=lambda reply: None)
+    def _is_unclear(self, head: Response) -> bool:
+        """A refusal may mean a bad key or clock, and a 404 with no request id may be a proxy's."""
+        if head.status == 404:
+            return not self._dialect.request_id(Reply(head.status, head.headers))
+        return head.status in (400, 403)
+
+    async def _raise_fault_behind(
+        self, head: Call[Any], status: int, credentials: Credentials
+    ) -> None:
+        """The answer to a HEAD has no body to explain it, and the answer to a GET has."""
+        probe = replace(head, method="GET", read=lambda reply: None)
         response = await self._request(probe, b"", credentials)
         try:
-            if response.status in (400, 403):
+            if status == 404 and response.status != 404:
+                raise bad_reply("a GET did not confirm the 404 of a HEAD")
+            if response.status in (400, 403, 404):
                 self._judge(probe, response, await response.read_all(), credentials)
         except VendorError as error:
             if error.fault:

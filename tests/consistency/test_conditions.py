@@ -10,9 +10,11 @@ from tests.consistency.tools import (
     OK,
     WRITES,
     Replica,
+    changes,
     etag_of,
     matching,
 )
+from tests.losses.helpers import Hold, overtaken
 from tests.support.stack import APPID
 
 OTHER_ETAG = '"0123456789abcdef0123456789abcdef"'
@@ -141,6 +143,18 @@ def test_without_locks_each_refusal_names_them(stack, site):
     assert_names_locks(replica.delete("k", matching(old)))
     assert_names_locks(replica.ask_to_delete({"k": etag_of(old)}))
     assert replica.read("k") == b"old"
+
+
+@pytest.mark.on("oss")
+@pytest.mark.parametrize("kind", ["put", "copy", "complete"])
+def test_a_creator_is_not_acknowledged_if_versioning_came_after_the_check(stack, site, kind):
+    replica = site.replica(locks=None)
+    write = replica.prepare(kind, "k")
+    with overtaken(Hold(stack, changes("k")), write.send, CREATE) as created:
+        replica.put("k")
+        replica.set_versioning("Suspended")
+    assert created.result().outcome == (503, "ServiceUnavailable")
+    assert_names_locks(write.send(CREATE))
 
 
 @pytest.mark.on("cos")

@@ -289,3 +289,16 @@ def test_one_creator_at_most_is_acknowledged_if_the_locks_are_wiped(stack, site,
         assert other.put("k", b"second", CREATE).outcome == OK
     assert first.result().outcome == (503, "ServiceUnavailable")
     assert step == "PUT" or one.read("k") == b"second"
+
+
+@pytest.mark.on("cos", "oss", "jss")
+def test_a_conditional_complete_is_never_acknowledged_if_the_locks_are_wiped(site, one, other):
+    condition, write = matching(one.put("k")), one.prepare("complete", "k")
+    gate = site.gate(changes("k"))
+    first = site.meanwhile(write.send, condition)
+    gate.await_call()
+    shutil.rmtree(site.locks["file"])
+    assert other.put("k", b"second", condition).outcome == OK
+    gate.let_through()
+    assert first.result().status in (500, 503)
+    assert write.send(condition, through=other).outcome == (500, "InternalError")

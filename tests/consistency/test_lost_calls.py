@@ -20,6 +20,7 @@ from tests.consistency.tools import (
     md5_base64,
 )
 from tests.losses.helpers import Hold, overtaken
+from tests.support import proxy
 from tests.support.process import wait_until
 from tests.support.proxy import drop_request, lose_reply, vendor_error
 
@@ -165,3 +166,36 @@ def test_a_put_is_not_sent_again_once_the_locks_have_been_wiped(stack, site, one
         shutil.rmtree(site.locks["file"])
         assert other.put("k", b"second", CREATE).outcome == OK
     assert (first.result().status, one.read("k")) == (503, b"second")
+
+
+NAMELESS_404 = proxy.answer(404)  # with no request id
+
+
+def is_head_of_k(exchange):
+    return exchange.method == "HEAD" and exchange.target.endswith("/k")
+
+
+def test_a_404_that_is_not_the_vendors_lets_no_creator_in(site, one):
+    one.put("k", b"old")
+    site.proxy.on(is_head_of_k, NAMELESS_404, times=1)
+    assert (one.put("k", b"new", CREATE).outcome, one.read("k")) == (FAILED, b"old")
+
+
+def test_a_404_that_is_not_the_vendors_does_not_hide_an_object(site, one):
+    one.put("k", b"old")
+    site.proxy.on(lambda each: each.target.endswith("/k"), NAMELESS_404)
+    assert [one.ask(method, "k").status for method in ("HEAD", "GET")] == [500, 500]
+
+
+def test_a_head_that_is_short_of_a_request_id_still_shows_a_missing_key(site, one):
+    site.proxy.on(is_head_of_k, NAMELESS_404)
+    assert one.put("k", b"new", CREATE).outcome == OK
+
+
+@pytest.mark.on("cos", "oss")
+def test_an_acl_that_reads_back_as_private_is_seen_to_have_landed(site, one):
+    one.put("k", headers={"x-amz-acl": "public-read"})
+    site.proxy.on(changes("k"), lose_reply, times=1)
+    assert (
+        one.ask("PUT", "k", b"", {"x-amz-acl": "bucket-owner-full-control"}, "?acl").status == 200
+    )

@@ -43,8 +43,7 @@ def unless_absent() -> Iterator[None]:
     try:
         yield
     except VendorError as error:
-        is_vendors_word = error.vendor_code or error.request_id
-        if error.code not in ("NoSuchKey", "NoSuchVersion") or not is_vendors_word:
+        if error.code not in ("NoSuchKey", "NoSuchVersion"):
             raise
 
 

@@ -46,18 +46,33 @@ class KeyState:
 
     def __eq__(self, other: object) -> bool:
         """Whether no write that shows lies between the two. A restore's progress is none."""
-        return isinstance(other, KeyState) and self._marks() == other._marks()
-
-    def _marks(self) -> object:
         return (
-            self.fingerprint,
-            self.delete_marker_id,
-            self.info and self.info.attributes.encryption,
+            isinstance(other, KeyState)
+            and self.is_unchanged_since(other.fingerprint, other.storage_class)
+            and self._other_marks() == other._other_marks()
         )
+
+    def _other_marks(self) -> object:
+        return self.delete_marker_id, self.info and self.info.attributes.encryption
+
+    def is_unchanged_since(self, fingerprint: str, storage_class: str | None = None) -> bool:
+        """Allows for what changes with no write, and so with no lock.
+
+        Switching versioning on gives an object the version `null`, and a lifecycle rule gives it
+        another class. `storage_class` is the one that it had then, if that is known.
+        """
+        version_id = self.info.version_id if self.info else ""
+        spellings = ("", "null") if version_id in ("", "null") else (version_id,)
+        old_class = self.storage_class if storage_class is None else storage_class
+        return any(self._fingerprint(each, old_class) == fingerprint for each in spellings)
 
     @property
     def exists(self) -> bool:
         return self.has_customer_key or self.info is not None
+
+    @property
+    def storage_class(self) -> str:
+        return self.info.attributes.storage_class if self.info else ""
 
     @property
     def fingerprint(self) -> str:
@@ -65,15 +80,12 @@ class KeyState:
 
         Intents hold it, so it must stay as earlier releases compute it.
         """
+        return self._fingerprint(self.info.version_id if self.info else "", self.storage_class)
+
+    def _fingerprint(self, version_id: str, storage_class: str) -> str:
         if self.info is None:
             return "sealed" if self.has_customer_key else "absent"
         info, attributes = self.info, self.info.attributes
-        facts = (
-            info.etag,
-            info.modified,
-            info.version_id,
-            attributes.marker,
-            attributes.storage_class,
-        )
+        facts = info.etag, info.modified, version_id, attributes.marker, storage_class
         headers = sorted(attributes.metadata.items()), sorted(attributes.content_headers.items())
         return sha256(repr((facts, headers)).encode()).hexdigest()[:32]

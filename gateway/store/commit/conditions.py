@@ -2,7 +2,7 @@
 
 from gateway.s3.conditions import judge_write
 from gateway.s3.errors import S3Error, not_implemented
-from gateway.s3.model import WriteCondition
+from gateway.s3.model import WriteCondition, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.metadata import metadata_of
@@ -28,6 +28,14 @@ async def check_can_be_kept(bucket: Bucket, condition: WriteCondition) -> None:
         if can.guard_fails_when_versioned and await bucket.versioning():
             reason = "the backend ignores its guard once versioning is enabled or suspended"
             raise _needs_locks("If-None-Match on a write", reason)
+
+
+def check_was_kept(bucket: Bucket, condition: WriteCondition, written: Written) -> None:
+    """Versioning may have been switched on since `check_can_be_kept`. A version id shows that."""
+    relied_on_guard = condition.create_only and not bucket.locks
+    if relied_on_guard and bucket.can.guard_fails_when_versioned and written.version_id:
+        message = "Versioning was switched on during this write, so its condition went unchecked."
+        raise S3Error("ServiceUnavailable", message)
 
 
 async def judge(held: HeldKey, condition: WriteCondition) -> None:

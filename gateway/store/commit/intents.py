@@ -8,14 +8,14 @@ from typing import NamedTuple, Self
 from gateway import logs
 from gateway.config.schema import RecordSettings
 from gateway.s3.errors import S3Error
-from gateway.s3.model import ObjectRef, Upload
+from gateway.s3.model import ObjectRef, Upload, WriteCondition
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.key_state import KeyState
 from gateway.store.locks.base import LockStoreDown
 from gateway.store.locks.lease import report_outage
 from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.outcome import record_if_merged
-from gateway.store.records.formats import Record, Result
+from gateway.store.records.formats import Attempt, Record, Result
 
 
 class Work(NamedTuple):
@@ -33,6 +33,7 @@ class Intent(Record):
     deadline: float  # it does not land later
     upload_id: str = ""  # empty for a copy
     attempt: str = ""
+    storage_class: str | None = None  # as it went into `before`
     can_land: bool = True  # False once all that is left is to record a success
     result: Result | None = None  # the vendor's answer, if that could not be recorded
     records_bucket: str | None = None  # empty if records are off
@@ -47,6 +48,7 @@ class Intent(Record):
         trace, records = logs.current_trace.get() or logs.Trace(""), bucket.records
         return cls(
             before=before.fingerprint,
+            storage_class=before.storage_class,
             deadline=0,  # set for each try
             upload_id=work.upload.upload.id if work.upload else "",
             attempt=work.attempt,
@@ -77,7 +79,8 @@ class Intent(Record):
     async def _has_landed(self, bucket: Bucket, key: str) -> bool:
         """Also records a merge's success, whose proof the next write is about to replace."""
         state = await KeyState.read(bucket, ObjectRef(key))
-        made = state if state.exists and state.fingerprint != self.before else None
+        is_new = state.exists and not state.is_unchanged_since(self.before, self.storage_class)
+        made = state if is_new else None
         if (home := self.records_bucket) is not None:
             place = RecordSettings.model_construct(enabled=bool(home), bucket=home)
             bucket = Bucket(bucket.backend, bucket.name, records=place)
@@ -95,6 +98,25 @@ async def remove_intent_of(bucket: Bucket, upload: Upload) -> None:
             await bucket.locks.store.remove_intent(bucket.lock_name(upload.key), text)
     except LockStoreDown as error:
         report_outage(bucket.backend.name, error)  # it stays until its deadline
+
+
+async def check_intent_was_kept(
+    upload: OpenUpload, condition: WriteCondition, attempt: Attempt
+) -> None:
+    """For a merge that is proven, but not on record. Its intent stays until it is on record.
+
+    If that has gone all the same, the lock store was wiped, and the condition may not have held.
+    """
+    bucket, records = upload.bucket, upload.records
+    is_due = time.time() > attempt.started + bucket.backend.slow_seconds
+    if not (condition and bucket.locks) or is_due:
+        return
+    try:
+        has_intent = await intent_of(bucket, upload.upload)
+    except LockStoreDown as error:
+        raise report_outage(bucket.backend.name, error) from None
+    if not (has_intent or await records.read_result() or await records.is_unproven()):
+        raise S3Error("InternalError", "The lock store lost this upload's lock during its merge.")
 
 
 async def intent_of(bucket: Bucket, upload: Upload) -> str:

@@ -34,7 +34,7 @@ def _explanation(intent: Intent | None) -> str:
         return f"This key awaits a copy onto it, {time_left}."
     return (
         f"This key awaits the outcome of a Complete of the upload {intent.upload_id}, {time_left}. "
-        "An abort of that upload frees the key."
+        "If that upload is still open, an abort of it frees the key."
     )
 
 

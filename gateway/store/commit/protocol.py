@@ -34,6 +34,7 @@ from typing import TypeVar
 from gateway.dialects.faults import VendorError
 from gateway.s3.conditions import precondition_failed
 from gateway.s3.errors import S3Error
+from gateway.s3.model import Written
 from gateway.store.commit import conditions
 from gateway.store.commit.change import Change
 from gateway.store.commit.key_lock import key_lock
@@ -75,6 +76,8 @@ async def _take_steps(change: Change[T]) -> T:
         with no_refusals():
             result = await change.confirm(held, result)
         await held.check_lock_is_kept()
+        if isinstance(result, Written):
+            conditions.check_was_kept(bucket, change.condition, result)
     # 7. The lock is released.
     await change.tidy()
     # 8. Wait until listings show the change, if the vendor's listings lag.

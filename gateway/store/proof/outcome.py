@@ -1,7 +1,7 @@
 """Finding out what came of a Complete whose upload the vendor no longer knows."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,8 +33,13 @@ class Success(NamedTuple):
     is_recorded: bool
 
 
-async def find_result(upload: OpenUpload, name: str, customer_key: Encryption) -> Success | None:
-    """What came of the attempt with this name.
+async def find_result(
+    upload: OpenUpload,
+    name: str,
+    customer_key: Encryption,
+    check_merge: Callable[[Attempt], Awaitable[None]],
+) -> Success | None:
+    """What came of the attempt with this name. `check_merge` may refuse one that is only proven.
 
     None if a merge may still be running, be it of this list or another: if it fails, the upload is
     open again. Raises once it is clear that the attempt has not succeeded and never will.
@@ -58,6 +63,7 @@ async def find_result(upload: OpenUpload, name: str, customer_key: Encryption) -
     if found is Verdict.OTHER_LIST or (had_record and not await records.read_upload()):
         raise S3Error("NoSuchUpload")  # an abort removes the upload's record first of all
     if attempt and info and found is Verdict.PROVEN:
+        await check_merge(attempt)
         is_recorded = await _record(upload, attempt, Written.of(info))
         return Success(attempt, as_shown(upload, attempt, Written.of(info)), is_recorded)
     if found is Verdict.UNDECIDABLE or (

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 from collections.abc import Hashable
 from contextlib import nullcontext
+from functools import partial
 
 from gateway import clock, metrics
 from gateway.dialects.faults import Outcome, VendorError
@@ -11,7 +12,7 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import NO_ENCRYPTION, Part, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.commit import conditions
-from gateway.store.commit.intents import remove_intent_of
+from gateway.store.commit.intents import check_intent_was_kept, remove_intent_of
 from gateway.store.commit.key_lock import KeyBusy
 from gateway.store.commit.protocol import commit
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals
@@ -125,7 +126,8 @@ class Completion:
     async def _result(self, upload: OpenUpload) -> Written | None:
         """None if it may yet come. Raises once it is clear that it will not."""
         request = self._request
-        success = await find_result(upload, request.name, request.customer_key)
+        check = partial(check_intent_was_kept, upload, request.condition)
+        success = await find_result(upload, request.name, request.customer_key, check)
         if success is None:
             return await empty.finish(upload, request)
         await checks.check_repeat(upload, request, success.attempt)

@@ -97,7 +97,7 @@ class EmptyMerge(Put):
             raise S3Error(error.code, error.message) from None
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
-        if not await confirm_merge(held, self._upload, self._attempt, result):
+        if not await confirm_merge(held, self.condition, self._upload, self._attempt, result):
             raise S3Error("ServiceUnavailable", "The upload's result could not be recorded.")
         return as_shown(self._upload, self._attempt, result)
 
@@ -115,7 +115,7 @@ class _BelatedPut(EmptyMerge):
             raise _Overtaken("NoSuchUpload")
         # Until an intent's deadline, a put that has landed is recorded before it is replaced.
         is_covered = held.lease and time.time() < attempt.started + self.bucket.backend.slow_seconds
-        if not is_covered and attempt.before not in ("", state.fingerprint):
+        if not is_covered and attempt.before and not state.is_unchanged_since(attempt.before):
             # The first put may have landed and been replaced. A second would undo that write.
             raise S3Error("NoSuchUpload")
         await self._judge_condition(held)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Attributes, ObjectRef, Part, Written
+from gateway.s3.model import Attributes, ObjectRef, Part, WriteCondition, Written
 from gateway.store.commit import conditions
 from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
@@ -36,9 +36,11 @@ class PartsCopiedAgain(OutcomeUnknown):
 
 
 async def confirm_merge(
-    held: HeldKey, upload: OpenUpload, attempt: Attempt, written: Written
+    held: HeldKey, condition: WriteCondition, upload: OpenUpload, attempt: Attempt, written: Written
 ) -> bool:
     """Records the success, or else leaves that to the key's next writer and returns False."""
+    if condition:  # once it is on record, every repeat succeeds
+        await held.check_lock_is_kept()
     try:
         is_recorded = await record_success(upload, attempt, written)
     except S3Error:
@@ -88,7 +90,7 @@ class Merge(Change[Written]):
             raise self._explained(error) from None
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
-        if await confirm_merge(held, self._upload, self._attempt, result):
+        if await confirm_merge(held, self.condition, self._upload, self._attempt, result):
             self._recorded = result
         return as_shown(self._upload, self._attempt, result)
 

@@ -36,7 +36,9 @@ class _SetAcl(Change[None]):
         self._call: Call[object] = bucket.dialect.put_acl(bucket.name, ref, canned)
 
     async def carry_out(self, held: HeldKey) -> None:
+        # What the bucket's owner is granted does not show, since that account owns the object too.
         bucket, canned = self.bucket, self._canned
+        canned = "private" if canned.startswith("bucket-owner-") else canned
         read = partial(bucket.run, bucket.dialect.get_acl(bucket.name, self.ref))
         await held.send(self._call, await held.watch(read, lambda now: now == canned or None))
 

@@ -16,6 +16,7 @@ from gateway.store.commit.protocol import commit
 from gateway.store.listings.wait import Effect, ListingWait
 from gateway.store.metadata import metadata_of
 from gateway.store.records.object_names import Listed
+from gateway.upstream.caller import CallerGone
 
 Target = tuple[ObjectRef, WriteCondition]
 
@@ -43,6 +44,10 @@ async def delete_objects(bucket: Bucket, targets: Sequence[Target]) -> list[Dele
     await listing_wait.until_shown(_effects(alone))
     outcomes.update(zip(rest, alone, strict=True))
     return [outcomes[target] for target in targets]
+
+
+def failed(ref: ObjectRef, error: S3Error) -> Deleted:
+    return Deleted(ref, error_code=error.code, error_message=error.message)
 
 
 async def _check_bucket_exists(bucket: Bucket) -> None:
@@ -87,10 +92,9 @@ async def _delete_one_by_one(bucket: Bucket, targets: Sequence[Target]) -> list[
                 outcomes[ref, condition] = await commit(_DeleteAmongMany(bucket, ref, condition))
             except S3Error as raised:
                 error = raised
-                outcomes[ref, condition] = Deleted(
-                    ref, error_code=error.code, error_message=error.message
-                )
-                if error.status in (500, 503) and not isinstance(error, KeyBusy):
+                outcomes[ref, condition] = failed(ref, error)
+                is_fault = error.status in (500, 503) and not isinstance(error, KeyBusy)
+                if is_fault or isinstance(error, CallerGone):
                     troubles.append(error)
 
     await map_bounded(delete_in_turn, list(by_key.values()))

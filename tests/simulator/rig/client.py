@@ -129,9 +129,9 @@ class Client:
     async def delete_bucket(self, bucket=SCRATCH_BUCKET):
         return await self.send(h.Request(h.DELETE_BUCKET, bucket))
 
-    async def suspend_versioning(self):
+    async def set_versioning(self, status):
         request = h.Request(h.SET_VERSIONING, BUCKET, has_md5=True)
-        return await self.send(request, s3.versioning_document("Suspended"))
+        return await self.send(request, s3.versioning_document(status))
 
     async def send(self, request, body=b""):
         return (await self._send_for_keys([request], body))[0]

@@ -52,7 +52,7 @@ class World:
     async def _prepare(self):
         if self.setup.bucket == setups.SUSPENDED:  # it has a real version from before
             client = self.client("setup")
-            answers = await client.put(), await client.suspend_versioning()
+            answers = await client.put(), await client.set_versioning("Suspended")
             assert all(each.answer == h.OK for each in answers), answers
 
     async def _close(self):

@@ -118,3 +118,10 @@ async def test_a_silent_copy_whose_client_has_left_frees_its_key_at_the_deadline
     s.fail("copy=swallowed")
     await s.client("c", patience=60).copy(OTHER_KEY)
     assert (await s.client("d", tries=10).put()).answer == h.OK and now() < 100
+
+
+@story(Setup("oss").with_replicas(hold_seconds=0))
+async def test_a_batch_that_fails_after_its_200_gives_each_key_the_error(s):
+    s.fail_always("delete=refused")
+    await s.a.delete_batch([KEY, OTHER_KEY])
+    assert b"DeleteResult" in s.a.last_body and s.a.last_body.count(b"<Error><Key>") == 2
