@@ -2,7 +2,7 @@
 
 import os
 import signal
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import psutil
 
@@ -89,9 +89,11 @@ def test_the_gateway_is_unready_while_no_worker_can_start(launch, tmp_path):
     project(tmp_path / "keys", {"secret": SECRET_KEY})
     keys = {"access_key": ACCESS_KEY, "secret_key_file": "keys/secret"}
     gateway = launch(workers=2, clients=[keys | {"buckets": {"*": "write"}}])
+    workers = workers_of(gateway)
     project(tmp_path / "keys", {})
-    for worker in workers_of(gateway):
-        worker.kill()
+    for worker in workers:
+        with suppress(psutil.NoSuchProcess):  # one that was still starting has missed the file
+            worker.kill()
     wait_until(lambda: len(events(gateway, "worker_died")) >= 2)
     failures = wait_until(lambda: events(gateway, "worker_cannot_start"))
     assert "keys/secret" in failures[0]["cause"]
