@@ -18,7 +18,7 @@ from gateway.dialects.keys import refused_key
 from gateway.dialects.wire import Call, Reply, SignedRequest
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.dates import parse_date
-from gateway.s3.errors import S3Error, not_implemented
+from gateway.s3.errors import ERRORS, S3Error, not_implemented
 from gateway.s3.model import (
     NO_ENCRYPTION,
     UNCONDITIONAL,
@@ -139,9 +139,11 @@ class Dialect(ABC):
     def error(self, call: Call[Any], reply: Reply) -> VendorError:
         code, request_id = self._read_error(reply)
         is_html = "html" in reply.headers.get("content-type", "")
-        lacks_body = reply.status == 404 and call.method != "HEAD"
-        is_foreign = reply.body.strip() or ((is_html or lacks_body) and not self.request_id(reply))
-        if not code and is_foreign and 400 <= reply.status < 500 and reply.status != 429:
+        is_page = not code and (reply.body.strip() or (is_html and not self.request_id(reply)))
+        is_vendors = code in self.errors or code in ERRORS or request_id or self.request_id(reply)
+        # A HEAD cannot have a code. `Upstream` confirms its 404 with a GET.
+        is_foreign = is_page or (reply.status == 404 and call.method != "HEAD" and not is_vendors)
+        if is_foreign and 400 <= reply.status < 500 and reply.status != 429:
             # A proxy's 404 page does not mean that the object is gone.
             return bad_reply(f"status {reply.status} came from something other than the vendor")
         not_found = "NoSuchKey" if call.key else "NoSuchBucket"

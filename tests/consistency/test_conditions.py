@@ -15,6 +15,7 @@ from tests.consistency.tools import (
     matching,
 )
 from tests.losses.helpers import Hold, overtaken
+from tests.support.proxy import Exchange, lose_reply
 from tests.support.stack import APPID
 
 OTHER_ETAG = '"0123456789abcdef0123456789abcdef"'
@@ -147,10 +148,11 @@ def test_without_locks_each_refusal_names_them(stack, site):
 
 @pytest.mark.on("oss")
 @pytest.mark.parametrize("kind", ["put", "copy", "complete"])
-def test_a_creator_is_not_acknowledged_if_versioning_came_after_the_check(stack, site, kind):
+@pytest.mark.parametrize("reply", [Exchange.forward, lose_reply])
+def test_no_creator_is_acknowledged_if_versioning_came_after_the_check(stack, site, kind, reply):
     replica = site.replica(locks=None)
     write = replica.prepare(kind, "k")
-    with overtaken(Hold(stack, changes("k")), write.send, CREATE) as created:
+    with overtaken(Hold(stack, changes("k"), reply), write.send, CREATE) as created:
         replica.put("k")
         replica.set_versioning("Suspended")
     assert created.result().outcome == (503, "ServiceUnavailable")

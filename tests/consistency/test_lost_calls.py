@@ -187,6 +187,15 @@ def test_a_404_that_is_not_the_vendors_does_not_hide_an_object(site, one):
     assert [one.ask(method, "k").status for method in ("HEAD", "GET")] == [500, 500]
 
 
+def test_a_404_with_a_proxys_own_code_is_no_delete(stack, site):
+    replica = site.replica(locks=None)
+    replica.put("k", b"old")
+    in_json, in_xml = b'{"code": "NoRoute"}', b"<Error><Code>NoRoute</Code></Error>"
+    body = in_json if stack.dialect == "jss" else in_xml
+    site.proxy.on(changes("k"), proxy.answer(404, body=body))
+    assert (replica.delete("k").status, replica.read("k")) == (500, b"old")
+
+
 def test_a_head_that_is_short_of_a_request_id_still_shows_a_missing_key(site, one):
     site.proxy.on(is_head_of_k, NAMELESS_404)
     assert one.put("k", b"new", CREATE).outcome == OK

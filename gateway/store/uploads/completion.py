@@ -131,6 +131,7 @@ class Completion:
         if success is None:
             return await empty.finish(upload, request)
         await checks.check_repeat(upload, request, success.attempt)
+        conditions.check_was_kept(self._bucket, request.condition, success.written)
         if success.is_recorded:
             await remove_intent_of(self._bucket, request.upload)
         # Whoever merged it may not have lived to see it listed.
