@@ -115,6 +115,12 @@ def test_a_merge_that_lands_after_its_abort_is_noticed(stack, bucket, probe):
 
 
 @pytest.mark.on("cos")
+def test_an_abort_that_meets_a_running_merge_has_lost_its_race(stack, probe):
+    stack.emulator.merge_seconds = 0.3
+    assert probe().judged(*BAD) == set()
+
+
+@pytest.mark.on("cos")
 def test_what_the_gateway_does_not_rely_on_is_still_shown(probe):
     switches = "guard-only-at-initiate", "keep-content-language"
     plain, switched = probe(), probe(*switches)

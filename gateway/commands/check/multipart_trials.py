@@ -3,11 +3,13 @@
 import asyncio
 import secrets
 import time
+from collections.abc import Awaitable
 
 from gateway.commands.check.diagnosis import vendor_code
 from gateway.commands.check.object_trials import DO_NOT_USE
 from gateway.commands.check.report import Row
 from gateway.commands.check.scratch import Scratch, refusal_of
+from gateway.dialects.faults import VendorError
 from gateway.s3.conditions import ByteRange
 from gateway.s3.limits import MIB
 
@@ -111,7 +113,7 @@ async def abort_against_merge(scratch: Scratch, row: Row) -> None:
         merging = asyncio.create_task(refusal_of(scratch.complete(upload, parts)))
         try:
             await asyncio.sleep(share * merge_seconds)
-            is_aborted = not await refusal_of(scratch.abort(upload))
+            is_aborted = await _wins_against_merge(scratch.abort(upload))
             if is_aborted and not (aborts_anything and await scratch.bucket.find(upload.key)):
                 aborted.append(upload.key)
         finally:
@@ -125,6 +127,15 @@ async def abort_against_merge(scratch: Scratch, row: Row) -> None:
     return row.holds(
         f"no object after {len(aborted)} aborts that won, in {len(_ABORT_DELAYS)} races"
     )
+
+
+async def _wins_against_merge(abort: Awaitable[None]) -> bool:
+    try:
+        return not await refusal_of(abort)
+    except VendorError as error:
+        if error.vendor_status != 409:  # COS's "busy", which elsewhere is worth another try
+            raise
+        return False
 
 
 async def part_gaps(scratch: Scratch, row: Row) -> None:
