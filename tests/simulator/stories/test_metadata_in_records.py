@@ -67,3 +67,17 @@ async def test_a_record_is_not_written_once_its_lock_has_passed_to_another(s):
     async with s.during(s.a.copy(KEY, stamp="newer"), after="put"):
         tagging = asyncio.create_task(s.client("c", replica=1, tries=4, roams=False).set_tags())
     assert (await tagging).answer == "ok"
+
+
+@pytest.mark.parametrize(("locks", "answer"), [(True, "ok"), (False, "NoSuchUpload")])
+def test_only_locks_tell_a_late_merge_from_another_upload_of_the_same_bytes(locks, answer):
+    async def race(s):
+        late, twin = await s.a.create_upload(), await s.b.create_upload()
+        parts = [await s.a.put_part(each, body=b"the same") for each in (late, twin)]
+        s.fail("merge=crash:10")
+        await s.a.complete(late, parts[:1])
+        await s.b.complete(twin, parts[1:])
+        await asyncio.sleep(15)  # the late merge has landed by then
+        assert (await s.b.complete(late, parts[:1])).answer == answer
+
+    story(Setup("jss", locks=locks))(race)()
