@@ -1,11 +1,12 @@
 import json
+import sys
 from dataclasses import dataclass
 
 import pytest
 import yaml
 
 from gateway.cli import main
-from gateway.commands.check import guard_trials, listing_trials
+from gateway.commands.check import guard_trials, listing_trials, multipart_trials
 from tests.check.stores import keep_conditions
 from tests.support.clients import SECRET_KEY
 from tests.support.stack import VENDOR_SECRET_KEY, gateway_settings
@@ -45,10 +46,13 @@ class Outcome:
 def short_probes(monkeypatch):
     monkeypatch.setattr(guard_trials, "RACES", 1)
     monkeypatch.setattr(listing_trials, "REPEATED_LISTINGS", 2)
+    monkeypatch.setattr(multipart_trials, "_ABORT_DELAYS", (0.5,))
 
 
 @pytest.fixture
-def probe(stack, bucket, check):
+def probe(stack, bucket, check, monkeypatch):
+    monkeypatch.setattr(multipart_trials, "FULL_PART_BYTES", stack.min_part)
+
     def run(*behaviours, locks=None, **backend):
         if stack.dialect == "s3":
             keep_conditions(stack.proxy)  # after the test's own rules
@@ -83,6 +87,7 @@ def check(settings_file, capsys):
         for secret in filter(None, (SECRET_KEY, VENDOR_SECRET_KEY, *given)):
             assert secret not in out
         assert err == ""
+        sys.stdout.write(out)  # pytest shows it if the test fails
         return Outcome(code, out)
 
     return run

@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from gateway.commands.check import probe as probe_command
 from gateway.commands.check.guard_trials import RACERS
 from tests.check.conftest import BAD, HARMLESS
 from tests.check.stores import condition_holds, ignore_condition, is_conditional
@@ -18,6 +19,17 @@ MATCHES = {
     "If-Match on a delete",
 }
 CONDITIONS = RACES | GUARDS | MATCHES
+
+
+@pytest.fixture(autouse=True)
+def only_the_trials_of_conditions(monkeypatch):
+    every = probe_command._trials
+
+    def trials(*arguments):
+        wanted = {"write and read", *CONDITIONS}  # the others run only if the first holds
+        return {point: trial for point, trial in every(*arguments).items() if point in wanted}
+
+    monkeypatch.setattr(probe_command, "_trials", trials)
 
 
 @pytest.fixture

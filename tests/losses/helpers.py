@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from hashlib import md5
 from urllib.parse import parse_qs, urlsplit
 
-from prometheus_client import generate_latest
+from prometheus_client import REGISTRY, generate_latest
 
 from tests.support.process import sample, wait_until
 from tests.support.proxy import Exchange
@@ -134,7 +134,9 @@ def set_versioning(s3, bucket, status):
 
 def await_idle():
     """Until no gateway in this process works on a request, even one whose client has gone."""
-    wait_until(lambda: not sample(generate_latest().decode(), "s3gateway_requests_in_flight"))
+    name = "s3gateway_requests_in_flight"
+    only_it = REGISTRY.restricted_registry([name])  # the rest grows with each test's backends
+    wait_until(lambda: not sample(generate_latest(only_it).decode(), name))
 
 
 def start(raw, method, target, body=b"", headers=None):

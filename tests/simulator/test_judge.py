@@ -1,6 +1,7 @@
 """The judge passes a true history, and names what is wrong once one fact in it is changed."""
 
 import asyncio
+from copy import deepcopy
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -174,9 +175,14 @@ def test_an_ordinary_day_breaks_no_rule(cloud):
     assert errors == ["PreconditionFailed", "NoSuchKey", "NoSuchUpload"]
 
 
+@pytest.fixture(scope="module")
+def true_day():
+    return ordinary_day(Setup("cos", VERSIONED))
+
+
 @pytest.mark.parametrize("untruth", UNTRUTHS)
-def test_one_changed_fact_breaks_its_rule(untruth):
-    day, (change, rule) = ordinary_day(Setup("cos", VERSIONED)), UNTRUTHS[untruth]
+def test_one_changed_fact_breaks_its_rule(true_day, untruth):
+    day, (change, rule) = deepcopy(true_day), UNTRUTHS[untruth]
     change(day)
     assert rule in broken_rules(day.history)
 

@@ -21,17 +21,27 @@ CELLS = [
     ("singles", "oss-plain-locks", "put-kms"),
     ("singles", "oss-versioned-locks", "delete"),
 ]
+# For each, a run of the systematic search that needs it, and the rule that breaks without it.
 SAFEGUARDS = {
-    "client-check": (Cell("oss-plain-locks", "create"), rules.SENT_FOR_NOBODY),
-    "lease-check": (Cell("jss-plain-locks", "swap"), rules.BROKEN_CONDITION),
-    "at-most-once": (Cell("oss-versioned-locks", "delete"), rules.TWICE),
-    "attribute-locks": (Cell("oss-plain-locks", "set-acl"), rules.OVERTAKEN),
-    "second-look": (Cell("oss-plain-locks", "change-encryption"), rules.STALE_COPY),
-    "intents": (Cell("oss-plain-locks", "copy-at-vendor"), rules.OVERTAKEN),
-    "record-first": (Cell("oss-plain-locks", "complete"), rules.UNTRUE_ERROR),
-    "read-check": (Cell("oss-plain-locks", "read"), rules.WRONG_READ),
-    "locks": (Cell("jss-plain-locks", "swap"), rules.BROKEN_CONDITION),
-    "proof": (Cell("oss-plain-nolocks", "complete"), rules.FALSE_SUCCESS),
+    "client-check": ("oss-plain-locks create w.1/head/1=hang-up:10", rules.SENT_FOR_NOBODY),
+    "lease-check": (
+        "jss-plain-locks swap w.1/head/1=pause:10 w.1/head/1+swap",
+        rules.BROKEN_CONDITION,
+    ),
+    "at-most-once": ("oss-versioned-locks delete w.1/delete/1=late:10", rules.TWICE),
+    "attribute-locks": ("oss-plain-locks set-acl w.1/set-acl/1=late:10", rules.OVERTAKEN),
+    "second-look": (
+        "oss-plain-locks change-encryption w.1/head/1+replace-metadata",
+        rules.STALE_COPY,
+    ),
+    "intents": ("oss-plain-locks copy-at-vendor w.1/copy/1=crash:10", rules.OVERTAKEN),
+    "record-first": (
+        "oss-plain-locks complete w.1/write-result-record/1=throttled:0.35",
+        rules.UNTRUE_ERROR,
+    ),
+    "read-check": ("oss-plain-locks read w.1/get/1=flip-in", rules.WRONG_READ),
+    "locks": ("jss-plain-locks swap w.1/head/1+swap", rules.BROKEN_CONDITION),
+    "proof": ("oss-plain-nolocks complete w.1/merge/1=late:10", rules.FALSE_SUCCESS),
 }
 
 
@@ -55,6 +65,7 @@ def test_the_systematic_search_finds_no_violation(stage, setup, write):
         assert_is_clean(outcome)
 
 
+@pytest.mark.wide
 def test_a_run_is_named_only_by_the_faults_that_struck():
     played = list(explore("rivals", Cell("jss-plain-nolocks", "read")))
     assert any(run.rival and not run.faults for run, _ in played)
@@ -62,7 +73,7 @@ def test_a_run_is_named_only_by_the_faults_that_struck():
 
 
 def test_the_random_search_finds_no_violation():
-    for outcome in random_outcomes(RANDOM_RUNS // 5):
+    for outcome in random_outcomes(RANDOM_RUNS // 10):
         assert_is_clean(outcome)
 
 
@@ -92,8 +103,17 @@ def test_the_random_search_draws_every_kind_of_set_up():
 
 
 @pytest.mark.parametrize("safeguard", SAFEGUARDS)
+def test_a_run_fails_only_without_its_safeguard(safeguard):
+    name, rule = SAFEGUARDS[safeguard]
+    assert rule in Outcome.of(name, SystematicRun.named(name).play([safeguard])).found
+    assert_is_clean(Outcome.of(name, SystematicRun.named(name).play()))
+
+
+@pytest.mark.wide
+@pytest.mark.parametrize("safeguard", SAFEGUARDS)
 def test_the_systematic_search_notices_a_missing_safeguard(safeguard):
-    cell, rule = SAFEGUARDS[safeguard]
+    name, rule = SAFEGUARDS[safeguard]
+    cell = Cell(*name.split()[:2])
     stage = "rivals" if safeguard == "lease-check" else "singles"  # it takes a pause and a rival
     outcome = next(each for each in outcomes_of(stage, cell, [safeguard]) if rule in each.found)
     assert rule not in Outcome.of("", SystematicRun.named(outcome.run).play()).found

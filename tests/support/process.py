@@ -32,9 +32,10 @@ def wait_until(condition, seconds=30):
 
 def sample(exposition, name, **labels):
     """The sum of the series with this name and at least these labels."""
+    lines = (line for line in exposition.splitlines(keepends=True) if line.startswith(name))
     return sum(
         each.value
-        for family in text_string_to_metric_families(exposition)
+        for family in text_string_to_metric_families("".join(lines))
         for each in family.samples
         if each.name == name and labels.items() <= each.labels.items()
     )
