@@ -3,6 +3,7 @@
 A write's records come before its object. So a bucket can look empty while they are needed.
 """
 
+import re
 from collections.abc import Sequence
 
 from gateway.concurrency import map_bounded
@@ -13,7 +14,7 @@ from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.protocol import commit
 from gateway.store.listings.client_page import ClientPage
-from gateway.store.proof.outcome import MERGE_TIME_FACTOR
+from gateway.store.proof.recording import MERGE_TIME_FACTOR
 from gateway.store.records.formats import ObjectRecord, UploadRecord
 from gateway.store.records.object_names import OBJECTS_FOLDER
 from gateway.store.records.store import OTHER_BUCKETS_FOLDER, RecordStore
@@ -47,7 +48,7 @@ async def await_writes(bucket: Bucket, records: RecordStore, entries: Sequence[E
     """Waits for the writes that have left these. True if a merge may run that no lock shows."""
 
     async def await_write(entry: Entry) -> bool:
-        folder, is_attempt, _ = entry.key.partition("/attempts/")
+        folder, *is_attempt = re.split("/(?:attempts|retries)/", entry.key)
         record: ObjectRecord | UploadRecord | None = None
         if bucket.locks and entry.key.startswith(OBJECTS_FOLDER):
             record = await records.read(entry.key, ObjectRecord)

@@ -11,14 +11,17 @@ from gateway.s3.model import Encryption, ObjectInfo, Written
 from gateway.store.backend.key_state import KeyState
 from gateway.store.proof import verdict
 from gateway.store.proof.open_upload import OpenUpload
-from gateway.store.proof.recording import as_shown, record_success, remove_spent_records
+from gateway.store.proof.recording import (
+    MERGE_TIME_FACTOR,
+    as_shown,
+    record_success,
+    remove_spent_records,
+)
 from gateway.store.proof.verdict import Verdict
 from gateway.store.records.formats import Attempt, Result
 
 # With no proof to look for, only another replica's result can still turn up.
 UNPROVABLE_WAIT_SECONDS = 15
-# A merge ends within this many times `complete.timeout_seconds` of its attempt's record.
-MERGE_TIME_FACTOR = 1.1
 
 
 class Undecidable(S3Error):

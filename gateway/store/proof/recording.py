@@ -1,12 +1,14 @@
 """What a Complete writes down before and after its merge."""
 
 import asyncio
+import itertools
 import time
 from contextlib import suppress
 from dataclasses import replace
 
 from gateway import logs
 from gateway.concurrency import together
+from gateway.dialects.faults import Fault, fault_error
 from gateway.s3.checksums import MD5
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Written
@@ -19,6 +21,10 @@ from gateway.store.records.objects import ObjectRecords, provisional_etag
 
 _PAST_ONE_CLOCK_TICK = 1.1
 _TIDY_SECONDS = 5
+# A merge is sent within this share of `complete.timeout_seconds` after its try's last record.
+_SENDING_SHARE = 0.05
+# So it ends within this many times that setting. The second share is for its way to the vendor.
+MERGE_TIME_FACTOR = 1 + 2 * _SENDING_SHARE
 
 
 async def record_attempt(held: Held, upload: OpenUpload, attempt: Attempt, name: str) -> None:
@@ -43,6 +49,19 @@ async def record_attempt(held: Held, upload: OpenUpload, attempt: Attempt, name:
     if provisional := _provisional_record(upload, attempt):
         writes.append(ObjectRecords(upload.bucket).write_by_marker(provisional, upload.marker))
     await together(*writes)
+
+
+async def keep_attempt_fresh(upload: OpenUpload, attempt: Attempt) -> None:
+    """Comes just before the merge, since slow calls may have used up the time that repeats wait."""
+    backend, recorded = upload.bucket.backend, attempt.started
+    longest = max(backend.slow_seconds * _SENDING_SHARE, 1)
+    for writes in itertools.count():
+        if not upload.records.enabled or time.time() - recorded <= longest:
+            return
+        if writes == backend.settings.attempts:
+            raise fault_error(Fault.TIMEOUT)
+        recorded = time.time()
+        await upload.records.write_time_of_try()
 
 
 def as_shown(upload: OpenUpload, attempt: Attempt, written: Written) -> Written:

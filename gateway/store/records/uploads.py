@@ -73,8 +73,10 @@ class UploadRecords:
     async def write_attempt(self, name: str, attempt: Attempt) -> None:
         where, body = f"{self._folder}attempts/{name}", attempt.to_bytes()
         if not await self.store.write(where, body):
-            # The bucket forbids overwrites, so the time of this try needs a name of its own.
-            await self.store.write(f"{self._folder}retries/{secrets.token_hex(8)}")
+            await self.write_time_of_try()  # the bucket forbids overwrites
+
+    async def write_time_of_try(self) -> None:
+        await self.store.write(f"{self._folder}retries/{secrets.token_hex(8)}")
 
     async def last_try(self) -> float:
         """When any part list was last about to be sent, by the vendor's clock."""

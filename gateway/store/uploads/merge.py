@@ -14,6 +14,7 @@ from gateway.store.listings.wait import Effect
 from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.recording import (
     as_shown,
+    keep_attempt_fresh,
     record_attempt,
     record_success,
     remove_spent_records,
@@ -84,6 +85,7 @@ class Merge(Change[Written]):
         carried = Attributes(acl=acl, encryption=request.customer_key)
         call = bucket.dialect.complete_upload(request.upload, self._parts, carried, self.condition)
         work = Work(bucket.backend.slow_seconds, upload, request.name)
+        await keep_attempt_fresh(upload, self._attempt)
         try:
             return await held.send_with_intent(call, None, work)
         except VendorError as error:

@@ -141,3 +141,12 @@ async def test_another_list_does_not_wait_for_an_upload_that_was_aborted(s):
         await s.b.abort(upload)
     other = await s.b.complete(upload, [parts[0]._replace(number=2)])
     assert (other.answer, other.end < 1) == ("NoSuchUpload", True)
+
+
+@pytest.mark.parametrize("slow", [["attempt"], ["attempt", "retry"]])
+@story(Setup("oss", locks=False).with_replicas(timeout_seconds=20, stall_seconds=20))
+async def test_a_merge_is_awaited_for_its_whole_time_although_its_records_were_slow(s, slow):
+    upload, parts = await s.upload()
+    s.fail(*[f"write-{each}-record=slow-reply:15" for each in slow], "merge=crash:14")
+    await s.a.complete(upload, parts)
+    assert (await s.b.complete(upload, parts)).answer == h.OK
