@@ -8,7 +8,7 @@ INSTALL := install --quiet --no-compile
 NPM := PATH="$(abspath $(BIN)):$$PATH" npm --prefix $(JS) --no-audit --no-fund --no-update-notifier
 
 # More workers than cores, since many tests wait out a time-out.
-PARALLEL := -n 5 --dist worksteal
+PARALLEL := -n 7 --dist worksteal
 # Without cached bytecode, each process that a test starts would compile its libraries anew.
 unexport PYTHONDONTWRITEBYTECODE
 

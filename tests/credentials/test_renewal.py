@@ -17,7 +17,7 @@ from gateway.store.backend.bucket import Backend
 from gateway.upstream import NoCredentialsError
 from gateway.upstream.vendor_credentials import renewal_pause
 from tests.support.credential_sources import ROLE, SOURCES, KeyService
-from tests.support.process import GatewayProcess, sample, wait_until
+from tests.support.process import GatewayProcess, sample_here, wait_until
 from tests.support.stack import gateway_settings
 
 EXPIRY = "s3gateway_key_expiry_timestamp_seconds"
@@ -25,7 +25,7 @@ FAILURES = "s3gateway_key_renewal_failures_total"
 
 
 def metric(name, backend):
-    return sample(metrics.exposition().decode(), name, backend=backend)
+    return sample_here(name, backend=backend)
 
 
 def routed(lab, backends):

@@ -7,14 +7,13 @@ from contextlib import suppress
 
 import pytest
 
-from gateway import metrics
 from gateway.config.schema import BackendSettings
 from gateway.dialects.faults import Fault, VendorError
 from gateway.dialects.wire import SignedRequest
 from gateway.upstream.body import StreamedBody
 from gateway.upstream.pool import Pool
 from tests.faults import wire
-from tests.support.process import sample
+from tests.support.process import sample_here
 from tests.support.stack import backend_settings
 
 GET = SignedRequest("GET", "/", {"host": "oss.test"})
@@ -186,5 +185,5 @@ def test_the_gateways_own_lack_of_memory_is_not_the_vendors_fault(lab, monkeypat
     name = secrets.token_hex(4)
     gateway = lab.gateway({name: lab.vendor("oss").backend(attempts=1, **route)})
     assert gateway.raw.request("GET", "/bucket/k").outcome == (503, "SlowDown")
-    faults = sample(metrics.exposition().decode(), "s3gateway_upstream_faults_total", backend=name)
+    faults = sample_here("s3gateway_upstream_faults_total", backend=name)
     assert faults == 0

@@ -7,7 +7,6 @@ import struct
 
 import pytest
 
-from gateway import metrics
 from tests.front.wire import (
     CHECKSUMS,
     SIGNED_CHUNKS,
@@ -24,7 +23,7 @@ from tests.front.wire import (
     head,
     read_answer,
 )
-from tests.support.process import sample, wait_until
+from tests.support.process import sample_here, wait_until
 from tests.support.uploads import Upload, random_bytes
 
 OLD = b"the older bytes"
@@ -223,8 +222,7 @@ def test_a_half_close_after_the_whole_body_is_answered(raw, slot, size):
 @pytest.mark.quick_on("oss")
 def test_a_hang_up_stores_nothing(stack, raw, slot, data):
     def cut_uploads():
-        exposition, labels = metrics.exposition().decode(), {"backend": stack.dialect}
-        return sample(exposition, "s3gateway_requests_total", code="IncompleteBody", **labels)
+        return sample_here("s3gateway_requests_total", code="IncompleteBody", backend=stack.dialect)
 
     put = slot.put(data, UNSIGNED, {"Expect": "100-continue"})
     for resets in (False, True):

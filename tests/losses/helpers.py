@@ -6,9 +6,7 @@ from contextlib import contextmanager
 from hashlib import md5
 from urllib.parse import parse_qs, urlsplit
 
-from prometheus_client import REGISTRY, generate_latest
-
-from tests.support.process import sample, wait_until
+from tests.support.process import sample_here, wait_until
 from tests.support.proxy import Exchange
 
 # The largest body that is verified whole before it is sent, and the smallest that is streamed.
@@ -134,9 +132,7 @@ def set_versioning(s3, bucket, status):
 
 def await_idle():
     """Until no gateway in this process works on a request, even one whose client has gone."""
-    name = "s3gateway_requests_in_flight"
-    only_it = REGISTRY.restricted_registry([name])  # the rest grows with each test's backends
-    wait_until(lambda: not sample(generate_latest(only_it).decode(), name))
+    wait_until(lambda: not sample_here("s3gateway_requests_in_flight"))
 
 
 def start(raw, method, target, body=b"", headers=None):

@@ -9,6 +9,7 @@ import urllib.request
 from pathlib import Path
 
 import yaml
+from prometheus_client import REGISTRY, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.stack import Endpoint
@@ -39,6 +40,11 @@ def sample(exposition, name, **labels):
         for each in family.samples
         if each.name == name and labels.items() <= each.labels.items()
     )
+
+
+def sample_here(name, **labels):
+    """Of the gateways in this process. Their other metrics grow with each test's backends."""
+    return sample(generate_latest(REGISTRY.restricted_registry([name])).decode(), name, **labels)
 
 
 class GatewayProcess(Endpoint):
