@@ -58,19 +58,30 @@ class Completion:
 
     async def _run(self) -> Written:
         caller.current_caller.set(self)
-        await conditions.check_can_be_kept(self._bucket, self._request.condition)
-        upload = await OpenUpload.load(self._bucket, self._request.upload)
-        self.encryption = upload.encryption
         deadline, turns = clock.now() + self._bucket.backend.slow_seconds, itertools.count()
+        upload = None
         while True:
+            askers = len(self.callers)
             try:
+                upload = upload or await self._load()
                 if written := await self._try(upload, deadline):
                     return written
-            except caller.CallerGone:
-                if not await self.is_waiting():  # a retry may have joined since
+            except S3Error as error:
+                # A retry that has joined since must not get a refusal that is older than itself.
+                is_stale = error.status < 500 and len(self.callers) > askers
+                may_go_on = isinstance(error, caller.CallerGone) or (
+                    is_stale and clock.now() < deadline
+                )
+                if not (may_go_on and await self.is_waiting()):
                     raise
             metrics.retries(self._bucket.backend.name).inc()
             await asyncio.sleep(backoff(next(turns), first=0.2))
+
+    async def _load(self) -> OpenUpload:
+        await conditions.check_can_be_kept(self._bucket, self._request.condition)
+        upload = await OpenUpload.load(self._bucket, self._request.upload)
+        self.encryption = upload.encryption
+        return upload
 
     async def _try(self, upload: OpenUpload, deadline: float) -> Written | None:
         """One merge, and if that fails a look at the upload. None if it is to be tried again."""

@@ -150,3 +150,14 @@ async def test_a_merge_is_awaited_for_its_whole_time_although_its_records_were_s
     s.fail(*[f"write-{each}-record=slow-reply:15" for each in slow], "merge=crash:14")
     await s.a.complete(upload, parts)
     assert (await s.b.complete(upload, parts)).answer == h.OK
+
+
+@story(Setup("oss"))
+async def test_a_duplicate_does_not_get_a_refusal_from_before_it_came(s):
+    upload, parts = await s.upload()
+    s.fail("merge=denied:0.1")
+    async with s.during(s.a.complete(upload, parts), after="merge"):
+        await asyncio.sleep(1)  # the denial is over
+        duplicate = asyncio.create_task(s.client("c").complete(upload, parts))
+        await asyncio.sleep(1)  # it has joined
+    assert (await duplicate).answer == h.OK
