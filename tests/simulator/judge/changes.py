@@ -29,7 +29,8 @@ def check(case):
 
 def _rule_broken_by(case, landing, request):
     if request is None or request.kind not in h.WRITES:
-        return rules.WRONG_CHANGE
+        is_admitted = _takes_the_record_of_a_put_in_flight(case, landing)
+        return rules.EMPTIED if is_admitted else rules.WRONG_CHANGE
     if damage := next((each for each in case.landings(request) if _is_damage(each, request)), None):
         return _judge_damage(case, landing, request, damage)
     rule = _judge_landing(case, landing, request)
@@ -52,6 +53,17 @@ def _rule_broken_by(case, landing, request):
     if rule == rules.TWICE and _is_another_empty_complete(case, landing, request):
         return rules.EMPTY_AGAIN
     return rule
+
+
+def _takes_the_record_of_a_put_in_flight(case, landing):
+    return landing.call.kind == h.DELETE_OBJECT_RECORD and any(
+        sender.kind == h.DELETE_BUCKET
+        and sender.start < case.over(put)
+        and put.content == _content(h.version_in(landing.after))
+        and case.may_have_been_emptied(put)
+        for sender in case.by_label[landing.call.label]
+        for put in case.on_key[landing.key]
+    )
 
 
 def _is_another_empty_complete(case, landing, request):

@@ -57,3 +57,12 @@ async def test_a_put_keeps_its_metadata_although_its_bucket_is_deleted_and_made_
     async with s.during(s.a.put(SCRATCH_KEY), after="write-object-record"):
         await s.b.delete_bucket()
         await s.b.create_bucket()
+
+
+@story(Setup("jss", locks=False))
+async def test_without_locks_a_refused_delete_of_its_bucket_can_cost_a_put_its_metadata(s):
+    s.fail("put=slow:1", "delete-object-record=slow:2")
+    async with s.during(s.a.put(SCRATCH_KEY), after="write-object-record") as put:
+        deleting = asyncio.create_task(s.b.delete_bucket())
+    assert (put.result().answer, (await deleting).answer) == (h.OK, "BucketNotEmpty")
+    assert not (await s.b.read(SCRATCH_KEY)).told["stamp"]
