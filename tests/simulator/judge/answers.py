@@ -171,7 +171,7 @@ def _may_forget(case, complete, merge):
             each.key == merge.key and since < each.time < complete.end and each is not merge
             for each in case.history.landings
         )
-    was_overwritten |= _came_after_its_twin(case, complete, merge)
+    was_overwritten |= _overlaps_a_twin(case, complete, merge)
     was_recorded = any(
         call.kind == h.WRITE_RESULT_RECORD and call.status == 200 and call.ended < complete.start
         for each in case.on_key[merge.key]
@@ -188,13 +188,14 @@ def _may_forget(case, complete, merge):
     return was_overwritten and may_be_lost and not (was_recorded or was_untroubled)
 
 
-def _came_after_its_twin(case, complete, merge):
-    """On JSS: another upload made the same object meanwhile, which then seems the later one."""
+def _overlaps_a_twin(case, complete, merge):
+    """On JSS: the record of another upload of the same bytes may make the object seem its own."""
     since = min(each.start for each in case.attempts(complete))
     return case.setup.attributes_are_in_records and any(
-        since < each.time < merge.time and each.after[-1].etag == merge.after[-1].etag
-        for each in case.history.landings
-        if each.key == merge.key and each.call.kind == h.MERGE and each.after and merge.after
+        each.start < merge.time and case.over(each) > since
+        for each in case.on_key[merge.key]
+        if each.kind == h.COMPLETE and each.upload != complete.upload
+        if each.content == complete.content
     )
 
 

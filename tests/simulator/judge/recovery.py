@@ -43,7 +43,7 @@ def _has_cause(case, failed):
         or any(
             each.start < failed.end and case.over(each) > failed.start
             for each in rivals
-            if each.kind in (*h.WRITES, h.PART, h.ABORT)
+            if each.kind in (*h.WRITES, h.PART, h.ABORT, h.CREATE_BUCKET, h.DELETE_BUCKET)
         )
         or any(each.content in damaged for state in sources for each in state)
         or _has_no_proof(case, failed)
