@@ -444,6 +444,24 @@ def test_an_aborted_upload_may_pass_for_an_identical_one_only_without_locks():
     assert rules.FALSE_SUCCESS in broken_rules(history)
 
 
+def test_a_failed_completes_record_may_show_on_an_identical_object_only_without_locks():
+    async def race(s):
+        upload, other = await s.a.create_upload(), await s.b.create_upload()
+        parts = [await s.a.put_part(upload, body=b"same")]
+        other_parts = [await s.b.put_part(other, body=b"same")]
+        async with s.during(s.a.complete(upload, parts), after="head"):
+            await s.b.complete(other, other_parts)
+            s.fail("merge=throttled:5")
+        await asyncio.sleep(10)
+        await s.b.put()
+        assert (await s.a.complete(upload, parts)).answer == h.OK
+
+    history = tell(Setup("jss", locks=False), race)
+    assert (judge(history).violations, rules.SHARED_RECORD in judge(history).races) == ([], True)
+    history.setup = replace(history.setup, locks=True)
+    assert rules.TWICE in broken_rules(history)
+
+
 def test_a_passing_fault_does_not_excuse_a_stale_listing():
     history = tell(*RACES[rules.UNLISTED])
     for call in history.calls:

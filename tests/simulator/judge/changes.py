@@ -39,14 +39,15 @@ def _rule_broken_by(case, landing, request):
     has_its_bytes = (
         rule == rules.WRONG_CHANGE and after and case.has_bytes(request, after, landing.time)
     )
+    earlier = [each for each in case.landings(request) if each.time < landing.time]
     # Its record has shown on an object of the same bytes, which was then replaced.
     follows_its_record = rule == rules.TWICE and all(
-        each.call.kind == h.WRITE_OBJECT_RECORD
-        for each in case.landings(request)
-        if each.time < landing.time
+        each.call.kind == h.WRITE_OBJECT_RECORD for each in earlier
     )
     is_of_a_record = keeps_bytes or has_its_bytes or follows_its_record
-    if rule and is_of_a_record and case.may_share_a_record(request, after):
+    # The overlap may have been that of an earlier Complete of the upload, which wrote the record.
+    writers = [request, *(case.request_behind(each) for each in earlier if follows_its_record)]
+    if rule and is_of_a_record and any(case.may_share_a_record(each, after) for each in writers):
         return rules.SHARED_RECORD
     if rule and is_of_a_record and case.may_have_been_emptied(request):
         return rules.EMPTIED
