@@ -12,7 +12,7 @@ from tests.simulator.judge import judge, rules
 from tests.simulator.rig import history as h
 from tests.simulator.rig import s3
 from tests.simulator.rig.client import bytes_named
-from tests.simulator.rig.faults import THROTTLED, Fault
+from tests.simulator.rig.faults import DROPPED, THROTTLED, Fault
 from tests.simulator.rig.setups import (
     ELSEWHERE,
     KEY,
@@ -460,6 +460,19 @@ def test_a_failed_completes_record_may_show_on_an_identical_object_only_without_
     assert (judge(history).violations, rules.SHARED_RECORD in judge(history).races) == ([], True)
     history.setup = replace(history.setup, locks=True)
     assert rules.TWICE in broken_rules(history)
+
+
+def test_a_complete_may_fail_with_the_silent_call_of_one_that_it_has_joined():
+    async def race(s):
+        upload, parts = await s.upload()
+        s.fail("head=swallowed")
+        await s.client("c", patience=1).complete(upload, parts)
+        assert (await s.a.complete(upload, parts)).answer == "ServiceUnavailable"
+
+    history = tell(Setup("jss", locks=False).with_replicas(attempts=1), race)
+    assert not broken_rules(history)
+    next(each for each in history.calls if each.fault).fault = Fault(DROPPED, 0)
+    assert broken_rules(history) == {rules.NEEDLESS_ERROR}
 
 
 def test_a_passing_fault_does_not_excuse_a_stale_listing():

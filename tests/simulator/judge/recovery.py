@@ -47,6 +47,18 @@ def _has_cause(case, failed):
         )
         or any(each.content in damaged for state in sources for each in state)
         or _has_no_proof(case, failed)
+        or _has_joined_a_silent_call(case, failed)
+    )
+
+
+def _has_joined_a_silent_call(case, failed):
+    """A Complete shares the work of an earlier one, which may still wait for a swallowed call."""
+    patience = case.setup.replicas[failed.replica].stall_seconds
+    return any(
+        call.has_fault(faults.SWALLOWED) and call.arrived < failed.start < call.arrived + patience
+        for each in case.attempts(failed)
+        if each.replica == failed.replica
+        for call in case.calls(each)
     )
 
 
