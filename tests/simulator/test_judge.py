@@ -24,6 +24,7 @@ from tests.simulator.rig.setups import (
     VERSIONED,
     Setup,
 )
+from tests.simulator.search.systematic_search import SystematicRun
 from tests.simulator.story import story, tell
 
 STREAMED = h.BUFFERED_BYTES + 1
@@ -473,6 +474,12 @@ def test_a_complete_may_fail_with_the_silent_call_of_one_that_it_has_joined():
     assert not broken_rules(history)
     next(each for each in history.calls if each.fault).fault = Fault(DROPPED, 0)
     assert broken_rules(history) == {rules.NEEDLESS_ERROR}
+
+
+def test_a_merges_own_record_is_not_the_write_that_overwrote_it():
+    name = "jss-plain-locks complete-identical w.1/write-result-record/1=denied:inf"
+    verdict = judge(SystematicRun.named(name).play())
+    assert (verdict.violations, rules.FORGOTTEN_COMPLETE in verdict.races) == ([], True)
 
 
 def test_a_passing_fault_does_not_excuse_a_stale_listing():

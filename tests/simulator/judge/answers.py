@@ -203,7 +203,8 @@ def _has_outlasted_its_intent(case, merge):
     """The next write came after the deadline, and a fault kept it too from recording the merge."""
     later = (each for each in case.history.landings if each.time > merge.time)
     changes = (each for each in later if each.key == merge.key and each.before != each.after)
-    overwrite = next(changes, merge)
+    # On JSS, the merge's own record can change the key too.
+    overwrite = next((each for each in changes if each.call.label != merge.call.label), merge)
     deadline = merge.call.arrived + case.setup.replicas[merge.call.replica].timeout_seconds
     return overwrite.time > deadline and bool(case.faulty_calls(deadline, overwrite.time))
 
