@@ -364,7 +364,21 @@ async def _identical_version_listed(s):
     await s.b.list(kind=h.LIST_VERSIONS)
 
 
+async def _delete_of_an_unlisted_put(s):
+    s.fail("put=crash")
+    await s.a.put()
+    await asyncio.sleep(0.5)
+    async with s.during(s.b.delete(), after="delete"):
+        await s.client("c", replica=1).delete()
+        await asyncio.sleep(0.7)
+        await s.b.list()
+
+
 RACES = {
+    rules.LISTED_LATE: (
+        Setup("cos", locks=False, listing_lag_seconds=1),
+        _delete_of_an_unlisted_put,
+    ),
     rules.LISTED_ALIKE: (
         Setup("cos", SUSPENDED, listing_lag_seconds=0.3),
         _identical_version_listed,
@@ -480,6 +494,14 @@ def test_a_merges_own_record_is_not_the_write_that_overwrote_it():
     name = "jss-plain-locks complete-identical w.1/write-result-record/1=denied:inf"
     verdict = judge(SystematicRun.named(name).play())
     assert (verdict.violations, rules.FORGOTTEN_COMPLETE in verdict.races) == ([], True)
+
+
+def test_an_acknowledged_put_may_be_listed_after_its_delete_only_where_no_barrier_can_be_written():
+    history = tell(*RACES[rules.LISTED_LATE])
+    history.requests[0].answer = h.OK
+    assert rules.STALE_LISTING in broken_rules(history)
+    history.setup = history.setup.with_records(ELSEWHERE)
+    assert rules.STALE_LISTING not in broken_rules(history)
 
 
 def test_a_passing_fault_does_not_excuse_a_stale_listing():

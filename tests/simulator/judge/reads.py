@@ -5,7 +5,7 @@ import math
 from gateway.store.listings.wait import DEFAULT_WAIT_SECONDS
 from tests.simulator.judge import rules
 from tests.simulator.judge.case import MAKING_CALLS, agrees
-from tests.simulator.rig import faults, s3
+from tests.simulator.rig import faults, s3, setups
 from tests.simulator.rig import history as h
 
 _IN_RECORDS = ("stamp", "tags", "encryption")
@@ -99,7 +99,24 @@ def judge_listing(case, listing):
         return None
     if waits and _could_not_wait(case, last, listing):
         return rules.UNLISTED
+    if waits and _came_to_light_after(case, last, listing):
+        return rules.LISTED_LATE
     return rules.LISTED_ALIKE if waits and _follows_its_like(case, last) else rules.STALE_LISTING
+
+
+def _came_to_light_after(case, delete, listing):
+    """It shows an object that was not listed yet when the delete began, and no barrier was due."""
+    if delete.kind != h.DELETE or delete.version:
+        return False
+    lacks_barriers = any(each.records != setups.ON for each in case.setup.replicas)
+    found_nothing = all(each.before == each.after for each in case.landings(delete))
+    return any(
+        lacks_barriers or (found_nothing and case.request_behind(each).answer != h.OK)
+        for each in case.history.landings
+        if each.key == delete.key and each.call.kind in MAKING_CALLS
+        if delete.start - case.setup.listing_lag_seconds < each.time < delete.start
+        if _rows_of(listing, each.after) == listing.told["rows"]
+    )
 
 
 def _follows_its_like(case, write):

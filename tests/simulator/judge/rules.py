@@ -31,13 +31,15 @@ UNLOCKED_COPY = "without locks, a copy onto itself undid a write that it overlap
 FORGOTTEN_COMPLETE = "the repeat of a Complete could not learn how its merge went"
 UNLISTED = "a write was acknowledged after the wait for listings had failed"
 LISTED_ALIKE = "an identical object of the same second passed for a write in listings"
+LISTED_LATE = "an object was listed only after its delete, which had waited for no barrier"
 SPLIT_RECORDS = "replicas that keep records in different places disagreed about an upload"
 EMPTY_AGAIN = "without locks, two Completes of an empty upload each put the object"
 EMPTIED = "without locks, DeleteBucket removed the record of a put in flight"
 UNFREED = "an abort that met a fault left its key blocked until the intent's deadline"
 RACES = (
     *(DAMAGED_PUT, DAMAGED_PART, REMOVAL, SHARED_RECORD, LATE_CALL, UNLOCKED_COPY),
-    *(FORGOTTEN_COMPLETE, UNLISTED, LISTED_ALIKE, SPLIT_RECORDS, EMPTY_AGAIN, EMPTIED, UNFREED),
+    *(FORGOTTEN_COMPLETE, UNLISTED, LISTED_ALIKE, LISTED_LATE, SPLIT_RECORDS, EMPTY_AGAIN),
+    *(EMPTIED, UNFREED),
 )
 
 
