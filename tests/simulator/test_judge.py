@@ -504,6 +504,20 @@ def test_an_acknowledged_put_may_be_listed_after_its_delete_only_where_no_barrie
     assert rules.STALE_LISTING not in broken_rules(history)
 
 
+def test_an_empty_upload_may_be_both_aborted_and_completed_only_if_records_are_kept_apart():
+    async def race(s):
+        upload = await s.a.create_upload()
+        parts = [await s.a.put_part(upload, body=b"")]
+        async with s.during(s.a.complete(upload, parts), after="write-attempt-record"):
+            await s.b.abort(upload)
+
+    assert not broken_rules(tell(Setup("oss"), race))
+    history = tell(Setup("oss").with_records(ON, ELSEWHERE), race)
+    assert (judge(history).violations, rules.SPLIT_RECORDS in judge(history).races) == ([], True)
+    history.setup = history.setup.with_records(ON)
+    assert rules.FALSE_SUCCESS in broken_rules(history)
+
+
 def test_a_passing_fault_does_not_excuse_a_stale_listing():
     history = tell(*RACES[rules.UNLISTED])
     for call in history.calls:

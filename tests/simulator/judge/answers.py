@@ -113,6 +113,9 @@ def _judge_abort(case, abort):
     is_true = case.aborted_at(abort.upload) <= abort.end and not case.merge_of(abort)
     if not is_true and case.faults_of(abort) and _met_a_merge_apart(case, abort):
         return rules.SPLIT_RECORDS
+    # An empty upload's Complete aborts it too, and only records tell it whose abort has won.
+    if case.was_merged_apart(abort) and case.merge_of(abort).call.kind == h.PUT:
+        return rules.SPLIT_RECORDS
     return None if is_true else rules.FALSE_SUCCESS
 
 
