@@ -518,6 +518,21 @@ def test_an_empty_upload_may_be_both_aborted_and_completed_only_if_records_are_k
     assert rules.FALSE_SUCCESS in broken_rules(history)
 
 
+def test_a_put_that_is_deleted_at_once_may_go_unlisted_only_where_no_barrier_can_be_written():
+    async def race(s):
+        async with s.during(s.a.put(OTHER_KEY), after="put"):
+            deleting = asyncio.create_task(s.b.delete(OTHER_KEY))
+        await s.a.list(kind=h.LIST_VERSIONS)
+        await deleting
+
+    setup = Setup("cos", SUSPENDED, locks=False, listing_lag_seconds=1)
+    assert not broken_rules(tell(setup, race))
+    history = tell(setup.with_records(ELSEWHERE), race)
+    assert (judge(history).violations, rules.LISTED_LATE in judge(history).races) == ([], True)
+    history.setup = setup
+    assert rules.STALE_LISTING in broken_rules(history)
+
+
 def test_a_passing_fault_does_not_excuse_a_stale_listing():
     history = tell(*RACES[rules.UNLISTED])
     for call in history.calls:

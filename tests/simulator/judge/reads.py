@@ -99,23 +99,30 @@ def judge_listing(case, listing):
         return None
     if waits and _could_not_wait(case, last, listing):
         return rules.UNLISTED
-    if waits and _came_to_light_after(case, last, listing):
+    if waits and _was_deleted_unlisted(case, last, listing):
         return rules.LISTED_LATE
     return rules.LISTED_ALIKE if waits and _follows_its_like(case, last) else rules.STALE_LISTING
 
 
-def _came_to_light_after(case, delete, listing):
-    """It shows an object that was not listed yet when the delete began, and no barrier was due."""
-    if delete.kind != h.DELETE or delete.version:
-        return False
+def _was_deleted_unlisted(case, last, listing):
+    """The listing is behind on an object that was gone before `last` ended, with no barrier due."""
     lacks_barriers = any(each.records != setups.ON for each in case.setup.replicas)
-    found_nothing = all(each.before == each.after for each in case.landings(delete))
+    changes = [each for each in case.landings(last) if each.before != each.after]
+    found_nothing = last.kind == h.DELETE and not changes
+
+    def is_behind_on(made):
+        passes_for_deleted = h.version_in(made.before) is None
+        shown = [made.after, made.before] if passes_for_deleted else [made.after]
+        since = case.history.states[made.key].during(made.time, last.end)
+        return any(h.version_in(state) is None for state in since) and any(
+            _rows_of(listing, state) == listing.told["rows"] for state in shown
+        )
+
     return any(
         lacks_barriers or (found_nothing and case.request_behind(each).answer != h.OK)
         for each in case.history.landings
-        if each.key == delete.key and each.call.kind in MAKING_CALLS
-        if delete.start - case.setup.listing_lag_seconds < each.time < delete.start
-        if _rows_of(listing, each.after) == listing.told["rows"]
+        if each.key == last.key and each.call.kind in MAKING_CALLS
+        if last.start - case.setup.listing_lag_seconds < each.time < last.end and is_behind_on(each)
     )
 
 
