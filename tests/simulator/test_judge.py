@@ -533,6 +533,21 @@ def test_a_put_that_is_deleted_at_once_may_go_unlisted_only_where_no_barrier_can
     assert rules.STALE_LISTING in broken_rules(history)
 
 
+def test_an_aborted_uploads_checksum_may_show_on_an_identical_object_only_without_locks():
+    async def race(s):
+        upload, other = await s.a.create_upload(checksum="COMPOSITE"), await s.b.create_upload()
+        parts = [await s.a.put_part(upload, body=b"same")]
+        other_parts = [await s.b.put_part(other, body=b"same")]
+        async with s.during(s.a.complete(upload, parts), after="head"):
+            await s.b.complete(other, other_parts)
+            await s.b.abort(upload)
+
+    history = tell(Setup("jss", locks=False), race)
+    assert not broken_rules(history)
+    history.setup = replace(history.setup, locks=True)
+    assert rules.WRONG_READ in broken_rules(history)
+
+
 def test_a_passing_fault_does_not_excuse_a_stale_listing():
     history = tell(*RACES[rules.UNLISTED])
     for call in history.calls:

@@ -25,8 +25,17 @@ def judge_read(case, read):
         case.may_share_a_record(read, version)
         and agrees(read.told, version, but=("content", "checksum", *_IN_RECORDS))
         for version in found
-    )
+    ) or any(_shows_a_shared_record(case, read, version) for version in found)
     return rules.SHARED_RECORD if is_mixed_up else rules.WRONG_READ
+
+
+def _shows_a_shared_record(case, read, version):
+    """Its checksum is that of a Complete which overlapped another write of the same bytes."""
+    return agrees(read.told, version, but=("content", "checksum")) and any(
+        each.checksum == read.told["checksum"] and case.may_share_a_record(each, version)
+        for each in case.on_key[read.key]
+        if each.kind == h.COMPLETE and each.content == version.content and each.start < read.end
+    )
 
 
 def _has_its_bytes(case, read, version):
