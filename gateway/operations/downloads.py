@@ -37,7 +37,7 @@ async def get_object(context: Context) -> Reply | StreamReply:
         reply, span = read.answer(described)
         if reply.status == 304 or (described.size and not span.size):
             return reply
-        body = await stored.open(span.as_range() if span.size < described.size else None)
+        body = await stored.open_measured(span, described)
     try:
         if described:
             _carry_parts_over(described, body.info)

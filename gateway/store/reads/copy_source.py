@@ -115,7 +115,7 @@ class Source:
             if md5 and md5 != digests.digest(MD5):
                 raise _OtherMd5
 
-        body = await self.stored.open(span.as_range() if span.size < self.info.size else None)
+        body = await self.stored.open_measured(span, self.info)
         try:
             if body.info.etag != self.info.etag:
                 raise source_changed()

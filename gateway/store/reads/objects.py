@@ -1,6 +1,8 @@
 """Looking at and opening an object, with exactly the bytes asked for on every vendor."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from gateway import clock, logs, metrics
@@ -26,6 +28,17 @@ class DamagedOnRead(S3Error):
 class ObjectChanged(S3Error):
     def __init__(self) -> None:
         super().__init__("ServiceUnavailable", "The object changed while it was read. Try again.")
+
+
+@contextmanager
+def _range_was_valid() -> Iterator[None]:
+    """So if the vendor refuses it, the object has shrunk, and the client is not at fault."""
+    try:
+        yield
+    except VendorError as error:
+        if error.code == "InvalidRange":
+            raise ObjectChanged() from None
+        raise
 
 
 def is_same_etag(bare: ObjectInfo, restored: ObjectInfo) -> bool:
@@ -71,6 +84,11 @@ class Stored:
             download.close()
         raise ObjectChanged()
 
+    async def open_measured(self, span: Span, info: ObjectInfo) -> "Body":
+        """`span` lies within the object that `info` describes, which may have been replaced."""
+        with _range_was_valid():
+            return await self.open(span.as_range() if span.size < info.size else None)
+
     async def open_unmeasured(
         self, byte_range: ByteRange, *, with_parts: bool = False
     ) -> "Body | None":
@@ -94,10 +112,8 @@ class Stored:
         for piece in (Span(span.start, min(middle, span.stop)), Span(middle, span.stop)):
             if piece.size <= 0:
                 continue
-            try:
+            with _range_was_valid():
                 download = await self._download(piece.as_range())
-            except VendorError as error:
-                raise (ObjectChanged() if error.code == "InvalidRange" else error) from None
             try:
                 if not is_same_etag(download.info, info):
                     raise ObjectChanged()

@@ -1,0 +1,23 @@
+"""A range that fitted its object is not refused because a smaller one has taken its place."""
+
+from tests.simulator.rig.setups import KEY, OTHER_KEY, Setup
+from tests.simulator.story import story
+
+
+@story(Setup("jss"))
+async def test_a_read_whose_object_shrinks_once_it_is_measured_is_to_be_tried_again(s):
+    await s.a.put(size=100, stamp="")
+    async with s.during(s.a.read(span=(60, 200)), after="head") as read:
+        await s.b.put(size=70)
+    assert read.result().answer == "ServiceUnavailable"
+
+
+@story(Setup("oss"))
+async def test_a_part_whose_source_shrinks_once_it_is_measured_is_to_be_tried_again(s):
+    body = bytes(range(100))
+    await s.a.put(body=body)
+    # A part that needs a checksum is read through the gateway.
+    upload = await s.a.create_upload(OTHER_KEY, checksum="COMPOSITE")
+    async with s.during(s.a.put_part(upload, body=body[60:90], source=KEY, span=(60, 89)), "head"):
+        await s.b.put(size=50)
+    assert [each.answer for each in s.history.requests if each.source] == ["ServiceUnavailable"]
