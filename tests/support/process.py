@@ -19,8 +19,17 @@ COMMAND = [sys.executable, "-m", "gateway"]
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """A port that refuses connections until a server is told to listen on it.
+
+    It stays bound until the tests end, or Linux could hand it out again: to the next caller, or to
+    another worker while its server is down. A server gets in by SO_REUSEADDR, which they all set.
+    """
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    port = holder.getsockname()[1]
+    holder.detach()
+    return port
 
 
 def wait_until(condition, seconds=30):
