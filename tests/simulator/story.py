@@ -33,7 +33,7 @@ class Story:
         self.client, self.history = world.client, world.history
         self._faults, self._gates, self._spare, self._lasting = [], {}, {}, {}
         world.vendor.choose_fault = self._fault_for
-        world.vendor.gate_for = lambda call: self._gates.pop(call.kind, None)
+        world.vendor.gate_for = lambda call: next(self._gates.get(call.kind, iter(())), None)
 
     def fail(self, *faults):
         """They strike in turn, each at the next call of its kind. One is "copy=late:10"."""
@@ -50,8 +50,8 @@ class Story:
         return [call for call in self.history.calls if call.kind == kind]
 
     @asynccontextmanager
-    async def during(self, request, after):
-        """Runs the block while the request waits to hear how its call of the kind `after` went.
+    async def during(self, request, after, nth=1):
+        """Runs the block while the request waits to hear how its nth `after` call went.
 
         Yields the request's task, and waits for that at the end.
         """
@@ -61,7 +61,7 @@ class Story:
             reached.set()
             await released.wait()
 
-        self._gates[after] = gate
+        self._gates[after] = iter([None] * (nth - 1) + [gate])
         task, arrival = asyncio.create_task(request), asyncio.create_task(reached.wait())
         await asyncio.wait([task, arrival], return_when=asyncio.FIRST_COMPLETED)
         assert reached.is_set(), f"the request ended without a call of the kind {after}"

@@ -1,5 +1,7 @@
 """A range that fitted its object is not refused because a smaller one has taken its place."""
 
+import pytest
+
 from tests.simulator.rig.setups import KEY, OTHER_KEY, Setup
 from tests.simulator.story import story
 
@@ -12,12 +14,14 @@ async def test_a_read_whose_object_shrinks_once_it_is_measured_is_to_be_tried_ag
     assert read.result().answer == "ServiceUnavailable"
 
 
+@pytest.mark.parametrize(("after", "nth"), [("head", 1), ("get", 1), ("get", 2)])
 @story(Setup("oss"))
-async def test_a_part_whose_source_shrinks_once_it_is_measured_is_to_be_tried_again(s):
+async def test_a_part_whose_source_shrinks_once_it_is_measured_is_to_be_tried_again(s, after, nth):
+    """A part that needs a checksum goes through the gateway: two reads for its MD5, then one."""
     body = bytes(range(100))
     await s.a.put(body=body)
-    # A part that needs a checksum is read through the gateway.
     upload = await s.a.create_upload(OTHER_KEY, checksum="COMPOSITE")
-    async with s.during(s.a.put_part(upload, body=body[60:90], source=KEY, span=(60, 89)), "head"):
+    copy = s.a.put_part(upload, body=body[60:90], source=KEY, span=(60, 89))
+    async with s.during(copy, after, nth):
         await s.b.put(size=50)
     assert [each.answer for each in s.history.requests if each.source] == ["ServiceUnavailable"]
