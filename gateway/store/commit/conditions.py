@@ -5,6 +5,7 @@ from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import WriteCondition, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.commit.held_key import HeldKey
+from gateway.store.commit.sending import no_refusals
 from gateway.store.metadata import metadata_of
 
 
@@ -30,10 +31,13 @@ async def check_can_be_kept(bucket: Bucket, condition: WriteCondition) -> None:
             raise _needs_locks("If-None-Match on a write", reason)
 
 
-def check_was_kept(bucket: Bucket, condition: WriteCondition, written: Written) -> None:
-    """Versioning may have been switched on since `check_can_be_kept`. A version id shows that."""
-    relied_on_guard = condition.create_only and not bucket.locks
-    if relied_on_guard and bucket.can.guard_fails_when_versioned and written.version_id:
+async def check_was_kept(bucket: Bucket, condition: WriteCondition, written: Written) -> None:
+    """Versioning may have been switched on since `check_can_be_kept`. Not every reply shows it."""
+    if bucket.locks or not (condition.create_only and bucket.can.guard_fails_when_versioned):
+        return
+    with no_refusals():
+        is_versioned = written.version_id or await bucket.versioning()
+    if is_versioned:
         message = "Versioning was switched on during this write, so its condition went unchecked."
         raise S3Error("ServiceUnavailable", message)
 

@@ -64,7 +64,7 @@ class HeldKey:
         """After a success the intent stays until `end_intent`."""
         lease, upload, is_slow = self.lease, work.upload, isinstance(call, Call) and call.slow
         if lease is None:
-            return await self.send(call, witness)
+            return await send(self.bucket, call, None, witness, prepare=work.prepare)
         # The next writer will look without the customer's key.
         look = KeyState.read(self.bucket, self.ref) if self.customer_key else self.before()
         intent = Intent.of(self.bucket, self.ref.key, await look, work)
@@ -76,12 +76,10 @@ class HeldKey:
             deadline = time.time() + window.ends - clock.now() + work.seconds
             intent.deadline = max(deadline, earlier.deadline if earlier else 0)
             await lease.write_intent(intent.text())
-            if upload and is_slow:  # an abort that came too early to find the intent shows here
-                await self.bucket.check_upload_is_open(upload.upload)
             return work.seconds if is_slow else 0
 
         try:
-            return await send(self.bucket, call, lease, witness, announce)
+            return await send(self.bucket, call, lease, witness, announce, work.prepare)
         except S3Error as error:
             with suppress(S3Error):  # an intent that stays is only more careful than it need be
                 if not earlier and await _has_come_to_nothing(error, upload):

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -24,6 +25,7 @@ class Work(NamedTuple):
     seconds: float  # the longest that it may take
     upload: OpenUpload | None = None
     attempt: str = ""
+    prepare: Callable[[], Awaitable[None]] | None = None  # for `send`
 
 
 class Intent(Record):

@@ -77,7 +77,7 @@ async def _take_steps(change: Change[T]) -> T:
             result = await change.confirm(held, result)
         await held.check_lock_is_kept()
         if isinstance(result, Written):
-            conditions.check_was_kept(bucket, change.condition, result)
+            await conditions.check_was_kept(bucket, change.condition, result)
     # 7. The lock is released.
     await change.tidy()
     # 8. Wait until listings show the change, if the vendor's listings lag.

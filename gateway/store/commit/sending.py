@@ -50,11 +50,13 @@ async def send(
     lease: Lease | None = None,
     witness: Witness[Any, T] | None = None,
     announce: Callable[[Window], Awaitable[float]] | None = None,
+    prepare: Callable[[], Awaitable[None]] | None = None,
 ) -> T:
     """Raises OutcomeUnknown if the change may have landed, and any other error only if it has not.
 
     Under a lock it ends only once no try can still land, unless the call ends an upload.
     `announce` comes before each try under a lock, and returns how long the vendor may work on it.
+    `prepare` is the last thing before each try, with a lock or without.
     """
     backend, tries = bucket.backend, list[Outcome]()
     start = call.finish if isinstance(call, Transfer) else partial(backend.upstream.run, call)
@@ -64,6 +66,8 @@ async def send(
         window = await lease.window() if lease else None
         work_seconds = await announce(window) if announce and window else 0
         lands_by = window.ends + work_seconds if window else math.inf
+        if prepare:
+            await prepare()
         try:
             reply = start(window)
             return await (_await_reply(reply, lease, witness, lands_by) if lease else reply)

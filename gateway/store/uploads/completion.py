@@ -59,16 +59,19 @@ class Completion:
     async def _run(self) -> Written:
         caller.current_caller.set(self)
         deadline, turns = clock.now() + self._bucket.backend.slow_seconds, itertools.count()
-        upload = None
+        upload, askers = None, 0
         while True:
-            askers = len(self.callers)
+            if len(self.callers) > askers:  # parts may have been replaced before a newcomer asked
+                self._checked, askers = None, len(self.callers)
             try:
                 upload = upload or await self._load()
                 if written := await self._try(upload, deadline):
                     return written
             except S3Error as error:
                 # A retry that has joined since must not get a refusal that is older than itself.
-                is_stale = error.status < 500 and len(self.callers) > askers
+                # A busy key's 409 is none, and must go out while it can be a real status.
+                is_refusal = error.status < 500 and not isinstance(error, KeyBusy)
+                is_stale = is_refusal and len(self.callers) > askers
                 may_go_on = isinstance(error, caller.CallerGone) or (
                     is_stale and clock.now() < deadline
                 )
@@ -142,7 +145,7 @@ class Completion:
         if success is None:
             return await empty.finish(upload, request)
         await checks.check_repeat(upload, request, success.attempt)
-        conditions.check_was_kept(self._bucket, request.condition, success.written)
+        await conditions.check_was_kept(self._bucket, request.condition, success.written)
         if success.is_recorded:
             await remove_intent_of(self._bucket, request.upload)
         # Whoever merged it may not have lived to see it listed.

@@ -84,8 +84,13 @@ class Merge(Change[Written]):
         acl = upload.record.acl if upload.record else ""
         carried = Attributes(acl=acl, encryption=request.customer_key)
         call = bucket.dialect.complete_upload(request.upload, self._parts, carried, self.condition)
-        work = Work(bucket.backend.slow_seconds, upload, request.name)
-        await keep_attempt_fresh(upload, self._attempt)
+
+        async def prepare() -> None:
+            if held.lease:  # an abort that came too early to find the intent shows here
+                await bucket.check_upload_is_open(upload.upload)
+            await keep_attempt_fresh(upload, self._attempt)
+
+        work = Work(bucket.backend.slow_seconds, upload, request.name, prepare)
         try:
             return await held.send_with_intent(call, None, work)
         except VendorError as error:

@@ -6,7 +6,7 @@ import pytest
 
 from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import KEY, OFF, OTHER_KEY, THIRD_KEY, Setup
-from tests.simulator.story import LARGE, story
+from tests.simulator.story import LARGE, story, tell
 
 
 @pytest.mark.parametrize("status", ["Enabled", "Suspended"])
@@ -43,3 +43,24 @@ async def test_the_intent_of_a_dead_gateway_stays(s, work):
     put = await s.client("c", replica=1, tries=20).put()
     await asyncio.sleep(30)  # the slow work has landed by then
     assert (await s.b.read()).told["content"] == put.content
+
+
+@pytest.mark.parametrize("status", ["Enabled", "Suspended"])
+def test_one_creator_is_acknowledged_although_the_guard_goes_during_a_merge(status):
+    async def race(s):
+        upload, parts = await s.upload()
+        s.fail("merge=slow:2")
+        complete = asyncio.create_task(s.a.complete(upload, parts, create_only=True))
+        await asyncio.sleep(0.5)  # the merge has begun, so its reply will name no version
+        put = await s.b.put(create_only=True)
+        await s.b.set_versioning(status)
+        assert (put.answer, (await complete).answer) == (h.OK, "ServiceUnavailable")
+
+    tell(Setup("oss", locks=False), race)  # not judged: nothing can keep the merge from landing
+
+
+@story(Setup("oss", locks=False))
+async def test_a_creator_whose_guard_cannot_be_confirmed_is_not_refused(s):
+    async with s.during(s.a.put(create_only=True), after="put") as put:
+        s.fail(f"{h.BUCKET_LOOK}=denied:5")
+    assert put.result().answer == "ServiceUnavailable"

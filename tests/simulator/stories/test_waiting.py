@@ -65,6 +65,20 @@ async def test_a_conditional_write_gives_up_while_its_409_can_be_a_status(s, wri
     await queue
 
 
+@story(Setup("oss").with_replicas(**DEFAULTS))
+async def test_duplicates_that_join_a_conditional_complete_do_not_delay_its_409(s):
+    upload, parts = await s.upload()
+
+    async def complete(seconds_later):
+        await asyncio.sleep(seconds_later)
+        return await s.client(f"c{seconds_later}").complete(upload, parts, create_only=True)
+
+    async with s.during(s.b.complete(*await s.upload()), after="list-parts", nth=3):
+        refused = await asyncio.gather(*map(complete, range(0, 12, 2)))
+    assert {each.answer for each in refused} == {"ConditionalRequestConflict"}
+    assert max(each.end - each.start for each in refused) < DEFAULTS["wait_seconds"] + 1
+
+
 @pytest.mark.parametrize("write", ["put", "streamed put", "delete", "set-tags"])
 @story(Setup("oss").with_replicas(**DEFAULTS))
 async def test_a_landing_that_is_proven_frees_the_key_at_once(s, write):
