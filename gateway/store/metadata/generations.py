@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 from gateway import clock
@@ -61,13 +61,13 @@ class Generations:
         So unless it `is_hidden`, the record only gets its place in the order for now.
         """
         if not is_hidden:
-            return RecordDraft(self, record, generation_after(earlier), earlier, is_written=False)
+            return RecordDraft(self, record, generation_after(earlier), earlier, sent=None)
         for _ in range(_LOOKS):
-            generation = generation_after(earlier)
+            generation, sent = generation_after(earlier), clock.now()
             await self.write(held, record, generation)
             earlier = await self.await_listed(generation)
             if earlier[-1].generation == generation:
-                return RecordDraft(self, record, generation, earlier[:-1], is_written=True)
+                return RecordDraft(self, record, generation, earlier[:-1], sent)
         raise S3Error("SlowDown", "Too many writes of this key are running at once.")
 
     async def write(self, held: Held, record: ObjectRecord, generation: str) -> None:
@@ -99,12 +99,11 @@ class RecordDraft(Draft):
     record: ObjectRecord
     generation: str
     superseded: Sequence[Listed]
-    is_written: bool
-    made: float = field(default_factory=clock.now)
+    sent: float | None  # from then on others could see the record; None if it is not written yet
 
     async def publish(self, held: Held) -> None:
         generations, has_lock = self.generations, held.lease and held.lease.is_unbroken()
-        if not self.is_written:
+        if self.sent is None:
             # The object is there, and its place in the order was taken while its client waited.
             if held.lease:
                 with caller.regardless():
@@ -112,7 +111,7 @@ class RecordDraft(Draft):
             else:
                 await generations.write_freely(self.record, self.generation)
             await generations.await_listed(self.generation)
-        elif not has_lock and clock.now() - self.made > GRACE_SECONDS:
+        elif not has_lock and clock.now() - self.sent > GRACE_SECONDS:
             # There was time for another put of these bytes, and a delete that takes its record.
             listed = await generations.listed()
             if not listed or listed[-1].generation != self.generation:
@@ -121,6 +120,6 @@ class RecordDraft(Draft):
 
     async def discard(self) -> None:
         """A rival may store the same bytes, and must not show this record."""
-        if self.is_written:
+        if self.sent is not None:
             name = self.generations.name(self.record, self.generation)
             await self.generations.remove([Entry(name, 0)])
