@@ -75,6 +75,8 @@ def _has_left_checksum(case, landing, read):
         for each in case.attempts(write)
     )
     has_room = case.setup.shares_records or (write.kind == h.PUT and case.setup.cloud != "jss")
+    # The loss of its record is counted as a race in changes.py or answers.py.
+    has_room = has_room and not case.may_have_been_emptied(write)
     return write.checksum and write.kind != h.COPY and is_acknowledged and has_room
 
 
