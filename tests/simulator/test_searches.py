@@ -78,6 +78,7 @@ def test_the_random_search_finds_no_violation():
 
 
 @pytest.mark.wide
+@pytest.mark.timeout(900)  # nearly a CPU-minute, on a core that other workers share
 def test_the_random_search_meets_every_kind_of_fault_and_request_and_finds_no_violation():
     tally = Tally()
     for outcome in random_outcomes(RANDOM_RUNS):
