@@ -115,7 +115,9 @@ class RecordDraft(Draft):
             # There was time for another put of these bytes, and a delete that takes its record.
             listed = await generations.listed()
             if not listed or listed[-1].generation != self.generation:
-                await generations.draft(held, self.record, listed)
+                listed, newest = await generations.newest()
+                if not newest or newest.written != self.record.written:  # new tags copy the record
+                    await generations.draft(held, self.record, listed)
         await generations.remove([each.entry for each in self.superseded])
 
     async def discard(self) -> None:

@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import (
     KEY,
     ReplicaSetup,
@@ -81,3 +82,13 @@ def test_only_locks_tell_a_late_merge_from_another_upload_of_the_same_bytes(lock
         assert (await s.b.complete(late, parts[:1])).answer == answer
 
     story(Setup("jss", locks=locks))(race)()
+
+
+@pytest.mark.parametrize("slow_call", ["list-object-record", "put"])
+@story(Setup("jss", locks=False))
+async def test_a_slow_put_keeps_the_tags_that_its_object_was_given_meanwhile(s, slow_call):
+    s.fail(f"{slow_call}=slow-reply:0.2")
+    async with s.during(s.a.put(), after="put"):
+        assert (await s.b.set_tags()).answer == h.OK
+        tagged = await s.b.read(kind=h.GET_TAGS)
+    assert (await s.b.read(kind=h.GET_TAGS)).told == tagged.told
