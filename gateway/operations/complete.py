@@ -10,6 +10,7 @@ from gateway.s3 import bodies, checksums, headers, results
 from gateway.s3.conditions import write_condition
 from gateway.s3.errors import S3Error, invalid_argument
 from gateway.s3.parsing import parse_body
+from gateway.store.uploads.completion import Asker
 from gateway.store.uploads.request import ALL_PARTS, CompleteRequest, part_list_digest
 from gateway.text import whole_number
 
@@ -19,11 +20,11 @@ COMPLETE_ALL_HEADER = "x-oss-complete-all"
 async def complete_multipart_upload(context: Context) -> SlowReply:
     request, completions = context.request, context.service.completions
     url_encoded = request.wants_url_encoding()
-    asked = await _read_request(context)
-    completion = completions.join(context.bucket, asked)
+    asker = Asker(await _read_request(context))
+    completion = completions.join(context.bucket, asker)
 
     async def answer() -> Reply:
-        written = await asyncio.shield(completion.task)
+        written = await completion.answer(asker)
         if trace := logs.current_trace.get():
             trace.recovered = completion.is_recovered
         location = context.location

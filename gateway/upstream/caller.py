@@ -5,7 +5,7 @@ changes its data is sent after it has gone, whether for the first time or again.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
@@ -36,10 +36,14 @@ async def check_caller_waits() -> None:
 
 
 @contextmanager
-def regardless() -> Iterator[None]:
-    """For clean-up that has its own way of sparing newer data."""
-    token = current_caller.set(None)
+def acting_for(caller: Caller | None) -> Iterator[None]:
+    token = current_caller.set(caller)
     try:
         yield
     finally:
         current_caller.reset(token)
+
+
+def regardless() -> AbstractContextManager[None]:
+    """For clean-up that has its own way of sparing newer data."""
+    return acting_for(None)

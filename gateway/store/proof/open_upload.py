@@ -1,7 +1,7 @@
 """One multipart upload, and what is known about it and its parts."""
 
 from base64 import b64encode
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from gateway.s3.limits import PART_NUMBER
@@ -28,6 +28,8 @@ class OpenUpload:
     upload: Upload
     records: UploadRecords
     record: UploadRecord | None
+    # By the vendor's part number: the ETags of the staged part and of its copy there.
+    copied_parts: dict[int, tuple[str, str]] = field(default_factory=dict)
 
     @classmethod
     async def load(cls, bucket: Bucket, upload: Upload) -> Self:

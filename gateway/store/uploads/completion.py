@@ -4,6 +4,7 @@ import asyncio
 import itertools
 from collections.abc import Hashable
 from contextlib import nullcontext
+from dataclasses import dataclass, field
 from functools import partial
 
 from gateway import clock, metrics
@@ -37,48 +38,71 @@ def _may_pass(failure: S3Error) -> bool:
     return isinstance(failure, OutcomeUnknown | MergeBusy) or failure.code == "NoSuchUpload"
 
 
-class Completion:
-    """It belongs to the server, so that a merge that was sent is seen through to its end."""
+@dataclass(eq=False)
+class Asker:
+    """One of the duplicate requests."""
 
-    def __init__(self, bucket: Bucket, request: CompleteRequest) -> None:
+    request: CompleteRequest
+    client: caller.Caller | None = field(default_factory=caller.current_caller.get)
+    refusal: asyncio.Future[S3Error] = field(default_factory=asyncio.Future)
+
+
+class _Askers(list[Asker]):
+    async def is_waiting(self) -> bool:
+        for each in self:  # including any that join meanwhile
+            if each.client is None or await each.client.is_waiting():
+                return True
+        return False
+
+
+class Completion:
+    """It belongs to the server, so that a merge that was sent is seen through to its end.
+
+    The parts or the key may change at any time. So a check speaks only for the requests that came
+    before it: a later one neither shares its refusal nor has a merge sent on the strength of it.
+    """
+
+    def __init__(self, bucket: Bucket) -> None:
         self.encryption = NO_ENCRYPTION
         self.is_recovered = False  # the answer comes from proof, not from the vendor's word
-        self.callers: list[caller.Caller | None] = []
+        self.askers = _Askers()
         self._bucket = bucket
-        self._request = request
+        self._checked_for = _Askers()
         self._checked: tuple[Attempt, list[Part]] | None = None
         self._unknown_tries: list[Outcome] = []
         self.task = asyncio.create_task(self._run())
 
-    async def is_waiting(self) -> bool:
-        for each in self.callers:  # including any that join meanwhile
-            if each is None or await each.is_waiting():
-                return True
-        return False
+    async def answer(self, asker: Asker) -> Written:
+        await asyncio.wait((self.task, asker.refusal), return_when=asyncio.FIRST_COMPLETED)
+        if asker.refusal.done():
+            raise asker.refusal.result()
+        return self.task.result()
+
+    @property
+    def _request(self) -> CompleteRequest:
+        return self.askers[0].request
 
     async def _run(self) -> Written:
-        caller.current_caller.set(self)
+        caller.current_caller.set(self.askers)
         deadline, turns = clock.now() + self._bucket.backend.slow_seconds, itertools.count()
-        upload, askers = None, 0
+        upload = None
         while True:
-            if len(self.callers) > askers:  # parts may have been replaced before a newcomer asked
-                self._checked, askers = None, len(self.callers)
+            if self._checked_for != self.askers:
+                self._checked, self._checked_for = None, _Askers(self.askers)
             try:
                 upload = upload or await self._load()
                 if written := await self._try(upload, deadline):
                     return written
             except S3Error as error:
-                # A retry that has joined since must not get a refusal that is older than itself.
-                # A busy key's 409 is none, and must go out while it can be a real status.
-                is_refusal = error.status < 500 and not isinstance(error, KeyBusy)
-                is_stale = is_refusal and len(self.callers) > askers
-                may_go_on = isinstance(error, caller.CallerGone) or (
-                    is_stale and clock.now() < deadline
-                )
-                if not (may_go_on and await self.is_waiting()):
+                promises_nothing = error.status >= 500 or isinstance(error, KeyBusy)
+                if promises_nothing or self._checked_for == self.askers:
                     raise
-            metrics.retries(self._bucket.backend.name).inc()
-            await asyncio.sleep(backoff(next(turns), first=0.2))
+                for each in self._checked_for:
+                    each.refusal.set_result(error)
+                    self.askers.remove(each)
+            else:
+                metrics.retries(self._bucket.backend.name).inc()
+                await asyncio.sleep(backoff(next(turns), first=0.2))
 
     async def _load(self) -> OpenUpload:
         await conditions.check_can_be_kept(self._bucket, self._request.condition)
@@ -91,9 +115,11 @@ class Completion:
         request, tries = self._request, self._unknown_tries
         try:
             self._checked = self._checked or await checks.draft_attempt(upload, request)
-            if empty.needs_a_put(upload, self._checked[0]):
-                return await commit(empty.EmptyMerge(upload, request, self._checked[0]))
-            return await commit(Merge(upload, request, *self._checked))
+            with caller.acting_for(self._checked_for):
+                await caller.check_caller_waits()  # or newcomers would wait for its lock too
+                if empty.needs_a_put(upload, self._checked[0]):
+                    return await commit(empty.EmptyMerge(upload, request, self._checked[0]))
+                return await commit(Merge(upload, request, *self._checked))
         except caller.CallerGone:
             raise
         except S3Error as error:
@@ -101,7 +127,7 @@ class Completion:
         if isinstance(failure, OutcomeUnknown):
             tries.append(Outcome.OPEN if failure.can_land else Outcome.OVER)
         if isinstance(failure, PartsCopiedAgain):
-            self._checked = None
+            self._checked, upload.copied_parts = None, {}
         if failure.status in (500, 503) and not may_pass:
             raise failure  # it promises nothing, and so needs no look
         # A duplicate that has won shows as a missing upload or part, or as a failed condition.
@@ -161,14 +187,14 @@ class Completions:
     def tasks(self) -> list[asyncio.Task[Written]]:
         return [each.task for each in self._running.values()]
 
-    def join(self, bucket: Bucket, request: CompleteRequest) -> Completion:
+    def join(self, bucket: Bucket, asker: Asker) -> Completion:
         """Starts the Complete, unless a duplicate of it is running."""
-        identity = bucket.backend.name, request
+        identity = bucket.backend.name, asker.request
         completion = self._running.get(identity)
         if completion is None or completion.task.done():
-            completion = self._running[identity] = Completion(bucket, request)
+            completion = self._running[identity] = Completion(bucket)
             completion.task.add_done_callback(lambda task: self._forget(identity, task))
-        completion.callers.append(caller.current_caller.get())
+        completion.askers.append(asker)
         return completion
 
     def _forget(self, identity: Hashable, task: asyncio.Task[Written]) -> None:

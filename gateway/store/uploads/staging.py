@@ -21,12 +21,17 @@ async def unstage(upload: OpenUpload, parts: list[Part]) -> list[Part]:
 
     async def copy(numbered: tuple[int, Part]) -> Part:
         number, part = numbered
+        source_etag, etag = upload.copied_parts.get(number, (None, ""))
+        if source_etag == part.etag:  # so that a client's retry need not start afresh
+            return Part(number, etag, part.size)
         staged = ObjectRef(store.prefix + upload.records.staged_name(part.number))
         source = CopySource(store.home.name, staged, part.etag)
         call = dialect.copy_part(upload.upload, number, source, None, NO_ENCRYPTION)
         for tries in range(_TRIES):
             try:
-                return Part(number, (await send(upload.bucket, call)).etag, part.size)
+                etag = (await send(upload.bucket, call)).etag
+                upload.copied_parts[number] = part.etag, etag
+                return Part(number, etag, part.size)
             except OutcomeUnknown:  # no client sees these parts, so two landings do no harm
                 if tries + 1 >= upload.bucket.backend.settings.attempts:
                     raise

@@ -152,33 +152,6 @@ async def test_a_merge_is_awaited_for_its_whole_time_although_its_records_were_s
     assert (await s.b.complete(upload, parts)).answer == h.OK
 
 
-@story(Setup("oss"))
-async def test_a_duplicate_does_not_get_a_refusal_from_before_it_came(s):
-    upload, parts = await s.upload()
-    s.fail("merge=denied:0.1")
-    async with s.during(s.a.complete(upload, parts), after="merge"):
-        await asyncio.sleep(1)  # the denial is over
-        duplicate = asyncio.create_task(s.client("c").complete(upload, parts))
-        await asyncio.sleep(1)  # it has joined
-    assert (await duplicate).answer == h.OK
-
-
-@pytest.mark.parametrize(
-    ("fault", "answer"), [("denied:0.1", "InvalidPart"), ("work-fails:0.1", "ServiceUnavailable")]
-)
-@story(Setup("cos", STAGED))
-async def test_a_duplicate_merges_no_part_that_was_replaced_before_it_came(s, fault, answer):
-    upload, parts = await s.upload()
-    s.fail(f"merge={fault}")
-    async with s.during(s.a.complete(upload, parts), after="merge"):
-        await asyncio.sleep(1)  # the fault is over
-        newer = await s.b.put_part(upload)
-        duplicate = asyncio.create_task(s.client("c").complete(upload, parts))
-        await asyncio.sleep(1)  # it has joined
-    assert (await duplicate).answer == answer
-    assert (await s.b.complete(upload, [newer])).answer == h.OK
-
-
 @pytest.mark.parametrize("locks", [False, True])
 def test_a_merge_that_is_sent_again_is_awaited_for_its_whole_time(locks):
     @story(Setup("oss", locks=locks).with_replicas(timeout_seconds=20, stall_seconds=20))

@@ -1,0 +1,119 @@
+"""A Complete that joins a running one gets an answer that is true of its own time."""
+
+import asyncio
+
+import pytest
+
+from tests.simulator.rig import history as h
+from tests.simulator.rig.setups import PLAIN, STAGED, Setup
+from tests.simulator.story import story
+
+DEFAULTS = {"lease_seconds": 30, "wait_seconds": 5, "stall_seconds": 60, "timeout_seconds": 1200}
+HOLD_SECONDS = 10  # by default; a later answer comes inside a 200
+
+
+@story(Setup("oss"))
+async def test_a_duplicate_does_not_get_a_refusal_from_before_it_came(s):
+    upload, parts = await s.upload()
+    s.fail("merge=denied:0.1")
+    async with s.during(s.a.complete(upload, parts), after="merge"):
+        await asyncio.sleep(1)  # the denial is over
+        duplicate = asyncio.create_task(s.client("c").complete(upload, parts))
+        await asyncio.sleep(1)  # it has joined
+    assert (await duplicate).answer == h.OK
+
+
+@pytest.mark.parametrize(
+    ("fault", "answer"), [("denied:0.1", "InvalidPart"), ("work-fails:0.1", "ServiceUnavailable")]
+)
+@story(Setup("cos", STAGED))
+async def test_a_duplicate_merges_no_part_that_was_replaced_before_it_came(s, fault, answer):
+    upload, parts = await s.upload()
+    s.fail(f"merge={fault}")
+    async with s.during(s.a.complete(upload, parts), after="merge"):
+        await asyncio.sleep(1)  # the fault is over
+        newer = await s.b.put_part(upload)
+        duplicate = asyncio.create_task(s.client("c").complete(upload, parts))
+        await asyncio.sleep(1)  # it has joined
+    assert (await duplicate).answer == answer
+    assert (await s.b.complete(upload, [newer])).answer == h.OK
+
+
+@pytest.mark.parametrize("locks", [False, True])
+@pytest.mark.parametrize("last_call", ["part", "write-attempt-record", "merge"])
+def test_a_duplicate_that_is_left_alone_merges_no_replaced_part(locks, last_call):
+    @story(Setup("cos", STAGED, locks=locks).with_replicas(**DEFAULTS))
+    async def race(s):
+        upload, parts = await s.upload()
+        if last_call == "merge":
+            s.fail("merge=throttled:0.01")
+        first = s.client("first", patience=0.5)
+        async with s.during(first.complete(upload, parts), after=last_call):
+            await asyncio.sleep(1)  # the first client has left
+            newer = await s.b.put_part(upload)
+            duplicate = asyncio.create_task(s.client("c").complete(upload, parts))
+            await asyncio.sleep(1)  # it has joined
+        assert (await duplicate).answer == "InvalidPart"
+        assert (await s.b.complete(upload, [newer])).answer == h.OK
+
+    race()
+
+
+@pytest.mark.parametrize("bucket", [PLAIN, STAGED])
+def test_a_duplicate_that_joins_a_wait_for_the_lock_merges_no_replaced_part(bucket):
+    @story(Setup("cos", bucket).with_replicas(**DEFAULTS))
+    async def race(s):
+        upload, parts = await s.upload()
+        async with s.during(s.b.put(), after="put"):
+            await s.client("first", patience=0.5).complete(upload, parts)
+            newer = await s.b.put_part(upload)
+            duplicate = asyncio.create_task(s.client("c").complete(upload, parts))
+            await asyncio.sleep(1)  # it has joined
+        assert (await duplicate).answer == "InvalidPart"
+        assert (await s.b.complete(upload, [newer])).answer == h.OK
+
+    race()
+
+
+@story(Setup("cos", STAGED).with_replicas(**DEFAULTS))
+async def test_a_client_that_gives_up_before_staged_parts_are_copied_succeeds_by_retrying(s):
+    upload, parts = await s.upload()
+    copies_before = len(s.calls("part"))
+    s.fail_always("part=slow:12")
+    answers = [
+        (await s.client(f"c{n}", patience=5).complete(upload, parts)).answer for n in range(3)
+    ]
+    assert [each == h.OK for each in answers] == [False, False, True]
+    assert len(s.calls("part")) == copies_before + 1
+
+
+@pytest.mark.parametrize("seconds_apart", [0.3, 1])
+@story(Setup("oss").with_replicas(**DEFAULTS))
+async def test_duplicates_that_keep_joining_do_not_delay_a_412(s, seconds_apart):
+    upload, parts = await s.upload()
+    await s.b.put()
+    s.fail_always("list-parts=slow:0.4")
+
+    async def complete(number):
+        await asyncio.sleep(number * seconds_apart)
+        return await s.client(f"c{number}").complete(upload, parts, create_only=True)
+
+    refused = await asyncio.gather(*map(complete, range(int(20 / seconds_apart))))
+    assert {each.answer for each in refused} == {"PreconditionFailed"}
+    assert max(each.end - each.start for each in refused) < HOLD_SECONDS
+
+
+@story(Setup("oss").with_replicas(**DEFAULTS))
+async def test_a_duplicate_of_an_overdue_request_gets_its_409_as_a_status(s):
+    upload, parts = await s.upload()
+    s.fail_always("put=slow:2")
+    queue = asyncio.gather(*(s.client(f"q{n}").put() for n in range(21)))
+    first = s.client("first", patience=HOLD_SECONDS)
+    async with s.during(first.complete(upload, parts, create_only=True), after="list-parts"):
+        await asyncio.sleep(HOLD_SECONDS + 0.5)
+        duplicate = asyncio.create_task(s.client("c").complete(upload, parts, create_only=True))
+        await asyncio.sleep(0.5)  # it has joined
+    refused = await duplicate
+    assert refused.answer == "ConditionalRequestConflict"
+    assert refused.end - refused.start < HOLD_SECONDS
+    await queue
