@@ -59,7 +59,8 @@ class Completion:
     """It belongs to the server, so that a merge that was sent is seen through to its end.
 
     The parts or the key may change at any time. So a check speaks only for the requests that came
-    before it: a later one neither shares its refusal nor has a merge sent on the strength of it.
+    before it. A later one does not share its refusal, and has a merge sent on the strength of it
+    only if the vendor checks the client's ETags again.
     """
 
     def __init__(self, bucket: Bucket) -> None:
@@ -112,14 +113,9 @@ class Completion:
 
     async def _try(self, upload: OpenUpload, deadline: float) -> Written | None:
         """One merge, and if that fails a look at the upload. None if it is to be tried again."""
-        request, tries = self._request, self._unknown_tries
+        tries = self._unknown_tries
         try:
-            self._checked = self._checked or await checks.draft_attempt(upload, request)
-            with caller.acting_for(self._checked_for):
-                await caller.check_caller_waits()  # or newcomers would wait for its lock too
-                if empty.needs_a_put(upload, self._checked[0]):
-                    return await commit(empty.EmptyMerge(upload, request, self._checked[0]))
-                return await commit(Merge(upload, request, *self._checked))
+            return await self._merge(upload)
         except caller.CallerGone:
             raise
         except S3Error as error:
@@ -143,6 +139,16 @@ class Completion:
             raise MergeBusy() if failure.code == "NoSuchUpload" else failure
         await caller.check_caller_waits()
         return None
+
+    async def _merge(self, upload: OpenUpload) -> Written:
+        request = self._request
+        self._checked = self._checked or await checks.draft_attempt(upload, request)
+        attempt, parts = self._checked
+        if empty.needs_a_put(upload, attempt):
+            return await commit(empty.EmptyMerge(upload, request, attempt, self._checked_for))
+        vendor_checks_again = not upload.is_staged and parts == request.parts
+        with caller.acting_for(self.askers if vendor_checks_again else self._checked_for):
+            return await commit(Merge(upload, request, attempt, parts))
 
     async def _await_result(self, upload: OpenUpload, *, is_gone: bool) -> Written | None:
         """None if the upload is open. A running merge can hide it, so this may take as long."""

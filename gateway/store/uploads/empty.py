@@ -26,6 +26,7 @@ from gateway.store.uploads.lifecycle import send_abort
 from gateway.store.uploads.merge import confirm_merge
 from gateway.store.uploads.request import CompleteRequest
 from gateway.store.writes.puts import Put, watch_write
+from gateway.upstream import caller
 
 
 class _Overtaken(S3Error):
@@ -45,7 +46,7 @@ async def finish(upload: OpenUpload, request: CompleteRequest) -> Written | None
         return None
     await checks.check_repeat(upload, request, attempt)
     with suppress(_Overtaken):
-        return await commit(_BelatedPut(upload, request, attempt))
+        return await commit(_BelatedPut(upload, request, attempt, checked_for=None))
     return None
 
 
@@ -65,7 +66,13 @@ async def _nothing() -> AsyncIterator[Buffer]:
 
 
 class EmptyMerge(Put):
-    def __init__(self, upload: OpenUpload, request: CompleteRequest, attempt: Attempt) -> None:
+    def __init__(
+        self,
+        upload: OpenUpload,
+        request: CompleteRequest,
+        attempt: Attempt,
+        checked_for: caller.Caller | None,
+    ) -> None:
         assert upload.record
         attributes, content = upload.record.object_attributes(), Content(0, _nothing(), Digests())
         super().__init__(upload.bucket, upload.upload.key, attributes, request.condition, content)
@@ -73,6 +80,7 @@ class EmptyMerge(Put):
         self._upload = upload
         self._name = request.name
         self._attempt = attempt
+        self._checked_for = checked_for
 
     async def judge(self, held: HeldKey) -> None:
         await held.before()
@@ -83,7 +91,8 @@ class EmptyMerge(Put):
         upload = self._upload
         self._attempt.before = (await held.before()).fingerprint
         await record_attempt(held, upload, self._attempt, self._name)
-        await send_abort(self.bucket, upload.upload)
+        with caller.acting_for(self._checked_for):  # a part may have been replaced since the check
+            await send_abort(self.bucket, upload.upload)
         with suppress(S3Error):  # needed only if this process dies while there are rivals
             await upload.records.write_claim(Claim(part_list=self._attempt.part_list))
 

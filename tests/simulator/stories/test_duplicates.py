@@ -104,16 +104,36 @@ async def test_duplicates_that_keep_joining_do_not_delay_a_412(s, seconds_apart)
 
 
 @story(Setup("oss").with_replicas(**DEFAULTS))
-async def test_a_duplicate_of_an_overdue_request_gets_its_409_as_a_status(s):
+async def test_a_retry_takes_over_the_work_that_its_first_try_did_not_wait_for(s):
     upload, parts = await s.upload()
-    s.fail_always("put=slow:2")
-    queue = asyncio.gather(*(s.client(f"q{n}").put() for n in range(21)))
-    first = s.client("first", patience=HOLD_SECONDS)
-    async with s.during(first.complete(upload, parts, create_only=True), after="list-parts"):
-        await asyncio.sleep(HOLD_SECONDS + 0.5)
+    s.fail("write-attempt-record=slow:6")
+    assert (await s.client("first", patience=5).complete(upload, parts)).answer != h.OK
+    assert (await s.client("retry", patience=5).complete(upload, parts)).answer == h.OK
+    assert len(s.calls("write-attempt-record")) == 1
+
+
+@story(Setup("oss").with_replicas(**DEFAULTS))
+async def test_a_duplicate_that_is_left_alone_ends_no_empty_upload_that_has_grown(s):
+    upload = await s.a.create_upload()
+    parts = [await s.a.put_part(upload, body=b"")]
+    first = s.client("first", patience=0.5)
+    async with s.during(first.complete(upload, parts), after="write-attempt-record"):
+        await asyncio.sleep(1)  # the first client has left
+        newer = await s.b.put_part(upload)
+        duplicate = asyncio.create_task(s.client("c").complete(upload, parts))
+        await asyncio.sleep(1)  # it has joined
+    assert (await duplicate).answer == "InvalidPart"
+    assert (await s.b.complete(upload, [newer])).answer == h.OK
+
+
+@story(Setup("oss").with_replicas(**DEFAULTS))
+async def test_a_duplicate_keeps_the_lock_between_an_empty_uploads_abort_and_its_put(s):
+    upload = await s.a.create_upload()
+    parts = [await s.a.put_part(upload, body=b"")]
+    first = s.client("first", patience=0.5)
+    async with s.during(first.complete(upload, parts, create_only=True), after="abort"):
+        await asyncio.sleep(1)  # the first client has left
         duplicate = asyncio.create_task(s.client("c").complete(upload, parts, create_only=True))
-        await asyncio.sleep(0.5)  # it has joined
-    refused = await duplicate
-    assert refused.answer == "ConditionalRequestConflict"
-    assert refused.end - refused.start < HOLD_SECONDS
-    await queue
+        rival = asyncio.create_task(s.b.put())
+        await asyncio.sleep(1)  # one has joined, and the other waits for the lock
+    assert ((await duplicate).answer, (await rival).answer) == (h.OK, h.OK)
