@@ -60,7 +60,7 @@ class Completion:
 
     The parts or the key may change at any time. So a check speaks only for the requests that came
     before it. A later one does not share its refusal, and has a merge sent on the strength of it
-    only if the vendor checks the client's ETags again.
+    only if the vendor checks the parts again, and what was seen of the key is locked or irrelevant.
     """
 
     def __init__(self, bucket: Bucket) -> None:
@@ -146,8 +146,10 @@ class Completion:
         attempt, parts = self._checked
         if empty.needs_a_put(upload, attempt):
             return await commit(empty.EmptyMerge(upload, request, attempt, self._checked_for))
-        vendor_checks_again = not upload.is_staged and parts == request.parts
-        with caller.acting_for(self.askers if vendor_checks_again else self._checked_for):
+        vendor_checks_parts = not upload.is_staged and parts == request.parts
+        depends_on_key = request.condition or not upload.marker  # its proof uses the old object
+        holds_for_all = vendor_checks_parts and (self._bucket.locks or not depends_on_key)
+        with caller.acting_for(self.askers if holds_for_all else self._checked_for):
             return await commit(Merge(upload, request, attempt, parts))
 
     async def _await_result(self, upload: OpenUpload, *, is_gone: bool) -> Written | None:

@@ -6,7 +6,7 @@ import pytest
 
 from tests.simulator.rig import history as h
 from tests.simulator.rig.setups import PLAIN, STAGED, Setup
-from tests.simulator.story import story
+from tests.simulator.story import story, tell
 
 DEFAULTS = {"lease_seconds": 30, "wait_seconds": 5, "stall_seconds": 60, "timeout_seconds": 1200}
 HOLD_SECONDS = 10  # by default; a later answer comes inside a 200
@@ -137,3 +137,38 @@ async def test_a_duplicate_keeps_the_lock_between_an_empty_uploads_abort_and_its
         rival = asyncio.create_task(s.b.put())
         await asyncio.sleep(1)  # one has joined, and the other waits for the lock
     assert ((await duplicate).answer, (await rival).answer) == (h.OK, h.OK)
+
+
+def test_without_locks_a_retry_that_is_left_alone_judges_its_condition_afresh():
+    async def race(s):
+        upload, parts = await s.upload()
+        first = s.client("first", patience=0.5)
+        complete = first.complete(upload, parts, create_only=True)
+        async with s.during(complete, after="write-attempt-record"):
+            await asyncio.sleep(1)  # the first client has left
+            await s.b.set_versioning("Suspended")  # so the vendor's guard no longer helps
+            put = await s.b.put()
+            retry = asyncio.create_task(s.client("c").complete(upload, parts, create_only=True))
+            await asyncio.sleep(1)  # it has joined
+        assert (await retry).answer == "NotImplemented"
+        assert (await s.b.read()).told["content"] == put.content
+
+    # Not judged: the judge does not expect the 501 that a switch of versioning brings.
+    tell(Setup("oss", locks=False).with_replicas(**DEFAULTS), race)
+
+
+@pytest.mark.parametrize("afterwards", ["read", "put", "delete"])
+@story(Setup("jss", locks=False).with_replicas(**DEFAULTS))
+async def test_without_locks_a_retry_that_is_left_alone_outranks_an_earlier_twin(s, afterwards):
+    upload = await s.a.create_upload(stamp="mine")
+    parts = [await s.a.put_part(upload)]
+    first = s.client("first", patience=0.5)
+    async with s.during(first.complete(upload, parts), after="write-attempt-record"):
+        await asyncio.sleep(1)  # the first client has left
+        twin = await s.b.create_upload(stamp="twin")
+        await s.b.complete(twin, [await s.b.put_part(twin, body=parts[0].body)])
+        await getattr(s.b, afterwards)()
+        retry = asyncio.create_task(s.client("c").complete(upload, parts))
+        await asyncio.sleep(1)  # it has joined
+    assert (await retry).answer == h.OK
+    assert (await s.b.read()).told["stamp"] == "mine"
