@@ -53,13 +53,27 @@ def _judge_new_object(case, write):
 
 
 def _passes_for_an_identical_upload(case, complete):
-    """Its abort met a fault, and the object of an overlapping upload shows its record."""
+    """A fault hid what became of the upload, and an overlapping one's object shows its record."""
     aborts = [each for each in case.on_upload[complete.upload] if each.kind == h.ABORT]
     shown = [each for each in case.versions_during(complete) if each.content]
-    return any(case.faults_of(each) for each in aborts) and any(
+    is_in_doubt = any(case.faults_of(each) for each in aborts) or _lost_to_a_twin(case, complete)
+    return is_in_doubt and any(
         case.fits(complete, version, complete.end) and case.may_share_a_record(attempt, version)
         for version in shown
         for attempt in case.attempts(complete)
+    )
+
+
+def _lost_to_a_twin(case, complete):
+    """Its merge met a fault, and another upload of the same bytes was merged meanwhile."""
+    attempts = case.attempts(complete)
+    since = min(each.start for each in attempts)
+    calls = (call for each in attempts for call in case.calls(each))
+    return any(call.kind == h.MERGE and call.fault for call in calls) and any(
+        since < merge.time <= complete.end
+        for each in case.on_key[complete.key]
+        if (each.kind, each.content) == (h.COMPLETE, complete.content)
+        if each.upload != complete.upload and (merge := case.merge_of(each))
     )
 
 

@@ -84,6 +84,23 @@ def test_only_locks_tell_a_late_merge_from_another_upload_of_the_same_bytes(lock
     story(Setup("jss", locks=locks))(race)()
 
 
+@pytest.mark.parametrize("locks", [True, False])
+def test_only_locks_keep_a_twins_object_from_passing_for_a_merge_that_fails_unseen(locks):
+    async def race(s):
+        twin, failing = await s.a.create_upload(), await s.b.create_upload(stamp="failing")
+        parts = [await s.a.put_part(each, body=b"the same") for each in (twin, failing)]
+        async with s.during(s.a.complete(twin, parts[:1]), after="write-attempt-record"):
+            s.fail(*["merge=slow:0.01"] * locks, "merge=work-fails-unseen:3")  # the twin's is first
+            complete = asyncio.create_task(s.b.complete(failing, parts[1:]))
+            await asyncio.sleep(0.2)  # its merge runs, or it waits for the lock
+        assert (await complete).answer == h.OK
+        await asyncio.sleep(5)  # the merge has failed by then
+        assert (await s.b.read()).told["stamp"] == "failing"
+        assert (await s.b.list_parts(failing)).answer == ("NoSuchUpload" if locks else h.OK)
+
+    story(Setup("jss", locks=locks))(race)()
+
+
 @pytest.mark.parametrize("slow_call", ["list-object-record", "put"])
 @story(Setup("jss", locks=False))
 async def test_a_slow_put_keeps_the_tags_that_its_object_was_given_meanwhile(s, slow_call):
