@@ -38,6 +38,7 @@ class Success(NamedTuple):
 
 async def find_result(
     upload: OpenUpload,
+    gone_at: float,
     name: str,
     customer_key: Encryption,
     check_merge: Callable[[Attempt], Awaitable[None]],
@@ -46,8 +47,11 @@ async def find_result(
 
     None if a merge may still be running, be it of this list or another: if it fails, the upload is
     open again. Raises once it is clear that the attempt has not succeeded and never will.
+
+    `gone_at` is no later than the call that found the upload gone. A merge that could still be
+    running then may have been what hid it, however long ago that is by now.
     """
-    records, asked = upload.records, clock.now()
+    records = upload.records
     attempt, result = await records.read_attempt(name), await records.read_result()
     if attempt and result and result.part_list == attempt.part_list:
         return Success(attempt, replace(result.written(), checksum=attempt.checksum), True)
@@ -76,7 +80,7 @@ async def find_result(
 
     longest = upload.bucket.backend.slow_seconds
     seconds = longest * MERGE_TIME_FACTOR if is_provable else min(UNPROVABLE_WAIT_SECONDS, longest)
-    if await _was_tried_since(upload, attempt, asked - seconds):
+    if await _was_tried_since(upload, attempt, gone_at - seconds):
         return None
     raise S3Error("NoSuchUpload") if is_provable else Undecidable()
 

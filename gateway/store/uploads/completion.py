@@ -113,7 +113,7 @@ class Completion:
 
     async def _try(self, upload: OpenUpload, deadline: float) -> Written | None:
         """One merge, and if that fails a look at the upload. None if it is to be tried again."""
-        tries = self._unknown_tries
+        tries, began = self._unknown_tries, clock.now()
         try:
             return await self._merge(upload)
         except caller.CallerGone:
@@ -128,7 +128,8 @@ class Completion:
             raise failure  # it promises nothing, and so needs no look
         # A duplicate that has won shows as a missing upload or part, or as a failed condition.
         with no_refusals() if tries else nullcontext():
-            if written := await self._await_result(upload, is_gone=failure.code == "NoSuchUpload"):
+            gone_at = began if failure.code == "NoSuchUpload" else None
+            if written := await self._await_result(upload, gone_at):
                 return written
 
         may_pass &= len(tries) < MAX_FAILED_MERGES and clock.now() < deadline
@@ -152,16 +153,18 @@ class Completion:
         with caller.acting_for(self.askers if holds_for_all else self._checked_for):
             return await commit(Merge(upload, request, attempt, parts))
 
-    async def _await_result(self, upload: OpenUpload, *, is_gone: bool) -> Written | None:
+    async def _await_result(self, upload: OpenUpload, gone_at: float | None) -> Written | None:
         """None if the upload is open. A running merge can hide it, so this may take as long."""
         failed_looks = 0
         for looks in itertools.count():
             try:
-                if (looks or not is_gone) and await upload.is_open():
-                    break
+                if looks or gone_at is None:
+                    gone_at = clock.now()
+                    if await upload.is_open():
+                        break
                 if self._unknown_tries and not upload.records.enabled:
                     raise Undecidable
-                if written := await self._result(upload):
+                if written := await self._result(upload, gone_at):
                     self.is_recovered = True
                     return written
             except VendorError as error:
@@ -171,11 +174,11 @@ class Completion:
             await asyncio.sleep(backoff(looks, longest=2))
         return None
 
-    async def _result(self, upload: OpenUpload) -> Written | None:
+    async def _result(self, upload: OpenUpload, gone_at: float) -> Written | None:
         """None if it may yet come. Raises once it is clear that it will not."""
         request = self._request
         check = partial(check_intent_was_kept, upload, request.condition)
-        success = await find_result(upload, request.name, request.customer_key, check)
+        success = await find_result(upload, gone_at, request.name, request.customer_key, check)
         if success is None:
             return await empty.finish(upload, request)
         await checks.check_repeat(upload, request, success.attempt)

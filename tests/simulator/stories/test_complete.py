@@ -171,3 +171,17 @@ async def test_a_merge_is_awaited_for_its_whole_time_although_the_last_look_was_
     s.fail("write-attempt-record=slow:0.01", "list-parts=slow-reply:12", "merge=crash:14")
     await s.a.complete(upload, parts)
     assert (await s.b.complete(upload, parts)).answer == h.OK
+
+
+@pytest.mark.parametrize("delay", ["list-parts=slow-reply:25", "list-upload-record=slow-reply:25"])
+@pytest.mark.parametrize("cloud", ["oss", "jss"])
+def test_an_upload_that_a_failing_merge_hid_is_not_called_gone_on_old_news(cloud, delay):
+    async def race(s):
+        upload, parts = await s.upload()
+        s.fail("merge=work-fails:5")
+        await s.client("first", patience=1).complete(upload, parts)
+        s.fail(delay)  # by its end, no merge can be running any more
+        assert (await s.b.complete(upload, parts)).answer == "InternalError"  # its time is up
+        assert (await s.b.complete(upload, parts)).answer == h.OK
+
+    story(Setup(cloud).with_replicas(timeout_seconds=20, stall_seconds=30))(race)()
