@@ -504,6 +504,23 @@ def test_an_acknowledged_put_may_be_listed_after_its_delete_only_where_no_barrie
     assert rules.STALE_LISTING not in broken_rules(history)
 
 
+def test_an_empty_list_that_lost_may_put_its_object_only_if_records_are_kept_apart():
+    async def race(s):
+        upload = await s.a.create_upload()
+        parts = [await s.a.put_part(upload, body=b"")]
+        s.fail("abort=dropped")
+        async with s.during(s.a.complete(upload, parts), after="list-parts", nth=4):  # unlocked
+            await s.b.complete(upload, [await s.b.put_part(upload)])
+            await s.b.put()  # this takes away the marker, the last sign of that merge
+
+    setup = Setup("oss").with_replicas(attempts=1)
+    assert not broken_rules(tell(setup, race))
+    history = tell(setup.with_records(ON, ELSEWHERE), race)
+    assert (judge(history).violations, rules.SPLIT_RECORDS in judge(history).races) == ([], True)
+    history.setup = history.setup.with_records(ON)
+    assert rules.TWICE in broken_rules(history)
+
+
 def test_an_empty_upload_may_be_both_aborted_and_completed_only_if_records_are_kept_apart():
     async def race(s):
         upload = await s.a.create_upload()

@@ -53,7 +53,19 @@ def _rule_broken_by(case, landing, request):
         return rules.EMPTIED
     if rule == rules.TWICE and _is_another_empty_complete(case, landing, request):
         return rules.EMPTY_AGAIN
+    if rule == rules.TWICE and _ends_an_upload_merged_apart(case, landing, request):
+        return rules.SPLIT_RECORDS
     return rule
+
+
+def _ends_an_upload_merged_apart(case, landing, request):
+    """An empty upload's abort met a fault, and no record that it can see tells of the merge."""
+    calls = [call for each in case.attempts(request) for call in case.calls(each)]
+    return (
+        (request.kind, landing.call.kind) == (h.COMPLETE, h.PUT)
+        and case.was_merged_apart(case.sender_of(landing.call))
+        and any(call.kind == h.ABORT and call.fault for call in calls)
+    )
 
 
 def _takes_the_record_of_a_put_in_flight(case, landing):
