@@ -12,7 +12,7 @@ from gateway import metrics
 from tests.deploy.chart import EVERY_OPTION, ROOT, Release, metrics_named
 from tests.deploy.tools import Gate
 from tests.support.clients import RawClient, refusal
-from tests.support.process import sample, wait_until
+from tests.support.process import sample_here, wait_until
 from tests.support.proxy import drop_request, lose_reply, vendor_error
 from tests.support.uploads import Upload
 
@@ -41,10 +41,7 @@ def exposition():
 
 
 def read(name, **labels):
-    # Other tests leave thousands of series in this process, too many to parse each time.
-    lines = re.findall(f"^s3gateway_{name}{{.*\n", exposition(), re.MULTILINE)
-    wanted = [line for line in lines if labels.get("backend", "") in line]
-    return sample("".join(wanted), f"s3gateway_{name}", **labels)
+    return sample_here(f"s3gateway_{name}", **labels)
 
 
 @pytest.fixture

@@ -35,6 +35,7 @@ async def test_real_processes_show_no_violation(tmp_path, cloud, lock_store, sec
     assert sum(each.answer == h.OK for each in writes) >= 10
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize(
     ("without", "expected"), [((), set()), (["locks"], {rules.BROKEN_CONDITION})], ids=str
 )

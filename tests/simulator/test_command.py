@@ -73,6 +73,7 @@ def test_a_sweep_does_not_depend_on_the_hash_seed():
     assert last_line(first).startswith("digest ")
 
 
+@pytest.mark.wide
 def test_a_violation_exits_with_1_and_prints_the_command_that_replays_it(capsys):
     search = ["systematic", "--stage=singles", "--setup=jss-plain-locks", "--write=create"]
     assert main([*search, "--without=locks"]) == 1

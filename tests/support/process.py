@@ -9,7 +9,7 @@ import urllib.request
 from pathlib import Path
 
 import yaml
-from prometheus_client import REGISTRY, generate_latest
+from prometheus_client import REGISTRY
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.stack import Endpoint
@@ -53,7 +53,12 @@ def sample(exposition, name, **labels):
 
 def sample_here(name, **labels):
     """Of the gateways in this process. Their other metrics grow with each test's backends."""
-    return sample(generate_latest(REGISTRY.restricted_registry([name])).decode(), name, **labels)
+    return sum(
+        each.value
+        for family in REGISTRY.restricted_registry([name]).collect()
+        for each in family.samples
+        if labels.items() <= each.labels.items()
+    )
 
 
 class GatewayProcess(Endpoint):
