@@ -3,7 +3,6 @@
 import base64
 import gzip
 import hashlib
-import os
 from contextlib import contextmanager
 
 import oss2
@@ -160,7 +159,7 @@ def test_copy(sdk):
 
 
 def test_multipart(sdk):
-    data = os.urandom(PART)
+    data = b"x" * PART  # fixed, so that its ETag is sure to have letters to lower-case
     sdk.put_object("source", b"0123456789")
     upload = sdk.init_multipart_upload("big", {"x-oss-object-acl": "public-read"}).upload_id
     first = sdk.upload_part("big", upload, 1, data)
