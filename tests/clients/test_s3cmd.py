@@ -18,6 +18,11 @@ def s3cmd(request, cloud, home):
 
 
 @pytest.mark.quick_on("jss")
+@pytest.mark.parametrize(
+    "s3cmd",
+    [pytest.param((), id="v4"), pytest.param(("--signature-v2",), id="v2", marks=pytest.mark.wide)],
+    indirect=True,
+)
 def test_life_cycle(cloud, s3cmd, tree, home):
     source, remote = tree(15 * MIB + 1), f"s3://{cloud.bucket}"
     s3cmd("mb", remote)

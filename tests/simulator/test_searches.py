@@ -16,7 +16,7 @@ from tests.simulator.search.tally import Outcome, Tally
 RANDOM_RUNS = 60
 # Parts of the systematic search that are quick, and rich in ways to go wrong.
 CELLS = [
-    ("bursts", "oss-plain-locks", "copy-at-vendor"),
+    pytest.param("bursts", "oss-plain-locks", "copy-at-vendor", marks=pytest.mark.wide),
     ("rivals", "oss-plain-nolocks", "delete"),
     ("singles", "oss-plain-locks", "put-kms"),
     ("singles", "oss-versioned-locks", "delete"),
