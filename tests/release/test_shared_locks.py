@@ -84,8 +84,10 @@ async def test_nothing_is_lost_among_slow_merges_and_kills(tmp_path, checkout, l
             return faults.Fault(faults.CRASH, 6.5)
 
         async def keep_writing(number):
-            client = world.client(f"c{number}", number % 2, tries=3)
+            client = world.client(f"c{number}", tries=3)
             while len(kills) < 6:
+                # Retries move a client. If all left the next victim, it would never merge.
+                client.replica = number % 2
                 await write(client, draw.choice(KEYS))
                 await asyncio.sleep(0.05)
 
