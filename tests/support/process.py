@@ -40,25 +40,24 @@ def wait_until(condition, seconds=30):
     return value
 
 
-def sample(exposition, name, **labels):
-    """The sum of the series with this name and at least these labels."""
-    lines = (line for line in exposition.splitlines(keepends=True) if line.startswith(name))
+def _total(families, name, labels):
     return sum(
         each.value
-        for family in text_string_to_metric_families("".join(lines))
+        for family in families
         for each in family.samples
         if each.name == name and labels.items() <= each.labels.items()
     )
 
 
+def sample(exposition, name, **labels):
+    """The sum of the series with this name and at least these labels."""
+    lines = (line for line in exposition.splitlines(keepends=True) if line.startswith(name))
+    return _total(text_string_to_metric_families("".join(lines)), name, labels)
+
+
 def sample_here(name, **labels):
     """Of the gateways in this process. Their other metrics grow with each test's backends."""
-    return sum(
-        each.value
-        for family in REGISTRY.restricted_registry([name]).collect()
-        for each in family.samples
-        if labels.items() <= each.labels.items()
-    )
+    return _total(REGISTRY.restricted_registry([name]).collect(), name, labels)
 
 
 class GatewayProcess(Endpoint):
