@@ -119,7 +119,7 @@ class Route(Section):
 
 class CompleteSettings(Section):
     hold_seconds: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 10
-    keepalive_seconds: Seconds = 5
+    keepalive_seconds: Seconds = 0.5
     timeout_seconds: Seconds = 1200
 
 

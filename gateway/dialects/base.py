@@ -166,7 +166,7 @@ class Dialect(ABC):
             error = VendorError("MethodNotAllowed", "The version is a delete marker.")
             error.headers["Allow"] = "DELETE"
         error.headers["x-amz-delete-marker"] = "true"
-        if version_id := reply.headers.get(f"{self.header_map.prefix}version-id"):
+        if version_id := self.header_map.to_version_id(reply.headers):
             error.headers["x-amz-version-id"] = version_id
         return error
 
@@ -269,7 +269,7 @@ class Dialect(ABC):
             deleted(reply)
             prefix = self.header_map.prefix
             is_marker = reply.headers.get(f"{prefix}delete-marker") == "true"
-            version_id = reply.headers.get(f"{prefix}version-id", "")
+            version_id = self.header_map.to_version_id(reply.headers)
             return Deleted(ref, is_marker, version_id if is_marker else "")
 
         query, headers = self._version_query(ref), self._condition_headers(condition)

@@ -134,11 +134,14 @@ class HeaderMap:
         name = vendor_class.strip().upper()
         return self.class_names.get(name, name)
 
+    def to_version_id(self, headers: Mapping[str, str]) -> str:
+        return headers.get(f"{self.prefix}version-id", "")
+
     def to_written(self, reply: Reply, etag: str | None = None) -> Written:
         headers = reply.headers
         written = Written(
             bare_etag(headers.get("etag", "") if etag is None else etag),
-            headers.get(f"{self.prefix}version-id", ""),
+            self.to_version_id(headers),
             self.to_encryption(headers),
             whole_number(headers.get(f"{self.prefix}hash-crc64ecma", "")),
         )
@@ -167,7 +170,7 @@ class HeaderMap:
             shown_etag(etag, object_type),
             modified,
             attributes,
-            headers.get(f"{prefix}version-id", ""),
+            self.to_version_id(headers),
             whole_number(headers.get(f"{prefix}tagging-count", "")) or 0,
             headers.get(f"{prefix}restore", ""),
             mail_safe(headers.get(f"{prefix}expiration", "")),

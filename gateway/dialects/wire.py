@@ -36,6 +36,8 @@ class Call(Generic[T]):
     # It changes nothing that a client could notice, however late or often it lands.
     is_harmless: bool = False
     expires: int | None = None  # when its signature is to run out, by the vendor's clock
+    # Is told the version id in the head of a 200, which may come minutes before the outcome.
+    on_version: Callable[[str], None] | None = None
 
     @property
     def is_change(self) -> bool:

@@ -31,9 +31,11 @@ async def complete_multipart_upload(context: Context) -> SlowReply:
         document = results.completed(location, request.bucket, request.key, written, url_encoded)
         return Reply(document, headers.written_headers(written))
 
-    return SlowReply(
-        asyncio.create_task(answer()), lambda: headers.encryption_headers(completion.encryption)
-    )
+    def early_headers() -> dict[str, str]:
+        version = headers.version_headers(completion.announce_version(asker))
+        return version | headers.encryption_headers(completion.encryption)
+
+    return SlowReply(asyncio.create_task(answer()), early_headers)
 
 
 async def _read_request(context: Context) -> CompleteRequest:
@@ -56,7 +58,6 @@ async def _read_request(context: Context) -> CompleteRequest:
         checksums.stated_checksum(given),
         given.get("x-amz-checksum-type", "").upper(),
         size,
-        context.status_due,
     )
 
 

@@ -3,7 +3,6 @@
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 
-from gateway import clock
 from gateway.config.schema import Settings
 from gateway.operations.memory import Allowance
 from gateway.s3 import limits
@@ -61,11 +60,6 @@ class Context:
     @property
     def upload(self) -> Upload:
         return Upload(self.bucket.name, self.request.key, self.request.upload_id())
-
-    @property
-    def status_due(self) -> float:
-        """When a slow reply that begins now has to go out as a 200, whatever comes of it."""
-        return clock.now() + self.service.settings.complete.hold_seconds
 
     @property
     def location(self) -> str:

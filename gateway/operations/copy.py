@@ -38,9 +38,7 @@ async def copy_object(context: Context) -> SlowReply:
         attributes.metadata = kept.metadata
     if not replace_tags:
         attributes.tags = {}
-    copy = copies.Copy(
-        source, bucket, key, attributes, condition, replace_tags, algorithm, context.status_due
-    )
+    copy = copies.Copy(source, bucket, key, attributes, condition, replace_tags, algorithm)
     context.memory.reserve_upload(source.info.size)
     return _reply(source, copies.copy_object(copy), whole_object=True)
 

@@ -24,7 +24,6 @@ from gateway.server.accounting import AccessLogBatch
 from gateway.server.admission import Admission, Ticket
 from gateway.server.body_reader import BodyReader
 from gateway.server.connection import new_request_id
-from gateway.server.disconnect_probe import DisconnectProbe
 from gateway.server.responder import Responder
 from gateway.store.buckets.catalog import Catalog, Client
 from gateway.store.buckets.cors import CorsRecords
@@ -69,11 +68,11 @@ class Front:
         started = time.perf_counter()
         trace = logs.Trace(new_request_id())
         logs.current_trace.set(trace)
-        current_caller.set(DisconnectProbe(http))
         service, task = self.service, http.task  # cancelling that task cancels this handler
         settings = service.settings
         memory = Allowance(self._memory)
         responder = Responder(http, trace, settings.complete, memory)
+        current_caller.set(responder)
         body = BodyReader(http, settings.limits.stall_seconds, trace)
         ticket: Ticket | None = None
         request: S3Request | None = None

@@ -1,20 +1,24 @@
 """The one place where answers are sent."""
 
 import asyncio
+import math
 from typing import cast
 
 from aiohttp import web
 from aiohttp.http import StreamWriter
 
-from gateway import logs, metrics
+from gateway import clock, logs, metrics
 from gateway.config.schema import CompleteSettings
 from gateway.dialects.faults import VendorError
+from gateway.operations.habits import habits_of
 from gateway.operations.memory import Allowance
 from gateway.operations.replies import AnyReply, Reply, SlowReply, StreamReply
 from gateway.s3 import results
 from gateway.s3.errors import S3Error
 from gateway.s3.xml import DECLARATION
+from gateway.server import keepalive
 from gateway.server.connection import SERVER_NAME
+from gateway.server.disconnect_probe import DisconnectProbe
 from gateway.server.small_answer import SmallAnswer
 from gateway.upstream.caller import CallerGone
 from gateway.upstream.shortage import is_out_of_memory, out_of_memory
@@ -24,7 +28,18 @@ _UNWATCHED_BYTES = 64 * 1024
 
 
 class Responder:
-    __slots__ = ("_memory", "_request", "_settings", "_trace", "closes_connection", "cors")
+    """It is also the request's `Caller`, since it knows how far the answer has got."""
+
+    __slots__ = (
+        "_memory",
+        "_probe",
+        "_request",
+        "_settings",
+        "_status_due",
+        "_trace",
+        "closes_connection",
+        "cors",
+    )
 
     def __init__(
         self,
@@ -37,8 +52,17 @@ class Responder:
         self._request = request
         self._trace = trace
         self._settings = settings
+        self._probe = DisconnectProbe(request)
+        self._status_due = math.inf
         self.closes_connection = False
         self.cors: dict[str, str] | None = None  # headers for whatever answer is sent
+
+    async def is_waiting(self) -> bool:
+        return await self._probe.is_waiting()
+
+    def seconds_to_status(self) -> float:
+        seconds = self._status_due - clock.now()
+        return seconds if seconds > 0 else math.inf
 
     async def send(self, reply: AnyReply) -> web.StreamResponse:
         if isinstance(reply, StreamReply):
@@ -173,35 +197,39 @@ class Responder:
         return response
 
     async def _keep_alive(self, reply: SlowReply) -> web.StreamResponse:
-        work, trace = reply.work, self._trace
-        await asyncio.wait([work], timeout=self._settings.hold_seconds)
+        work, request, trace = reply.work, self._request, self._trace
+        habits = habits_of(request.headers.get("User-Agent", ""))
+        hold_seconds = habits.hold_under(self._settings)
+        self._status_due = clock.now() + hold_seconds
+        await asyncio.wait([work], timeout=hold_seconds)
         if work.done():
             return await self.send(self._outcome(work))
 
-        response = self._unfinished(
-            200, {"content-type": "application/xml", **reply.early_headers()}
-        )
+        response = self._unfinished(200, keepalive.HEADERS | reply.early_headers())
         trace.answered_early = True
         try:
-            await response.prepare(self._request)
+            await response.prepare(request)
             await response.write(DECLARATION)
-            while not (await asyncio.wait([work], timeout=self._settings.keepalive_seconds))[0]:
-                await response.write(b" ")
-                metrics.keepalives(trace.backend).inc()
         except Exception as error:
             self._cut(error)
-            await asyncio.wait([work])  # it goes on, and its outcome belongs in the log
-            self._outcome(work)
-            return response
-        if reply.late_error and (raised := work.exception()):
+        # Also for a client that has gone: the work goes on, and its outcome belongs in the log.
+        with keepalive.sending_spaces(request, self._settings.keepalive_seconds, trace.backend):
+            await asyncio.wait([work])
+        raised = work.exception()
+        if raised and reply.late_error and habits.reads_late_errors:
             document = reply.late_error(self._record(raised)).removeprefix(DECLARATION)
         else:
             document = self._outcome(work).body.removeprefix(DECLARATION)
+        is_broken_off = raised and not habits.reads_late_errors
+        if is_broken_off:  # ill-formed, in case a proxy hides the break
+            document = document.removesuffix(b"</Error>")
         self._count(document)
         try:
             await response.write(document)
         except Exception as error:
             self._cut(error)
+        if is_broken_off:
+            keepalive.break_off(request)
         return response
 
     def _outcome(self, work: "asyncio.Future[Reply]") -> Reply:

@@ -4,6 +4,7 @@ A client that has left may already have retried and written something newer. So 
 changes its data is sent after it has gone, whether for the first time or again.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -14,6 +15,8 @@ from gateway.s3.errors import S3Error
 
 class Caller(Protocol):
     async def is_waiting(self) -> bool: ...
+    def seconds_to_status(self) -> float:
+        """Until a slow reply has to begin as a 200. Infinite if it has, or for any other reply."""
 
 
 class CallerGone(S3Error):
@@ -33,6 +36,19 @@ async def is_waiting() -> bool:
 async def check_caller_waits() -> None:
     if not await is_waiting():
         raise CallerGone
+
+
+def seconds_to_status() -> float:
+    caller = current_caller.get()
+    return caller.seconds_to_status() if caller else math.inf
+
+
+def has_time_to_retry(seconds_tried: float, pause: float) -> bool:
+    """False if another such failure might come too late to be the reply's real status.
+
+    The client's own retry has a whole hold before it.
+    """
+    return pause + 2 * seconds_tried < seconds_to_status()
 
 
 @contextmanager

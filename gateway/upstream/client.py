@@ -146,14 +146,16 @@ class Upstream:
                 return await attempt()
             except VendorError as error:
                 self._report(call.name, error)
-                failures += 1
+                pause, failures = backoff(failures), failures + 1
                 if not (error.transient and may_repeat() and failures < self._settings.attempts):
+                    raise
+                if not caller.has_time_to_retry(time.perf_counter() - started, pause):
                     raise
             finally:
                 elapsed = time.perf_counter() - started
                 metrics.upstream_duration(call.name, self._name).observe(elapsed)
             metrics.retries(self._name).inc()
-            await asyncio.sleep(backoff(failures - 1))
+            await asyncio.sleep(pause)
 
     def _body(
         self, call: Call[Any], chunks: AsyncIterator[Buffer], size: int, look: LastLook | None
@@ -181,6 +183,8 @@ class Upstream:
         credentials = await self._credentials.current()
         response = await self._request(call, body, credentials, look)
         try:
+            if call.on_version and response.status == 200:
+                call.on_version(self._dialect.header_map.to_version_id(response.headers))
             reply_body = await response.read_all()
         finally:
             response.release()

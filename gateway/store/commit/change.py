@@ -1,6 +1,5 @@
 """A change to one key, as the steps that `commit` takes in order."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
@@ -18,7 +17,6 @@ T = TypeVar("T")
 
 class Change(ABC, Generic[T]):
     upload_id = ""  # if it completes an upload
-    status_due = math.inf  # by `gateway.clock`: when a slow answer begins with 200
 
     def __init__(
         self,

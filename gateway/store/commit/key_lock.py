@@ -13,6 +13,7 @@ from gateway.store.commit.intents import Intent
 from gateway.store.locks.base import LockBusy
 from gateway.store.locks.lease import Lease
 from gateway.store.locks.manager import Locks
+from gateway.upstream import caller
 
 _WAITING_SHARE = 0.8  # of the time until the status is due; the rest is for getting it out
 
@@ -59,9 +60,8 @@ async def key_lock(change: Change[Any]) -> AsyncIterator[HeldKey]:
 async def _take(locks: Locks, change: Change[Any]) -> Lease:
     """The lock, once no earlier merge or copy can still land on the key."""
     bucket, key, started = change.bucket, change.ref.key, clock.now()
-    backend, most_seconds = bucket.backend.name, math.inf
-    if change.condition and change.status_due > started:
-        most_seconds = (change.status_due - started) * _WAITING_SHARE
+    backend = bucket.backend.name
+    most_seconds = caller.seconds_to_status() * _WAITING_SHARE if change.condition else math.inf
 
     async def may_pass(lease: Lease) -> bool:
         intent = Intent.from_text(lease.intent)

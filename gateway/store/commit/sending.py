@@ -33,6 +33,7 @@ class OutcomeUnknown(S3Error):
         shown = cause if cause.status in (500, 503) else later
         super().__init__(shown.code, shown.message)
         self.can_land = can_land
+        self.was_answered = isinstance(cause, VendorError) and cause.vendor_status != 0
 
 
 @contextmanager
@@ -68,13 +69,15 @@ async def send(
         lands_by = window.ends + work_seconds if window else math.inf
         if prepare:
             await prepare()
+        sent = clock.now()
         try:
             reply = start(window)
             return await (_await_reply(reply, lease, witness, lands_by) if lease else reply)
         except VendorError as error:
             failure = error
+        seconds_tried, pause = clock.now() - sent, backoff(len(tries))
         tries.append(failure.outcome)
-        may_send_again = failure.transient and len(tries) < most_tries
+        has_tries_left = failure.transient and len(tries) < most_tries
         if lease:
             lands_by = min(lands_by, clock.now() + lease.call_seconds + work_seconds)
 
@@ -83,6 +86,7 @@ async def send(
                 tries[-1] = Outcome.OVER
             sight, result = await _look(witness if tries[-1].is_unknown else None)
             has_lock = lease is not None and lease.is_unbroken()
+            may_send_again = has_tries_left and caller.has_time_to_retry(seconds_tried, pause)
             step = next_step(tries, sight, has_lock, ends_upload, may_send_again)
             if step is not Step.LOOK_AGAIN:
                 break
@@ -93,7 +97,7 @@ async def send(
         if step is not Step.SEND_AGAIN:
             raise failure if step is Step.FAIL else OutcomeUnknown(failure, Outcome.OPEN in tries)
         metrics.retries(backend.name).inc()
-        await asyncio.sleep(backoff(len(tries) - 1))
+        await asyncio.sleep(pause)
         if lease:
             await lease.check_is_kept()
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 from collections.abc import Hashable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -45,6 +46,7 @@ class Asker:
     request: CompleteRequest
     client: caller.Caller | None = field(default_factory=caller.current_caller.get)
     refusal: asyncio.Future[S3Error] = field(default_factory=asyncio.Future)
+    announced_version: str = ""  # the id that its reply has named before the outcome was known
 
 
 class _Askers(list[Asker]):
@@ -53,6 +55,10 @@ class _Askers(list[Asker]):
             if each.client is None or await each.client.is_waiting():
                 return True
         return False
+
+    def seconds_to_status(self) -> float:
+        waits = (each.client.seconds_to_status() for each in self if each.client)
+        return min(waits, default=math.inf)
 
 
 class Completion:
@@ -71,13 +77,23 @@ class Completion:
         self._checked_for = _Askers()
         self._checked: tuple[Attempt, list[Part]] | None = None
         self._unknown_tries: list[Outcome] = []
+        self._coming_version = ""  # as the vendor has named it, for a merge that has not failed
         self.task = asyncio.create_task(self._run())
+
+    def announce_version(self, asker: Asker) -> str:
+        """For a reply whose headers cannot wait. It will succeed only with this id, if any."""
+        asker.announced_version = self._coming_version
+        return self._coming_version
 
     async def answer(self, asker: Asker) -> Written:
         await asyncio.wait((self.task, asker.refusal), return_when=asyncio.FIRST_COMPLETED)
         if asker.refusal.done():
             raise asker.refusal.result()
-        return self.task.result()
+        written = self.task.result()
+        if asker.announced_version not in ("", written.version_id or "null"):
+            message = "The version id of this reply is void. Repeat the request for the right one."
+            raise S3Error("InternalError", message)
+        return written
 
     @property
     def _request(self) -> CompleteRequest:
@@ -90,9 +106,10 @@ class Completion:
         while True:
             if self._checked_for != self.askers:
                 self._checked, self._checked_for = None, _Askers(self.askers)
+            pause = backoff(next(turns), first=0.2)
             try:
                 upload = upload or await self._load()
-                if written := await self._try(upload, deadline):
+                if written := await self._try(upload, deadline, pause):
                     return written
             except S3Error as error:
                 promises_nothing = error.status >= 500 or isinstance(error, KeyBusy)
@@ -103,7 +120,7 @@ class Completion:
                     self.askers.remove(each)
             else:
                 metrics.retries(self._bucket.backend.name).inc()
-                await asyncio.sleep(backoff(next(turns), first=0.2))
+                await asyncio.sleep(pause)
 
     async def _load(self) -> OpenUpload:
         await conditions.check_can_be_kept(self._bucket, self._request.condition)
@@ -111,7 +128,7 @@ class Completion:
         self.encryption = upload.encryption
         return upload
 
-    async def _try(self, upload: OpenUpload, deadline: float) -> Written | None:
+    async def _try(self, upload: OpenUpload, deadline: float, pause: float) -> Written | None:
         """One merge, and if that fails a look at the upload. None if it is to be tried again."""
         tries, began = self._unknown_tries, clock.now()
         try:
@@ -133,6 +150,13 @@ class Completion:
                 return written
 
         may_pass &= len(tries) < MAX_FAILED_MERGES and clock.now() < deadline
+        # After one lost reply the merge may well be running, and only another try shows that.
+        if isinstance(failure, OutcomeUnknown) and (failure.was_answered or len(tries) > 1):
+            may_pass &= caller.has_time_to_retry(clock.now() - began, pause)
+        if isinstance(failure, OutcomeUnknown) and not failure.can_land:
+            self._coming_version = ""
+            # Another merge would store the object for a client that has to be told of a failure.
+            may_pass &= all(each.announced_version in ("", "null") for each in self.askers)
         step = next_step(tries, Sight.NO_CHANGE, False, ends_upload=True, may_send_again=may_pass)
         if step is Step.GIVE_UP:
             raise OutcomeUnknown(failure)
@@ -151,12 +175,16 @@ class Completion:
         depends_on_key = request.condition or not upload.marker  # its proof uses the old object
         holds_for_all = vendor_checks_parts and (self._bucket.locks or not depends_on_key)
         with caller.acting_for(self.askers if holds_for_all else self._checked_for):
-            return await commit(Merge(upload, request, attempt, parts))
+            return await commit(Merge(upload, request, attempt, parts, self._note_version))
+
+    def _note_version(self, version_id: str) -> None:
+        self._coming_version = version_id
 
     async def _await_result(self, upload: OpenUpload, gone_at: float | None) -> Written | None:
         """None if the upload is open. A running merge can hide it, so this may take as long."""
         failed_looks = 0
         for looks in itertools.count():
+            began, pause = clock.now(), backoff(looks, longest=2)
             try:
                 if looks or gone_at is None:
                     gone_at = clock.now()
@@ -171,7 +199,9 @@ class Completion:
                 failed_looks += 1
                 if not error.transient or failed_looks == MAX_FAILED_LOOKS:
                     raise
-            await asyncio.sleep(backoff(looks, longest=2))
+                if not caller.has_time_to_retry(clock.now() - began, pause):
+                    raise
+            await asyncio.sleep(pause)
         return None
 
     async def _result(self, upload: OpenUpload, gone_at: float) -> Written | None:
@@ -185,6 +215,7 @@ class Completion:
         await conditions.check_was_kept(self._bucket, request.condition, success.written)
         if success.is_recorded:
             await remove_intent_of(self._bucket, request.upload)
+        self._note_version(success.written.version_id)
         # Whoever merged it may not have lived to see it listed.
         effect = Effect.of_write(request.upload.key, success.written)
         await ListingWait(self._bucket, is_repeat=True).until_shown([effect])

@@ -76,7 +76,7 @@ class EmptyMerge(Put):
         assert upload.record
         attributes, content = upload.record.object_attributes(), Content(0, _nothing(), Digests())
         super().__init__(upload.bucket, upload.upload.key, attributes, request.condition, content)
-        self.upload_id, self.status_due = upload.upload.id, request.status_due
+        self.upload_id = upload.upload.id
         self._upload = upload
         self._name = request.name
         self._attempt = attempt

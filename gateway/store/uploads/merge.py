@@ -1,6 +1,6 @@
 """One try at having the vendor merge the parts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
@@ -53,16 +53,22 @@ async def confirm_merge(
 
 class Merge(Change[Written]):
     def __init__(
-        self, upload: OpenUpload, request: CompleteRequest, attempt: Attempt, parts: list[Part]
+        self,
+        upload: OpenUpload,
+        request: CompleteRequest,
+        attempt: Attempt,
+        parts: list[Part],
+        on_version: Callable[[str], None],
     ) -> None:
         super().__init__(
             upload.bucket, ObjectRef(upload.upload.key), request.condition, request.customer_key
         )
-        self.upload_id, self.status_due = upload.upload.id, request.status_due
+        self.upload_id = upload.upload.id
         self._upload = upload
         self._request = request
         self._attempt = attempt
         self._parts = parts
+        self._on_version = on_version
         self._recorded: Written | None = None
 
     async def judge(self, held: HeldKey) -> None:
@@ -84,6 +90,7 @@ class Merge(Change[Written]):
         acl = upload.record.acl if upload.record else ""
         carried = Attributes(acl=acl, encryption=request.customer_key)
         call = bucket.dialect.complete_upload(request.upload, self._parts, carried, self.condition)
+        call.on_version = self._on_version
 
         async def prepare() -> None:
             if held.lease:  # an abort that came too early to find the intent shows here

@@ -26,7 +26,6 @@ class CompleteRequest:
     checksum: Checksum | None
     checksum_type: str
     size: int | None
-    status_due: float = field(compare=False)  # see `Change`
 
     @property
     def customer_key(self) -> Encryption:

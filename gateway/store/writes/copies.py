@@ -42,7 +42,6 @@ class Copy:
     condition: WriteCondition
     replaces_tags: bool
     checksum_algorithm: str
-    status_due: float  # see `Change`
 
     @property
     def is_onto_itself(self) -> bool:
@@ -99,7 +98,6 @@ async def _copy_through_gateway(copy: Copy) -> Written:
 class _StreamedCopy(Put):
     def __init__(self, copy: Copy, attributes: Attributes, content: Content) -> None:
         super().__init__(copy.bucket, copy.key, attributes, copy.condition, content)
-        self.status_due = copy.status_due
         self._copy = copy
 
     async def judge(self, held: HeldKey) -> None:
@@ -117,7 +115,6 @@ class _VendorCopy(Change[Written]):
         super().__init__(
             bucket, ObjectRef(copy.key), copy.condition, attributes.encryption.customer_part()
         )
-        self.status_due = copy.status_due
         self._copy = copy
         self._call = bucket.dialect.copy_object(
             bucket.name, copy.key, at_vendor, attributes, copy.condition, copy.replaces_tags
