@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 
 from gateway.config.schema import Settings
+from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.operations.memory import Allowance
 from gateway.s3 import limits
 from gateway.s3.auth import Identity
@@ -30,6 +31,7 @@ class Service:
     completions: Completions
     spool_space: SpoolSpace
     cors: CorsRecords
+    damaged_downloads: DamagedDownloads
 
 
 @dataclass(slots=True)

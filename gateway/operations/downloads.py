@@ -43,6 +43,7 @@ async def get_object(context: Context) -> Reply | StreamReply:
             _carry_parts_over(described, body.info)
         reply, span = read.answer(body.info)
         if reply.status != 304:
+            _guard_against_resuming(context, read, body, span)
             context.memory.reserve_download(span.size)
             body.narrow(span)
             return StreamReply(body, reply.headers, reply.status)
@@ -51,6 +52,20 @@ async def get_object(context: Context) -> Reply | StreamReply:
         raise
     body.close()
     return reply
+
+
+def _guard_against_resuming(context: Context, read: "_Read", body: Body, span: Span) -> None:
+    if span.stop < body.info.size:
+        return
+    damaged, client = context.service.damaged_downloads, context.identity.access_key
+    download = client, context.bucket.global_name, context.request.key, body.info.etag
+    if not span.start:
+        body.on_failed_check = lambda: damaged.add(download)
+    elif read.byte_range and download in damaged:
+        raise S3Error(
+            "InternalError",
+            "A recent download of this object was damaged. Read it again from its first byte.",
+        )
 
 
 async def _open_at_once(read: "_Read", stored: Stored) -> Body | None:

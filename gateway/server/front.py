@@ -10,6 +10,7 @@ from gateway import logs, metrics
 from gateway.config.schema import Settings
 from gateway.operations import cors
 from gateway.operations.context import Context, Service
+from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.operations.memory import Allowance, MemoryBudget
 from gateway.operations.permissions import check_permission
 from gateway.operations.post_uploads import read_fields
@@ -33,7 +34,8 @@ from gateway.upstream.caller import current_caller
 
 
 class Front:
-    def __init__(self, settings: Settings, catalog: Catalog) -> None:
+    def __init__(self, settings: Settings, catalog: Catalog, damaged: DamagedDownloads) -> None:
+        self._damaged = damaged
         self._completions = Completions()
         self._admission = Admission()
         self._access_log = AccessLogBatch()
@@ -46,7 +48,9 @@ class Front:
 
     def use(self, settings: Settings, catalog: Catalog) -> None:
         """For requests from now on. Those in flight end under the settings that they began with."""
-        self.service = Service(settings, catalog, self._completions, self._spool_space, self._cors)
+        self.service = Service(
+            settings, catalog, self._completions, self._spool_space, self._cors, self._damaged
+        )
         self._memory.limit = settings.limits.memory_mb * 10**6
         metrics.memory_limit.set(self._memory.limit)
 

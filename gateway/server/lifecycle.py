@@ -13,6 +13,7 @@ from weakref import WeakSet
 from gateway import logs, metrics, tls
 from gateway.config.schema import Settings
 from gateway.config.values import Address
+from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.server.admin import serving_admin
 from gateway.server.connection import S3Server
 from gateway.server.front import Front
@@ -112,11 +113,15 @@ class _Acceptor:
 
 @asynccontextmanager
 async def serving_s3(
-    settings: Settings, listener: socket.socket, *, sweeps: bool = True
+    settings: Settings,
+    listener: socket.socket,
+    *,
+    sweeps: bool = True,
+    damaged: DamagedDownloads | None = None,
 ) -> AsyncIterator[LiveSettings]:
     """Leaving the block drains: work in flight ends first, up to the deadline."""
     metrics.announce_process(version("s3-dialect-gateway"))
-    live = LiveSettings(settings, is_first_worker=sweeps)
+    live = LiveSettings(settings, is_first_worker=sweeps, damaged=damaged)
     front = live.front
     server = S3Server(front.handle, lambda: front.service.settings.limits)
     acceptor = _Acceptor(listener, server, settings)
@@ -161,12 +166,13 @@ async def serve(
     follow_settings: Callable[[LiveSettings], Coroutine[Any, Any, None]],
     *,
     sweeps: bool = True,
+    damaged: DamagedDownloads | None = None,
 ) -> None:
     """`follow_settings` runs for as long as the process serves."""
     stop = stop_signal()
     async with (
         serving_admin(admin, lambda: not stop.is_set()),
-        serving_s3(settings, listener, sweeps=sweeps) as live,
+        serving_s3(settings, listener, sweeps=sweeps, damaged=damaged) as live,
     ):
         following = asyncio.create_task(follow_settings(live))
         tidying = asyncio.create_task(keep_giving_memory_back())

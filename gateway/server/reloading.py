@@ -11,6 +11,7 @@ from gateway.config.document import ConfigError
 from gateway.config.schema import Settings
 from gateway.config.values import SettingError
 from gateway.dialects.faults import Fault
+from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.server.front import Front
 from gateway.server.settings import load_settings
 from gateway.store.backend.bucket import Backend, Bucket
@@ -58,8 +59,10 @@ async def _reload(path: Path, running: Settings, apply: _Apply) -> None:
 class LiveSettings:
     """One process's front, with the backends and sweeps that its current settings call for."""
 
-    def __init__(self, settings: Settings, *, is_first_worker: bool) -> None:
-        self.front = Front(settings, Catalog(settings))
+    def __init__(
+        self, settings: Settings, *, is_first_worker: bool, damaged: DamagedDownloads | None = None
+    ) -> None:
+        self.front = Front(settings, Catalog(settings), damaged or DamagedDownloads())
         self._is_first_worker = is_first_worker
         self._sweepers: dict[Backend, asyncio.Task[None]] = {}
         self._retiring: dict[Backend, asyncio.Task[None]] = {}

@@ -18,6 +18,7 @@ from prometheus_client import multiprocess
 from gateway import logs, metrics
 from gateway.config.schema import Settings
 from gateway.config.values import SettingError
+from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import serve, stop_signal
 from gateway.server.process import prepare_process
@@ -31,7 +32,12 @@ _SIZE_BYTES = 4
 
 
 def _work(
-    settings: Settings, listener: socket.socket, sweeps: bool, is_stale: bool, parent: socket.socket
+    settings: Settings,
+    listener: socket.socket,
+    damaged: DamagedDownloads,
+    sweeps: bool,
+    is_stale: bool,
+    parent: socket.socket,
 ) -> None:
     """`parent` carries a byte to say that the worker serves, and new settings the other way."""
 
@@ -47,7 +53,7 @@ def _work(
     prepare_process(settings)
     metrics.settings_stale.set(is_stale)
     try:
-        asyncio.run(serve(settings, listener, None, follow_parent, sweeps=sweeps))
+        asyncio.run(serve(settings, listener, None, follow_parent, sweeps=sweeps, damaged=damaged))
     except SettingError as error:  # a key or certificate file has gone since the parent read it
         logs.error("worker_cannot_start", cause=str(error))
         raise SystemExit(2) from None
@@ -66,13 +72,19 @@ def _interrupts_blocked() -> Iterator[None]:
 
 class _Worker:
     def __init__(
-        self, settings: Settings, listener: socket.socket, *, sweeps: bool, is_stale: bool
+        self,
+        settings: Settings,
+        listener: socket.socket,
+        damaged: DamagedDownloads,
+        *,
+        sweeps: bool,
+        is_stale: bool,
     ) -> None:
         self._link, theirs = socket.socketpair()
         self._link.setblocking(False)
         spawning = multiprocessing.get_context("spawn")
         self.process = spawning.Process(
-            target=_work, args=(settings, listener, sweeps, is_stale, theirs)
+            target=_work, args=(settings, listener, damaged, sweeps, is_stale, theirs)
         )
         with theirs, _interrupts_blocked():
             self.process.start()
@@ -107,9 +119,10 @@ async def supervise(
 ) -> None:
     stop = stop_signal()
     is_stale = False  # the last reload has failed
+    damaged = DamagedDownloads.shared()
 
     def start(*, sweeps: bool) -> _Worker:
-        return _Worker(settings, listener, sweeps=sweeps, is_stale=is_stale)
+        return _Worker(settings, listener, damaged, sweeps=sweeps, is_stale=is_stale)
 
     async def apply(new: Settings | None) -> bool:
         nonlocal settings, is_stale

@@ -31,13 +31,18 @@ class Content:
     known_checksum: Checksum | None = None  # known before the bytes are
 
 
+def report_mismatch(bucket: Bucket, key: str, **fields: object) -> None:
+    backend = bucket.backend.name
+    metrics.checksum_mismatches(backend, "vendor").inc()
+    logs.error("checksum_mismatch", backend=backend, bucket=bucket.name, key=key, **fields)
+
+
 class Damaged(S3Error):
     """The vendor did not get the bytes that were sent. Clients retry this."""
 
-    def __init__(self, bucket: Bucket, *, was_stored: bool) -> None:
+    def __init__(self, bucket: Bucket, key: str, *, was_stored: bool) -> None:
         super().__init__("InternalError", "The data was damaged on its way to the backend.")
-        metrics.checksum_mismatches(bucket.backend.name, "vendor").inc()
-        logs.error("checksum_mismatch", backend=bucket.backend.name, stored=was_stored)
+        report_mismatch(bucket, key, stored=was_stored)
 
 
 class Transfer(Generic[T]):
@@ -139,5 +144,5 @@ class Transfer(Generic[T]):
             return await sending
         except VendorError as error:
             if error.code == "BadDigest":  # the client's bytes passed, so the damage came later
-                raise Damaged(self._bucket, was_stored=False) from None
+                raise Damaged(self._bucket, self.call.key, was_stored=False) from None
             raise

@@ -101,7 +101,7 @@ class Source:
                 span, write, await self.stored.md5_in_two_reads(self.info, span)
             )
         except _OtherMd5:
-            raise DamagedOnRead(self.stored.bucket) from None
+            raise DamagedOnRead(self.stored) from None
 
     async def _write(self, span: Span, write: Write, md5: bytes | None) -> Written:
         digests = Digests()

@@ -1,16 +1,17 @@
 """Looking at and opening an object, with exactly the bytes asked for on every vendor."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from gateway import clock, logs, metrics
+from gateway import clock
 from gateway.dialects.faults import VendorError
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.errors import S3Error
 from gateway.s3.model import NO_ENCRYPTION, Encryption, ObjectInfo, ObjectRef, Tags
 from gateway.store.backend.bucket import Bucket
+from gateway.store.backend.content import report_mismatch
 from gateway.store.metadata import metadata_of
 from gateway.store.reads import verify
 from gateway.upstream import Download
@@ -19,10 +20,9 @@ _LOOKS = 3
 
 
 class DamagedOnRead(S3Error):
-    def __init__(self, bucket: Bucket) -> None:
+    def __init__(self, stored: "Stored") -> None:
         super().__init__("InternalError", "The data was damaged on its way from the backend.")
-        metrics.checksum_mismatches(bucket.backend.name, "vendor").inc()
-        logs.error("checksum_mismatch", backend=bucket.backend.name, stored=False, on="read")
+        report_mismatch(stored.bucket, stored.ref.key, stored=False, on="read")
 
 
 class ObjectChanged(S3Error):
@@ -139,6 +139,7 @@ class Body:
 
     def __init__(self, stored: Stored, download: Download) -> None:
         self.info = download.info
+        self.on_failed_check: Callable[[], None] | None = None
         self._stored = stored
         self._download = download
         self._read_bytes = 0
@@ -159,16 +160,22 @@ class Body:
         self._read_bytes += len(data)
         if self._check and data:
             self._check.update(data)
-            if self._read_bytes == self.info.size and not await self._is_intact(self._check):
-                raise DamagedOnRead(self._stored.bucket)
+            if self._read_bytes == self.info.size and not self._check.matches():
+                await self._refuse_unless_cleared(self._check)
         return data
 
     def close(self) -> None:
         self._download.close()
 
-    async def _is_intact(self, check: verify.Check) -> bool:
-        if check.matches():
-            return True
-        if check.is_sure or not isinstance(check, verify.WholeCheck):
-            return False
-        return check.digest() == await self._stored.md5_in_two_reads(self.info, self.span)
+    async def _refuse_unless_cleared(self, check: verify.Check) -> None:
+        try:
+            if (
+                check.is_sure
+                or not isinstance(check, verify.WholeCheck)
+                or check.digest() != await self._stored.md5_in_two_reads(self.info, self.span)
+            ):
+                raise DamagedOnRead(self._stored)
+        except BaseException:  # a second read that fails clears nothing
+            if self.on_failed_check:
+                self.on_failed_check()
+            raise

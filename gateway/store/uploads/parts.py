@@ -46,7 +46,7 @@ async def _send(upload: OpenUpload, number: int, transfer: Transfer[Written]) ->
             raise
     if transfer.agrees(written.etag, written.crc64) is False:
         await _disown(upload, Part(number, written.etag))
-        raise Damaged(upload.bucket, was_stored=True)
+        raise Damaged(upload.bucket, upload.upload.key, was_stored=True)
     written.checksum = transfer.checksum()
     return written
 

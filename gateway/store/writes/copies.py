@@ -158,7 +158,8 @@ class _VendorCopy(Change[Written]):
             if not self._copy.is_onto_itself:
                 await withdraw_if_damaged(held, result, is_right)
             elif not (info := (await held.look()).info) or not is_right(info):
-                raise Damaged(self.bucket, was_stored=True)  # the only copy is never removed
+                # The only copy is never removed.
+                raise Damaged(self.bucket, self.ref.key, was_stored=True)
         result.checksum = self._checksum
         return result
 

@@ -38,4 +38,4 @@ async def withdraw_if_damaged(
             logs.error(
                 "damaged_object_left", backend=bucket.backend.name, bucket=bucket.name, key=key
             )
-    raise Damaged(bucket, was_stored=True)
+    raise Damaged(bucket, key, was_stored=True)
