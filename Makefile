@@ -21,7 +21,7 @@ ifeq ($(MAKECMDGOALS),simulate)
 MAKEFLAGS += --question
 endif
 
-.PHONY: demo test test-wide lint test-slow test-tools simulate simulate-long bench lock
+.PHONY: demo test test-wide lint test-slow test-tools test-matrix simulate simulate-long bench lock
 
 demo: $(VENV)/.runtime
 	$(BIN)/s3-gateway demo
@@ -45,6 +45,10 @@ test-slow: $(VENV)/.test
 test-tools: $(VENV)/.test $(TOOLS_VENV)/.installed
 	scripts/install-debian awscli docker-registry ruby-aws-sdk-s3
 	$(BIN)/pytest -n 3 --dist worksteal tests/tools
+
+test-matrix: $(VENV)/.test $(TOOLS_VENV)/.installed $(JS)/node_modules/.package-lock.json
+	scripts/install-debian awscli docker-registry ruby-aws-sdk-s3
+	$(BIN)/pytest -n 4 --dist worksteal tests/matrix
 
 simulate:
 	+@MAKEFLAGS= $(MAKE) --silent PYTHON=$(PYTHON) $(VENV)/.test || exit 2

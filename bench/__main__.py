@@ -34,6 +34,7 @@ _THROUGHPUT = (
     throughput.listing,
 )
 _OTHERS = (
+    throughput.held_put,
     round_trips.delay,
     round_trips.requests,
     round_trips.list_parts,

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
@@ -9,8 +10,8 @@ from itertools import pairwise
 from lxml import etree
 
 from bench import load, payloads, servers
-from bench.rig import Rig, Rounds
-from bench.servers import OBJECTS
+from bench.rig import Figures, Rig, Rounds
+from bench.servers import OBJECTS, Server
 
 SLOW_COMPLETES = 1000
 SLOW_MERGE_SECONDS = 32
@@ -60,16 +61,27 @@ def slow_completes(rig: Rig) -> Rounds:
             raise SystemExit(f"unexpected answer: {received!r}")
         return [later - earlier for earlier, later in pairwise(arrivals)]
 
-    async def all_at_once(port: int) -> list[list[float]]:
-        return await asyncio.gather(*(silences(port, request) for request in requests))
+    async def cores_during(server: Server, work: Awaitable[object]) -> float:
+        began, used = time.monotonic(), server.cpu_seconds()
+        await work
+        return (server.cpu_seconds() - used) / (time.monotonic() - began)
 
-    with servers.gateway(rig.folder, rig.scripted, "oss") as gateway:
-        gaps = asyncio.run(all_at_once(gateway.port))
-        yield {
+    async def all_at_once(server: Server) -> Figures:
+        completing = asyncio.gather(*(silences(server.port, request) for request in requests))
+        overall = asyncio.create_task(cores_during(server, completing))
+        await asyncio.sleep(SLOW_MERGE_SECONDS / 2)  # every hold is over by then
+        waiting = await cores_during(server, asyncio.sleep(SLOW_MERGE_SECONDS / 3))
+        gaps = await completing
+        return {
+            "slow_completes.cores": await overall,
+            "slow_completes.cores_while_waiting": waiting,
             "slow_completes.longest_hold_s": max(each[0] for each in gaps),
             "slow_completes.longest_keepalive_gap_s": max(max(each[1:]) for each in gaps),
-            "slow_completes.peak_mb": gateway.peak_megabytes(),
+            "slow_completes.peak_mb": server.peak_megabytes(),
         }
+
+    with servers.gateway(rig.folder, rig.scripted, "oss") as gateway:
+        yield asyncio.run(all_at_once(gateway))
 
 
 def memory(rig: Rig) -> Rounds:

@@ -19,6 +19,10 @@ RATIOS = {
     "get_memory_2g_vs_200m": ("get_peak_mb.2g", "get_peak_mb.200m"),
     "put_memory_2g_vs_200m": ("put_peak_mb.2g", "put_peak_mb.200m"),
     **{
+        f"{put}_held_vs_streamed": (f"{put}.held", f"{put}.streamed")
+        for put in ("put_1m", "put_8m", "put_1m_ms", "put_8m_ms")
+    },
+    **{
         f"{call}_vs_direct": (f"{call}_ms.gateway", f"{call}_ms.direct")
         for call in ("get", "put", "upload")
     },
@@ -39,6 +43,8 @@ TARGETS = {
     "list_parts_growth": ("at most", 5),
     "complete_10000_vs_1000": ("at most", 12),
     "complete_10000_vs_lxml": ("at most", 2),
+    "slow_completes.cores": ("under", 0.2),
+    "slow_completes.cores_while_waiting": ("under", 0.2),
     "slow_completes.peak_mb": ("under", 200),
     "slow_readers.peak_mb": ("under", 200),
     "get_memory_2g_vs_200m": ("at most", 1.1),

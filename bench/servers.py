@@ -278,9 +278,10 @@ def gateway(
     dialect: str,
     locks: object = None,
     profile: Path | None = None,
+    limits: object = None,
     **options: str,
 ) -> Started:
-    """With its defaults, but for keys, addresses, `locks` and the backend's `options`."""
+    """With its defaults, but for keys, addresses, `locks`, `limits` and the backend's `options`."""
     port, keys = _free_port(), {"access_key": ACCESS_KEY, "secret_key": SECRET_KEY}
     backend = {
         "dialect": dialect,
@@ -299,6 +300,7 @@ def gateway(
         "backends": {dialect: backend},
         "default_backend": dialect,
         **({"locks": locks} if locks else {}),
+        **({"limits": limits} if limits else {}),
     }
     config = folder / f"gateway-{port}.yaml"
     config.write_text(yaml.safe_dump(settings))

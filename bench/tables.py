@@ -10,7 +10,7 @@ from bench import consistency
 from bench.footprint import SLOW_READERS
 from bench.results import TARGETS, Samples, targets_met
 from bench.servers import OBJECTS, REGIONS
-from bench.throughput import LARGE_PUT_BYTES
+from bench.throughput import HELD_PUT_MIB, LARGE_PUT_BYTES
 
 PAGE = Path(__file__).parent.parent / "docs/performance.md"
 _PROXIES = {"cos": "COS", "oss": "OSS", "jss": "JSS", "rclone": "rclone", "nginx": "nginx"}
@@ -41,6 +41,7 @@ class Tables:
         return {
             "ratios": self._ratios(),
             "rates": self._rates(),
+            "held-puts": self._held_puts(),
             "delay": self._delay(),
             "requests": self._requests(),
             "footprint": self._footprint(),
@@ -93,6 +94,20 @@ class Tables:
         ]
         return _table(["For each CPU-second", *_PROXIES.values()], rows)
 
+    def _held_puts(self) -> str:
+        figures = {"": "Puts for each CPU-second", "_ms": "Time for one, ms"}
+        rows = [
+            [
+                f"{title}, {size} MiB",
+                *(self._cell(f"put_{size}m{figure}.{way}") for way in ("held", "streamed")),
+                self._cell(f"put_{size}m{figure}_held_vs_streamed"),
+                self._range(f"put_{size}m{figure}_held_vs_streamed"),
+            ]
+            for figure, title in figures.items()
+            for size in HELD_PUT_MIB
+        ]
+        return _table(["On OSS, with a trailer", "Held", "Streamed", "Ratio", "Range"], rows)
+
     def _delay(self) -> str:
         calls = {"get": "4 KiB GET", "put": "4 KiB PUT", "upload": "Upload of 3 parts"}
         rows = [
@@ -127,6 +142,8 @@ class Tables:
             "complete_10000_vs_lxml": "As a multiple of only parsing and rewriting its XML",
             "slow_completes.longest_hold_s": "1,000 slow Completes: longest wait for a byte, s",
             "slow_completes.longest_keepalive_gap_s": "Their longest gap between keepalives, s",
+            "slow_completes.cores": "Their share of a core, from first request to last answer",
+            "slow_completes.cores_while_waiting": "Their share while all are being kept alive",
             "slow_completes.peak_mb": "Their peak memory, MB",
             "slow_readers.peak_mb": "Peak memory with 64 downloads to slow readers, MB",
             "put_memory_2g_vs_200m": "Peak memory for a 2 GiB upload, as a multiple of 200 MiB's",

@@ -1,5 +1,6 @@
 """Requests for each CPU-second, of the gateway and of the proxies that it is compared with."""
 
+import statistics
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -9,6 +10,7 @@ from bench.rig import Rig, Rounds
 from bench.servers import MIB, Server
 
 LARGE_PUT_BYTES = 16 * MIB
+HELD_PUT_MIB = (1, 8)
 _MANY_CONNECTIONS, _FEW_CONNECTIONS = 16, 4
 _KEYS = 256
 
@@ -59,6 +61,22 @@ def large_put(rig: Rig) -> Rounds:
 
 def signed_put(rig: Rig) -> Rounds:
     return _large_puts(rig, "signed_put", rig.dialects, load.with_signed_hash)
+
+
+def held_put(rig: Rig) -> Rounds:
+    """The default, against a gateway that streams these puts."""
+    start = partial(servers.gateway, rig.folder, rig.remembering, "oss")
+    with start() as holding, start(limits={"held_put_bytes": 0}) as streaming:
+        proxies = {"held": holding, "streamed": streaming}
+        for size in HELD_PUT_MIB:
+            content = payloads.blocks(size * MIB)
+            driver = load.with_new_keys(content, load.with_trailer, _FEW_CONNECTIONS)
+            in_turn = [load.put("timed", content, load.with_trailer)] * 20
+            for rates in _rounds(rig, f"put_{size}m", proxies, dict.fromkeys(proxies, driver)):
+                yield rates | {
+                    f"put_{size}m_ms.{name}": statistics.median(load.latencies_ms(each, *in_turn))
+                    for name, each in proxies.items()
+                }
 
 
 def small_put(rig: Rig) -> Rounds:

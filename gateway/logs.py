@@ -37,6 +37,7 @@ class Trace:
     bytes_out: int = 0
     recovered: bool = False
     answered_early: bool = False
+    told_to_retry: bool = False  # while its work went on
 
 
 current_trace: ContextVar[Trace | None] = ContextVar("trace", default=None)

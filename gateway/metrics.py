@@ -17,7 +17,7 @@ from prometheus_client import (
 )
 
 SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
-COMPLETE_OUTCOMES = ("succeeded", "recovered", "failed", "failed_after_200")
+COMPLETE_OUTCOMES = ("succeeded", "recovered", "failed", "failed_after_200", "told_to_retry")
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 600, 1200)
 
 disable_created_metrics()  # type: ignore[no-untyped-call]

@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import tempfile
 from collections import defaultdict
 
 import pytest
@@ -93,3 +94,16 @@ def raw(stack):
 @pytest.fixture
 def bucket(stack):
     return stack.gateway.new_bucket()
+
+
+@pytest.fixture
+def spooled(monkeypatch):
+    """The temporary files that the gateway opens."""
+    files, open_file = [], tempfile.TemporaryFile
+
+    def recorded(**options):
+        files.append(open_file(**options))
+        return files[-1]
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", recorded)
+    return files

@@ -127,6 +127,7 @@ class LimitSettings(Section):
     max_requests: Count = 1024
     memory_mb: Annotated[int, Field(ge=64)] = 600
     spool_mb: Annotated[int, Field(ge=0)] = 10_000
+    held_put_bytes: Annotated[int, Field(ge=0)] = 8 * 1024**2
     idle_seconds: Seconds = 75
     stall_seconds: Seconds = 60
 
@@ -165,6 +166,20 @@ class Settings(Section):
     backends: dict[str, BackendSettings] = {}
     buckets: dict[BucketName, Route] = {}
     default_backend: str | None = None
+
+    @property
+    def spool_bytes_of_a_worker(self) -> int:
+        return self.limits.spool_mb * 10**6 // self.workers
+
+    @model_validator(mode="after")
+    def _held_puts_fit(self) -> Self:
+        most = max(self.limits.memory_mb * 10**6 // 4, self.spool_bytes_of_a_worker)
+        if self.limits.held_put_bytes > most:
+            raise SettingError(
+                f"must be at most {most}, to fit a quarter of memory_mb or a worker's spool_mb",
+                *("limits", "held_put_bytes"),
+            )
+        return self
 
     @model_validator(mode="after")
     def _routes_lead_somewhere(self) -> Self:

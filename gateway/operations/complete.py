@@ -35,7 +35,8 @@ async def complete_multipart_upload(context: Context) -> SlowReply:
         version = headers.version_headers(completion.announce_version(asker))
         return version | headers.encryption_headers(completion.encryption)
 
-    return SlowReply(asyncio.create_task(answer()), early_headers)
+    work = asyncio.create_task(answer())
+    return SlowReply(work, context.habits, early_headers, completion.age_if_joinable)
 
 
 async def _read_request(context: Context) -> CompleteRequest:

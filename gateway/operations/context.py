@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gateway.config.schema import Settings
 from gateway.operations.damaged_downloads import DamagedDownloads
+from gateway.operations.habits import Habits, habits_of
 from gateway.operations.memory import Allowance
 from gateway.s3 import limits
 from gateway.s3.auth import Identity
@@ -19,7 +20,7 @@ from gateway.store.buckets.catalog import Catalog, Client
 from gateway.store.buckets.cors import CorsRecords
 from gateway.store.buckets.grants import Rights
 from gateway.store.uploads.completion import Completions
-from gateway.store.writes.spool import SpoolSpace
+from gateway.store.writes.spool import Spool, SpoolSpace
 
 
 @dataclass(slots=True)
@@ -64,6 +65,10 @@ class Context:
         return Upload(self.bucket.name, self.request.key, self.request.upload_id())
 
     @property
+    def habits(self) -> Habits:
+        return habits_of(self.request.headers, self.service.settings.complete)
+
+    @property
     def location(self) -> str:
         """The object's address, as the client reaches it."""
         request = self.request
@@ -76,13 +81,12 @@ class Context:
         return f"{scheme}://{request.host}/{path}"
 
     def content(self) -> Content:
-        """The body as an object's or a part's bytes."""
+        """The body as an object's or a part's bytes. The caller reserves memory for it."""
         verifier = PayloadVerifier(self.request.headers, self.identity)
         if verifier.size is None:
             raise S3Error("MissingContentLength")
         if verifier.size > limits.PUT_BYTES:
             raise S3Error("EntityTooLarge", "One put or one part takes at most 5 GiB.")
-        self.memory.reserve_upload(verifier.size)
         chunks = self._verified(verifier)
         return Content(
             verifier.size,
@@ -92,6 +96,10 @@ class Context:
             verifier.algorithm,
             verifier.stated_checksum,
         )
+
+    def spool(self, *, in_memory: bool = False) -> Spool:
+        service = self.service
+        return Spool(service.spool_space, service.settings.spool_bytes_of_a_worker, in_memory)
 
     async def read_body(
         self, limit: int = limits.XML_BYTES, *, checksum_is_of_body: bool = True

@@ -40,7 +40,7 @@ async def copy_object(context: Context) -> SlowReply:
         attributes.tags = {}
     copy = copies.Copy(source, bucket, key, attributes, condition, replace_tags, algorithm)
     context.memory.reserve_upload(source.info.size)
-    return _reply(source, copies.copy_object(copy), whole_object=True)
+    return _reply(context, source, copies.copy_object(copy), whole_object=True)
 
 
 async def upload_part_copy(context: Context) -> SlowReply:
@@ -51,9 +51,8 @@ async def upload_part_copy(context: Context) -> SlowReply:
     span = conditions.copy_span(given.get(_SOURCE + "range"), source.info.size)
     _check_size(span.size)
     context.memory.reserve_upload(span.size)
-    return _reply(
-        source, parts.copy_part(upload, number, customer_key, source, span), whole_object=False
-    )
+    copying = parts.copy_part(upload, number, customer_key, source, span)
+    return _reply(context, source, copying, whole_object=False)
 
 
 async def _source(context: Context, *, is_whole: bool = False) -> Source:
@@ -75,7 +74,9 @@ def _check_size(size: int) -> None:
         raise S3Error("InvalidRequest", "One copy takes at most 5 GiB; copy it in parts.")
 
 
-def _reply(source: Source, copying: Awaitable[Written], *, whole_object: bool) -> SlowReply:
+def _reply(
+    context: Context, source: Source, copying: Awaitable[Written], *, whole_object: bool
+) -> SlowReply:
     version_id = source.info.version_id
     known = {_SOURCE + "version-id": version_id} if version_id else {}
 
@@ -86,4 +87,4 @@ def _reply(source: Source, copying: Awaitable[Written], *, whole_object: bool) -
             headers.written_headers(written) | known,
         )
 
-    return SlowReply(asyncio.create_task(work()), lambda: known)
+    return SlowReply(asyncio.create_task(work()), context.habits, lambda: known)

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable
+from dataclasses import replace
 
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply, SlowReply
@@ -42,16 +43,29 @@ async def delete_objects(context: Context) -> SlowReply:
         except S3Error as error:
             outcomes[ref, condition] = deletes.failed(ref, error)
     granted = [target for target in targets if target not in outcomes]
+    habits = context.habits
 
     def document(of_granted: Iterable[Deleted]) -> bytes:
         outcomes.update(zip(granted, of_granted, strict=True))
         return results.deleted((outcomes[target] for target in targets), quiet)
 
     async def work() -> Reply:
-        return Reply(document(await deletes.delete_objects(context.bucket, granted)))
+        reply = Reply(document(await deletes.delete_objects(context.bucket, granted)))
+        if not habits.reads_key_errors:
+            _raise_first_error(outcomes.values())
+        return reply
 
     def error_for_each_key(error: S3Error) -> bytes:
         """Tools look only for the errors of keys, and take any other 200 for a success."""
         return document(deletes.failed(ref, error) for ref, _ in granted)
 
-    return SlowReply(asyncio.create_task(work()), late_error=error_for_each_key)
+    if habits.reads_key_errors:
+        return SlowReply(asyncio.create_task(work()), habits, late_error=error_for_each_key)
+    return SlowReply(asyncio.create_task(work()), replace(habits, reads_late_errors=False))
+
+
+def _raise_first_error(outcomes: Iterable[Deleted]) -> None:
+    for each in outcomes:
+        if each.error_code:
+            message = f"Not every key was deleted. {each.error_message}"
+            raise S3Error(each.error_code, message, details={"Key": each.target.key})

@@ -62,8 +62,9 @@ def _guard_against_resuming(context: Context, read: "_Read", body: Body, span: S
     if not span.start:
         body.on_failed_check = lambda: damaged.add(download)
     elif read.byte_range and download in damaged:
+        # Not a server error, which rclone would retry until the damage is forgotten.
         raise S3Error(
-            "InternalError",
+            "PreconditionFailed",
             "A recent download of this object was damaged. Read it again from its first byte.",
         )
 

@@ -1,30 +1,48 @@
 """What some clients need of a slow reply, beyond S3's rules. tests/matrix shows each need."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 from gateway.config.schema import CompleteSettings
 
 
 @dataclass(frozen=True, slots=True)
 class Habits:
-    # For a client that gives up on silence before the default hold is over.
-    hold_seconds: float | None = None
-    # False if it takes a 200 for a success, whatever the body says.
+    hold_seconds: float | None = None  # in place of the setting's default
+    # For a client that limits a request's whole time, which no whitespace can stretch. Until the
+    # work is this old, it is told to ask again wherever its repeat would join that work.
+    retry_seconds: float = 0
+    # False if it can take a 200 with an `Error` inside for a success.
     reads_late_errors: bool = True
-
-    def hold_under(self, settings: CompleteSettings) -> float:
-        """A value in the settings file holds for every client."""
-        if self.hold_seconds is None or "hold_seconds" in settings.model_fields_set:
-            return settings.hold_seconds
-        return self.hold_seconds
+    # False if it takes a bulk delete's 200 for a success, whatever that says of the keys.
+    reads_key_errors: bool = True
 
 
 _USUAL = Habits()
 # By a word in `User-Agent`, to which programs add their own names.
 _BY_USER_AGENT = {
-    "aws-sdk-cpp/": Habits(hold_seconds=1),
+    "aws-sdk-cpp/": Habits(hold_seconds=1),  # it wants a byte a second, over any 3 s
+    "minio-py/": Habits(reads_late_errors=False),
+    # It gives a request 30 s, and its retries 180 s.
+    "object_store/": Habits(hold_seconds=20, retry_seconds=120, reads_late_errors=False),
+    "aiobotocore/": Habits(reads_key_errors=False),  # for s3fs
+    "aws-sdk-ruby3/": Habits(reads_key_errors=False),  # for `batch_delete!`
 }
+_S3CMD = Habits(reads_key_errors=False)
 
 
-def habits_of(user_agent: str) -> Habits:
-    return next((each for word, each in _BY_USER_AGENT.items() if word in user_agent), _USUAL)
+def habits_of(headers: Mapping[str, str], settings: CompleteSettings) -> Habits:
+    """A hold that the settings file gives is every client's."""
+    if agent := headers.get("user-agent"):
+        habits = next((each for word, each in _BY_USER_AGENT.items() if word in agent), _USUAL)
+    else:
+        habits = _S3CMD if _writes_like_s3cmd(headers) else _USUAL
+    if "hold_seconds" in settings.model_fields_set:
+        return replace(habits, hold_seconds=None, retry_seconds=0)
+    return habits
+
+
+def _writes_like_s3cmd(headers: Mapping[str, str]) -> bool:
+    """It sends no `User-Agent`, but nor do many scripts, which mostly sign as AWS's SDKs do."""
+    is_packed = ", " not in headers.get("authorization", ", ")
+    return is_packed and headers.get("content-type") == "application/xml"

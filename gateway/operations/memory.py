@@ -18,6 +18,12 @@ _FREE_BYTES = 128 * KIB
 _XML_FACTOR = 4
 # Large transfers leave the rest to requests that may turn out small.
 _LARGE_SHARE = 0.9
+# A put is held in memory only within this share, since it alone can do without.
+_HELD_SHARE = 0.5
+_SENDING_BYTES = 1 * MIB
+# The buffers of a put that waits on disk. They still find room once large transfers have none.
+_SPILLED_BYTES = 768 * KIB
+_SPILLED_SHARE = 0.95
 
 
 class MemoryBudget:
@@ -37,11 +43,12 @@ class MemoryBudget:
 class Allowance:
     """One request's share of the budget. Each reservation replaces the last."""
 
-    __slots__ = ("_budget", "_reserved")
+    __slots__ = ("_budget", "_reserved", "has_room_for_large_reads")
 
     def __init__(self, budget: MemoryBudget) -> None:
         self._budget = budget
         self._reserved = 0
+        self.has_room_for_large_reads = True
 
     def reserve_download(self, size: int) -> None:
         self.reserve(min(2 * size, _DOWNLOAD_BYTES))
@@ -49,20 +56,22 @@ class Allowance:
     def reserve_upload(self, size: int) -> None:
         self.reserve(min(2 * size, _UPLOAD_BYTES))
 
+    def reserve_held_put(self, size: int) -> bool:
+        """False if its body has to wait on disk."""
+        needed = size + min(size, _SENDING_BYTES)
+        if needed > _SPILLED_BYTES and self._fits(needed, _HELD_SHARE):
+            self.hold(needed)
+            return True
+        self._reserve(min(needed, _SPILLED_BYTES), _SPILLED_SHARE)
+        self.has_room_for_large_reads = needed <= _SPILLED_BYTES
+        return needed <= _SPILLED_BYTES
+
     def reserve_xml(self, size: int) -> None:
         self.reserve(size * _XML_FACTOR)
 
     def reserve(self, size: int) -> None:
         """Raises SlowDown if that much is not free."""
-        budget = self._budget
-        limit = budget.limit * (_LARGE_SHARE if size > UNKNOWN_REPLY_BYTES else 1)
-        if (
-            size > max(self._reserved, _FREE_BYTES)
-            and budget.reserved + size - self._reserved > limit
-        ):
-            metrics.requests_shed("memory").inc()
-            raise S3Error("SlowDown")
-        self.hold(size)
+        self._reserve(size, _LARGE_SHARE if size > UNKNOWN_REPLY_BYTES else 1)
 
     def end(self, *, has_failed: bool) -> None:
         if self._reserved:
@@ -77,3 +86,12 @@ class Allowance:
             self._reserved = size
             self._budget.reserved += change
             metrics.memory_reserved.inc(change)
+
+    def _reserve(self, size: int, share: float) -> None:
+        if size > max(self._reserved, _FREE_BYTES) and not self._fits(size, share):
+            metrics.requests_shed("memory").inc()
+            raise S3Error("SlowDown")
+        self.hold(size)
+
+    def _fits(self, size: int, share: float) -> bool:
+        return self._budget.reserved + size - self._reserved <= self._budget.limit * share

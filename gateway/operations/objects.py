@@ -1,5 +1,7 @@
 """PutObject, and an object's tags and restore."""
 
+from functools import partial
+
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply
 from gateway.s3 import bodies, headers, results, xml
@@ -7,6 +9,7 @@ from gateway.s3.checksums import FULL_OBJECT
 from gateway.s3.conditions import write_condition
 from gateway.s3.model import Written
 from gateway.s3.parsing import parse_body
+from gateway.store.backend.content import BUFFERED_BYTES
 from gateway.store.reads.objects import Stored
 from gateway.store.writes import puts
 from gateway.store.writes.restores import restore_from_archive
@@ -25,9 +28,14 @@ async def put_object(context: Context) -> Reply:
         headers.read_attributes(request.headers),
         write_condition(request.headers),
     )
-    written = await puts.put_object(
-        context.bucket, request.key, attributes, condition, context.content()
-    )
+    content = context.content()
+    put = partial(puts.put_object, context.bucket, request.key, attributes, condition, content)
+    if BUFFERED_BYTES < content.size <= context.service.settings.limits.held_put_bytes:
+        async with context.spool(in_memory=context.memory.reserve_held_put(content.size)) as spool:
+            written = await put(spool)
+    else:
+        context.memory.reserve_upload(content.size)
+        written = await put()
     reply = stored_reply(written)
     if written.checksum:
         reply.headers["x-amz-checksum-type"] = FULL_OBJECT

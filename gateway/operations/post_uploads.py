@@ -16,7 +16,7 @@ from gateway.s3.payload import PayloadVerifier
 from gateway.s3.request import S3Request
 from gateway.store.backend.content import Content
 from gateway.store.writes import puts
-from gateway.store.writes.spool import Spool
+from gateway.store.writes.spool import NoRoom, Spool
 from gateway.text import whole_number
 
 
@@ -40,16 +40,26 @@ async def read_fields(
 
 
 async def post_object(context: Context) -> Reply:
-    request, service, form = context.request, context.service, context.form
+    request, form = context.request, context.form
     assert form, "only a form leads here"
     attributes = headers.read_attributes(request.headers)
     condition = write_condition(request.headers)
     context.memory.reserve_upload(form.length or form.policy.max_size)
-    share = service.settings.limits.spool_mb * 10**6 // service.settings.workers
-    async with Spool(service.spool_space, share) as spool:
-        content = await _receive_file(context, form, spool)
+    async with context.spool() as spool:
+        try:
+            content = await _receive_file(context, form, spool)
+        except NoRoom:
+            _check_could_ever_fit(spool)
+            raise
         written = await puts.put_object(context.bucket, request.key, attributes, condition, content)
     return _success(context, form, written)
+
+
+def _check_could_ever_fit(spool: Spool) -> None:
+    if spool.size > spool.limit:
+        message = "The file is larger than a worker's share of limits.spool_mb."
+        details = {"ProposedSize": str(spool.size), "MaxSizeAllowed": str(spool.limit)}
+        raise S3Error("EntityTooLarge", message, details=details) from None
 
 
 async def _receive_file(context: Context, form: post_uploads.PostUpload, spool: Spool) -> Content:

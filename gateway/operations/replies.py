@@ -1,9 +1,11 @@
 """What a flow hands back for the server to send."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from gateway.operations.habits import Habits
 from gateway.s3.errors import S3Error
 from gateway.store.reads.objects import Body
 
@@ -29,8 +31,11 @@ class SlowReply:
     """An answer that may take minutes, during which the client must be kept alive."""
 
     work: "asyncio.Future[Reply]"
+    habits: Habits
     # The headers known so far, for when the status cannot be held back any longer.
     early_headers: Callable[[], dict[str, str]] = dict
+    # How long the work has run, if a repeat of the request would join it. Otherwise infinite.
+    age_if_joinable: Callable[[], float] = lambda: math.inf
     # The document for a failure after the status has gone, if that is not to be a plain `Error`.
     late_error: Callable[[S3Error], bytes] | None = None
 

@@ -94,6 +94,8 @@ def _log(request: _FinishedRequest) -> None:
 
 
 def _complete_outcome(trace: logs.Trace) -> str:
+    if trace.told_to_retry:
+        return "told_to_retry"
     if trace.code:
         return "failed_after_200" if trace.answered_early else "failed"
     return "recovered" if trace.recovered else "succeeded"

@@ -8,12 +8,14 @@ from aiohttp.web_protocol import RequestPayloadError
 
 from gateway import metrics
 from gateway.logs import Trace
+from gateway.operations.memory import Allowance
 from gateway.s3.chunked import ChunkPortions
 from gateway.s3.errors import S3Error
 from gateway.transports import enlarge_reads, shrink_reads
 
 # RuntimeError is how aiohttp reports a read from a connection that has just closed.
 BODY_ERRORS = (OSError, HttpProcessingError, RequestPayloadError, RuntimeError)
+_SMALL_PORTION_BYTES = 128 * 1024
 
 
 class BodyReader:
@@ -22,6 +24,7 @@ class BodyReader:
     __slots__ = (
         "_deadline",
         "_has_begun",
+        "_memory",
         "_offset",
         "_portions",
         "_received",
@@ -31,7 +34,10 @@ class BodyReader:
         "_trace",
     )
 
-    def __init__(self, request: web.BaseRequest, stall_seconds: float, trace: Trace) -> None:
+    def __init__(
+        self, request: web.BaseRequest, stall_seconds: float, memory: Allowance, trace: Trace
+    ) -> None:
+        self._memory = memory
         self._request = request
         self._stall_seconds = stall_seconds
         self._trace = trace
@@ -63,14 +69,14 @@ class BodyReader:
         elif "Transfer-Encoding" in self._request.headers:
             # aiohttp parses the next batch of HTTP chunks inside a read, without waiting.
             await asyncio.sleep(0)
-        content = self._request.content
+        content, is_large = self._request.content, self._memory.has_room_for_large_reads
         if not content.is_eof():
             # One timer for the whole body: one for each read would show in an upload's CPU.
             loop = asyncio.get_running_loop()
             self._deadline = loop.time() + self._stall_seconds
             self._timer = self._timer or loop.call_at(self._deadline, self._check, self._deadline)
         try:
-            data = await content.readany()
+            data = await (content.readany() if is_large else content.read(_SMALL_PORTION_BYTES))
         except TimeoutError:
             raise S3Error("RequestTimeout") from None
         except BODY_ERRORS:
@@ -89,7 +95,8 @@ class BodyReader:
 
     def _begin(self) -> None:
         self._has_begun, request = True, self._request
-        if request.transport and not request.content.is_eof():
+        is_large = self._memory.has_room_for_large_reads and not request.content.is_eof()
+        if request.transport and is_large:
             enlarge_reads(request.transport)
         expects = request.headers.get("Expect", "").lower() == "100-continue"
         if expects and request.version >= HttpVersion11 and request.transport:

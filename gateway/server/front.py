@@ -77,7 +77,7 @@ class Front:
         memory = Allowance(self._memory)
         responder = Responder(http, trace, settings.complete, memory)
         current_caller.set(responder)
-        body = BodyReader(http, settings.limits.stall_seconds, trace)
+        body = BodyReader(http, settings.limits.stall_seconds, memory, trace)
         ticket: Ticket | None = None
         request: S3Request | None = None
         reply: AnyReply

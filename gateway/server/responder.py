@@ -10,7 +10,6 @@ from aiohttp.http import StreamWriter
 from gateway import clock, logs, metrics
 from gateway.config.schema import CompleteSettings
 from gateway.dialects.faults import VendorError
-from gateway.operations.habits import habits_of
 from gateway.operations.memory import Allowance
 from gateway.operations.replies import AnyReply, Reply, SlowReply, StreamReply
 from gateway.s3 import results
@@ -58,7 +57,7 @@ class Responder:
         self.cors: dict[str, str] | None = None  # headers for whatever answer is sent
 
     async def is_waiting(self) -> bool:
-        return await self._probe.is_waiting()
+        return not self._trace.told_to_retry and await self._probe.is_waiting()
 
     def seconds_to_status(self) -> float:
         seconds = self._status_due - clock.now()
@@ -72,7 +71,7 @@ class Responder:
                 reply.download.close()
         if isinstance(reply, SlowReply):
             try:
-                return await self._keep_alive(reply)
+                return await self._slow(reply)
             finally:
                 reply.work.cancel()  # it is unfinished only when a shutdown breaks this off
         if reply.body:
@@ -196,15 +195,27 @@ class Responder:
             self._cut(error)
         return response
 
-    async def _keep_alive(self, reply: SlowReply) -> web.StreamResponse:
-        work, request, trace = reply.work, self._request, self._trace
-        habits = habits_of(request.headers.get("User-Agent", ""))
-        hold_seconds = habits.hold_under(self._settings)
+    async def _slow(self, reply: SlowReply) -> web.StreamResponse:
+        hold_seconds = reply.habits.hold_seconds or self._settings.hold_seconds
         self._status_due = clock.now() + hold_seconds
-        await asyncio.wait([work], timeout=hold_seconds)
-        if work.done():
-            return await self.send(self._outcome(work))
+        await asyncio.wait([reply.work], timeout=hold_seconds)
+        if reply.work.done():
+            return await self.send(self._outcome(reply.work))
+        if reply.age_if_joinable() < reply.habits.retry_seconds:
+            return await self._tell_to_retry(reply)
+        return await self._keep_alive(reply)
 
+    async def _tell_to_retry(self, reply: SlowReply) -> web.StreamResponse:
+        self._trace.told_to_retry = True
+        answer = self.failure(S3Error("SlowDown", "The merge goes on. Repeat this request."))
+        headers = {"content-type": "application/xml"}
+        response = await self._large(answer.status, headers, answer.body, closes_connection=True)
+        # The work keeps this request's place in the limits, and holds up a shutdown.
+        await asyncio.gather(reply.work, return_exceptions=True)
+        return response
+
+    async def _keep_alive(self, reply: SlowReply) -> web.StreamResponse:
+        request, trace = self._request, self._trace
         response = self._unfinished(200, keepalive.HEADERS | reply.early_headers())
         trace.answered_early = True
         try:
@@ -214,21 +225,22 @@ class Responder:
             self._cut(error)
         # Also for a client that has gone: the work goes on, and its outcome belongs in the log.
         with keepalive.sending_spaces(request, self._settings.keepalive_seconds, trace.backend):
-            await asyncio.wait([work])
-        raised = work.exception()
-        if raised and reply.late_error and habits.reads_late_errors:
-            document = reply.late_error(self._record(raised)).removeprefix(DECLARATION)
+            await asyncio.wait([reply.work])
+        raised, breaks_off = reply.work.exception(), False
+        if raised and reply.late_error:
+            document = reply.late_error(self._record(raised))
         else:
-            document = self._outcome(work).body.removeprefix(DECLARATION)
-        is_broken_off = raised and not habits.reads_late_errors
-        if is_broken_off:  # ill-formed, in case a proxy hides the break
-            document = document.removesuffix(b"</Error>")
+            document = self._outcome(reply.work).body
+            if raised and not reply.habits.reads_late_errors:
+                # Left ill-formed, in case a proxy hides the break.
+                document, breaks_off = document.removesuffix(b"</Error>"), True
+        document = document.removeprefix(DECLARATION)
         self._count(document)
         try:
             await response.write(document)
         except Exception as error:
             self._cut(error)
-        if is_broken_off:
+        if breaks_off:
             keepalive.break_off(request)
         return response
 

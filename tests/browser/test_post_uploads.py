@@ -3,7 +3,6 @@
 import errno
 import hashlib
 import os
-import tempfile
 from base64 import b64encode
 from urllib.parse import parse_qs, unquote, urlsplit
 
@@ -336,19 +335,6 @@ def test_a_form_takes_a_place_among_its_clients_requests_only_once_it_is_signed(
         assert post(raw, bucket, fields).outcome == (503, "SlowDown")
         connection.sendall(body[-9:])
         assert read_answer(connection).status == 204
-
-
-@pytest.fixture
-def spooled(monkeypatch):
-    """The temporary files that the gateway opens."""
-    files, open_file = [], tempfile.TemporaryFile
-
-    def recorded(**options):
-        files.append(open_file(**options))
-        return files[-1]
-
-    monkeypatch.setattr(spool.tempfile, "TemporaryFile", recorded)
-    return files
 
 
 @once

@@ -184,7 +184,7 @@ class Site:
             "complete": {"hold_seconds": 60},
         }
         backends = {name: self.stack.vendor.backend(**backend or {})}
-        return gateway_settings(backends) | usual | more
+        return gateway_settings(backends, limits={"held_put_bytes": 0}) | usual | more
 
     def meanwhile(self, call, *args, **kwargs):
         return self._pool.submit(call, *args, **kwargs)

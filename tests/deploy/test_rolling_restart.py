@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from tests.deploy.chart import documented
-from tests.deploy.tools import events, installed, listener_tls, repeating, serving
+from tests.deploy.tools import events, listener_tls, nginx_command, repeating, serving
 from tests.support.clients import NO_RETRIES, boto_client
 from tests.support.process import free_port, wait_until
 from tests.support.uploads import MIB, Upload, random_bytes
@@ -18,19 +18,13 @@ def vendor(lab):
     return lab.vendor("cos", merge_seconds=1.5)
 
 
-def nginx_command(folder, port, replicas, tls):
+def documented_site(port, replicas, tls):
     site = documented("nginx").replace("listen 443", f"listen 127.0.0.1:{port}")
     site = site.replace("/etc/nginx/s3.crt", tls["cert_file"])
     site = site.replace("/etc/nginx/s3.key", tls["key_file"])
     for number, replica in enumerate(replicas, 1):
         site = site.replace(f"10.0.0.{number}:9000", replica.url.removeprefix("http://"))
-    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-    scratch = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
-    (folder / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid {folder}/nginx.pid; error_log stderr;"
-        f"events {{}} http {{ access_log off; {scratch} {site} }}"
-    )
-    return [installed("nginx"), "-e", "stderr", "-c", folder / "nginx.conf"]
+    return site
 
 
 def test_restarting_each_replica_fails_no_upload(launch, authority, ca_file, tmp_path):
@@ -60,7 +54,7 @@ def test_restarting_each_replica_fails_no_upload(launch, authority, ca_file, tmp
         wait_until(lambda: replica.metric("s3gateway_requests_in_flight"))
 
     with (
-        serving(nginx_command(tmp_path, port, replicas, tls), port),
+        serving(nginx_command(tmp_path, documented_site(port, replicas, tls)), port),
         repeating(multipart, multipart, multipart, single, single),
     ):
         for replica in replicas * 3:

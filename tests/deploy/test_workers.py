@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 import psutil
 
 from tests.deploy.tools import Gate, events, is_listening, project
+from tests.losses.helpers import flip_reply, is_data_get
+from tests.losses.test_damaged_reads import download_fails
 from tests.support.clients import ACCESS_KEY, SECRET_KEY
 from tests.support.process import wait_until
 
@@ -101,3 +103,22 @@ def test_the_gateway_is_unready_while_no_worker_can_start(launch, tmp_path):
     project(tmp_path / "keys", {"secret": SECRET_KEY})
     wait_until(gateway.is_ready)
     assert gateway.raw.request("GET", "/").status == 200
+
+
+def test_damage_that_one_worker_saw_is_known_to_all_and_outlives_it(launch, vendor):
+    gateway = launch(workers=2)
+    first, second = workers_of(gateway)
+    bucket = gateway.new_bucket()
+    assert gateway.raw.request("PUT", f"/{bucket}/k", bytes(1_000_000)).status == 200
+    vendor.proxy.on(is_data_get, flip_reply, times=1)
+
+    def resume():
+        return gateway.raw.request("GET", f"/{bucket}/k", headers={"Range": "bytes=9-"}).status
+
+    with suspended(second):
+        assert download_fails(gateway.raw, bucket)
+    with suspended(first):
+        assert resume() == 412
+    first.kill()
+    with suspended(second):  # so the answer comes from the worker that takes the first one's place
+        assert resume() == 412

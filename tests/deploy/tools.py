@@ -95,6 +95,16 @@ def installed(name):
     return path
 
 
+def nginx_command(folder, site):
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    scratch = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
+    (folder / "nginx.conf").write_text(
+        f"daemon off; master_process off; pid {folder}/nginx.pid; error_log stderr;"
+        f"events {{}} http {{ access_log off; {scratch} {site} }}"
+    )
+    return [installed("nginx"), "-e", "stderr", "-c", folder / "nginx.conf"]
+
+
 @contextmanager
 def serving(command, port):
     """Runs a server until the block ends."""

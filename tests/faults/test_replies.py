@@ -159,7 +159,7 @@ def test_only_the_user_agent_is_added_after_signing(stack, s3, raw, bucket, monk
 
 @pytest.mark.parametrize("dialect", ["cos", "oss", "s3"])
 def test_a_200_before_the_vendor_has_the_whole_body_is_no_success(lab, dialect):
-    data = bytes(MIB)
+    data = bytes(9 * MIB)  # too large to be held
 
     async def answer_at_once(reader, writer):
         await reader.readuntil(b"\r\n\r\n")

@@ -9,8 +9,9 @@ from urllib.parse import parse_qs, urlsplit
 from tests.support.process import sample_here, wait_until
 from tests.support.proxy import Exchange
 
-# The largest body that is verified whole before it is sent, and the smallest that is streamed.
+# The largest body that can be sent again, and the smallest part or copy that is streamed.
 BUFFERED, STREAMED = 65_536, 65_537
+HELD = 8 * 1024**2  # the largest put that is held whole
 DAMAGED = 500, "InternalError"
 
 

@@ -25,6 +25,12 @@ OLD = b"old", {"age": "old"}
 pytestmark = pytest.mark.on(*CLOUDS)
 
 
+@pytest.fixture
+def s3(stack):
+    """Of a gateway that streams as many puts as it can. test_held_puts.py has the others."""
+    return stack.another_gateway(limits={"held_put_bytes": 0}).s3
+
+
 def put_old(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k", Body=OLD[0], Metadata=OLD[1])
 

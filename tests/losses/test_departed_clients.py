@@ -10,6 +10,7 @@ import trustme
 from tests.deploy.tools import listener_tls
 from tests.losses.helpers import (
     BUFFERED,
+    HELD,
     STREAMED,
     Hold,
     any_call,
@@ -69,13 +70,22 @@ def write_request(kind, s3, bucket):
     if kind.endswith("complete"):
         upload = Upload(s3, bucket, "k").put(1, b"" if "empty" in kind else b"stale")
         return "POST", upload.target, upload.xml, {}
-    size = {"empty put": 0, "put": BUFFERED, "large put": STREAMED}[kind]
+    size = {"empty put": 0, "put": BUFFERED, "held put": STREAMED, "large put": HELD + 1}[kind]
     return "PUT", target, random_bytes(size), {"x-amz-meta-age": "stale"}
 
 
 COPIES = ["copy", "relayed copy", "large relayed copy"]
 COMPLETES = ["complete", "empty complete"]
-WRITES = ["empty put", "put", "large put", "delete", "batch delete", *COPIES, *COMPLETES]
+WRITES = [
+    "empty put",
+    "put",
+    "held put",
+    "large put",
+    "delete",
+    "batch delete",
+    *COPIES,
+    *COMPLETES,
+]
 
 
 @pytest.mark.parametrize("kind", WRITES)

@@ -17,7 +17,7 @@ from tests.simulator.machine.simulation import simulate
 from tests.simulator.rig import history as h
 from tests.simulator.rig.faults import Fault
 
-LARGE = h.BUFFERED_BYTES + 1  # a put of this size is streamed, and a copy is left to the vendor
+LARGE = h.HELD_BYTES + 1  # a put of this size is streamed, and a copy is left to the vendor
 
 
 def now():

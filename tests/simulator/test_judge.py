@@ -27,7 +27,7 @@ from tests.simulator.rig.setups import (
 from tests.simulator.search.systematic_search import SystematicRun
 from tests.simulator.story import story, tell
 
-STREAMED = h.BUFFERED_BYTES + 1
+STREAMED = h.HELD_BYTES + 1
 OTHER_BYTES = h.Content.of(b"other")
 
 
@@ -412,6 +412,12 @@ def test_damage_is_not_admitted_if_the_client_sent_an_md5(race):
     history = tell(*RACES[race])
     for request in history.requests:
         request.has_md5 = True
+    assert rules.WRONG_CHANGE in broken_rules(history)
+
+
+def test_damage_is_not_admitted_in_a_put_that_should_have_been_held(monkeypatch):
+    history = tell(*RACES[rules.DAMAGED_PUT])
+    monkeypatch.setattr(h, "HELD_BYTES", STREAMED)
     assert rules.WRONG_CHANGE in broken_rules(history)
 
 

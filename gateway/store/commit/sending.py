@@ -22,6 +22,7 @@ from gateway.upstream import backoff, caller
 T = TypeVar("T")
 
 _SILENCE_CHECK_SECONDS = 1
+_NO_REPLY = (Fault.CUT, Fault.TIMEOUT)
 _END_AN_UPLOAD = ("CompleteMultipartUpload", "AbortMultipartUpload")
 
 
@@ -33,7 +34,7 @@ class OutcomeUnknown(S3Error):
         shown = cause if cause.status in (500, 503) else later
         super().__init__(shown.code, shown.message)
         self.can_land = can_land
-        self.was_answered = isinstance(cause, VendorError) and cause.vendor_status != 0
+        self.is_reply_lost = isinstance(cause, VendorError) and cause.fault in _NO_REPLY
 
 
 @contextmanager

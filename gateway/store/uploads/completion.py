@@ -74,11 +74,18 @@ class Completion:
         self.is_recovered = False  # the answer comes from proof, not from the vendor's word
         self.askers = _Askers()
         self._bucket = bucket
+        self._began = clock.now()
+        self._is_checking = False
         self._checked_for = _Askers()
         self._checked: tuple[Attempt, list[Part]] | None = None
         self._unknown_tries: list[Outcome] = []
         self._coming_version = ""  # as the vendor has named it, for a merge that has not failed
         self.task = asyncio.create_task(self._run())
+
+    def age_if_joinable(self) -> float:
+        """Infinite unless a repeat of the request would take up the work where it stands."""
+        is_joinable = self._bucket.records.enabled and not self._is_checking
+        return clock.now() - self._began if is_joinable else math.inf
 
     def announce_version(self, asker: Asker) -> str:
         """For a reply whose headers cannot wait. It will succeed only with this id, if any."""
@@ -101,7 +108,7 @@ class Completion:
 
     async def _run(self) -> Written:
         caller.current_caller.set(self.askers)
-        deadline, turns = clock.now() + self._bucket.backend.slow_seconds, itertools.count()
+        deadline, turns = self._began + self._bucket.backend.slow_seconds, itertools.count()
         upload = None
         while True:
             if self._checked_for != self.askers:
@@ -151,7 +158,7 @@ class Completion:
 
         may_pass &= len(tries) < MAX_FAILED_MERGES and clock.now() < deadline
         # After one lost reply the merge may well be running, and only another try shows that.
-        if isinstance(failure, OutcomeUnknown) and (failure.was_answered or len(tries) > 1):
+        if isinstance(failure, OutcomeUnknown) and not (failure.is_reply_lost and len(tries) == 1):
             may_pass &= caller.has_time_to_retry(clock.now() - began, pause)
         if isinstance(failure, OutcomeUnknown) and not failure.can_land:
             self._coming_version = ""
@@ -167,7 +174,11 @@ class Completion:
 
     async def _merge(self, upload: OpenUpload) -> Written:
         request = self._request
-        self._checked = self._checked or await checks.draft_attempt(upload, request)
+        self._is_checking = True
+        try:
+            self._checked = self._checked or await checks.draft_attempt(upload, request)
+        finally:
+            self._is_checking = False
         attempt, parts = self._checked
         if empty.needs_a_put(upload, attempt):
             return await commit(empty.EmptyMerge(upload, request, attempt, self._checked_for))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
+from gateway.s3.checksums import MD5, Digests
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
 from gateway.store.backend.bucket import Bucket
@@ -17,12 +18,19 @@ from gateway.store.listings.wait import Effect
 from gateway.store.metadata import metadata_of
 from gateway.store.metadata.at_vendor import Draft
 from gateway.store.writes.damage import withdraw_if_damaged
+from gateway.store.writes.spool import Spool
 
 
 async def put_object(
-    bucket: Bucket, key: str, attributes: Attributes, condition: WriteCondition, content: Content
+    bucket: Bucket,
+    key: str,
+    attributes: Attributes,
+    condition: WriteCondition,
+    content: Content,
+    spool: Spool | None = None,
 ) -> Written:
-    return await commit(Put(bucket, key, attributes, condition, content))
+    """With a `spool`, the body is held whole before the vendor hears of it."""
+    return await commit(Put(bucket, key, attributes, condition, content, spool))
 
 
 async def watch_write(
@@ -56,6 +64,7 @@ class Put(Change[Written]):
         attributes: Attributes,
         condition: WriteCondition,
         content: Content,
+        spool: Spool | None = None,
     ) -> None:
         super().__init__(bucket, ObjectRef(key), condition, attributes.encryption.customer_part())
         self._metadata = metadata_of(bucket)
@@ -63,6 +72,7 @@ class Put(Change[Written]):
         call = bucket.dialect.put_object(bucket.name, key, attributes, condition)
         self._attributes = attributes
         self._content = content
+        self._spool = spool
         self._transfer = Transfer(bucket, call, content)
         self._draft = Draft()
         self._marker = attributes.marker
@@ -72,7 +82,10 @@ class Put(Change[Written]):
 
     async def __aenter__(self) -> None:
         transfer = self._transfer
-        if not transfer.is_buffered:  # its headers leave before its bytes are known
+        if self._spool:
+            await self._hold(self._spool)
+            self._add_own_metadata(self._checksum(), transfer.crc64())
+        elif not transfer.is_buffered:  # its headers leave before its bytes are known
             self._add_own_metadata(self._content.known_checksum, None)
         await transfer.__aenter__()
         if transfer.is_buffered:
@@ -104,6 +117,14 @@ class Put(Change[Written]):
 
     def effects(self, result: Written) -> Sequence[Effect]:
         return [Effect.of_write(self.ref.key, result)]
+
+    async def _hold(self, spool: Spool) -> None:
+        """A vendor that is told the MD5 refuses damaged bytes, and keeps the older object."""
+        content = self._content
+        content.digests.require(MD5)
+        async for chunk in content.chunks:
+            await spool.add(chunk)
+        content.md5, content.chunks = content.digests.digest(MD5), spool.chunks(Digests())
 
     def _checksum(self) -> Checksum | None:
         return self._transfer.checksum() or self._content.known_checksum

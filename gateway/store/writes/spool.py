@@ -1,10 +1,11 @@
-"""Holding a body of unknown length until it has ended, since vendors need the length first."""
+"""Holding a body until it has ended, since vendors take its length and MD5 only in advance."""
 
 import asyncio
 import errno
 import tempfile
 import threading
 import zlib
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -14,6 +15,7 @@ from gateway import logs
 from gateway.s3.checksums import Digests
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB
+from gateway.s3.model import Buffer
 from gateway.store.backend.content import BUFFERED_BYTES
 
 T = TypeVar("T")
@@ -31,14 +33,21 @@ class SpoolSpace:
         self.used = 0
 
 
-class Spool:
-    """A small body stays in memory. A larger one goes to a temporary file that has no name."""
+class NoRoom(S3Error):
+    def __init__(self) -> None:
+        super().__init__("SlowDown", "The gateway has no room left to hold this upload.")
 
-    def __init__(self, space: SpoolSpace, limit: int) -> None:
+
+class Spool:
+    """Unless it is `in_memory`, all but a small body goes to a temporary file that has no name."""
+
+    def __init__(self, space: SpoolSpace, limit: int, in_memory: bool) -> None:
         self.size = 0
+        self.limit = limit
         self._space = space
-        self._limit = limit
-        self._unwritten = bytearray()
+        self._in_memory = in_memory
+        self._blocks: deque[Buffer] = deque()
+        self._end = bytearray()  # small pieces gather here, since each object has a cost of its own
         self._on_disk = 0
         self._file = _File()
 
@@ -46,19 +55,27 @@ class Spool:
         return self
 
     async def __aexit__(self, *raised: object) -> None:
+        self._blocks.clear()  # an exception would keep them alive until the next collection
         try:
             if self._on_disk:  # freeing gigabytes takes the kernel a while
                 await asyncio.shield(_aside(self._file.close))
         finally:
             self._space.used -= self._on_disk
 
-    async def add(self, data: bytes) -> None:
+    async def add(self, data: Buffer) -> None:
         self.size += len(data)
-        self._unwritten += data
-        if len(self._unwritten) > BUFFERED_BYTES:
-            await self._write()
+        if self._end or len(data) <= BUFFERED_BYTES:
+            self._end += data
+            if len(self._end) <= BUFFERED_BYTES:
+                return
+            data = bytes(self._end)
+            self._end.clear()
+        if self._in_memory:
+            self._blocks.append(data)
+        else:
+            await self._write(data)
 
-    async def chunks(self, digests: Digests) -> AsyncIterator[bytes]:
+    async def chunks(self, digests: Digests) -> AsyncIterator[Buffer]:
         """The body, once. Raises, in place of ending, if the disk gave back other bytes."""
         while self._on_disk and (data := await _aside(self._file.read)):
             digests.update(data)
@@ -66,19 +83,16 @@ class Spool:
         if not self._file.is_read_back():
             logs.error("spool_damaged")
             raise S3Error("InternalError", "The data was damaged on the gateway's disk.")
-        if end := bytes(self._unwritten):
-            digests.update(end)
-            yield end
+        if self._end:
+            self._blocks.append(bytes(self._end))
+        while self._blocks:
+            digests.update(self._blocks[0])
+            yield self._blocks.popleft()
 
-    async def _write(self) -> None:
-        data, self._unwritten = self._unwritten, bytearray()
-        if self._space.used + len(data) > self._limit:
+    async def _write(self, data: Buffer) -> None:
+        if self._space.used + len(data) > self.limit:
             logs.warning("spool_full", cause="limits.spool_mb")
-            if self.size > self._limit:  # no retry would find room
-                message = "The file is larger than a worker's share of limits.spool_mb."
-                details = {"ProposedSize": str(self.size), "MaxSizeAllowed": str(self._limit)}
-                raise S3Error("EntityTooLarge", message, details=details)
-            raise _no_room()
+            raise NoRoom
         self._space.used += len(data)
         self._on_disk += len(data)
         await _aside(lambda: self._file.write(data))
@@ -93,7 +107,7 @@ class _File:
         self._is_closed = False
         self._written = self._read = (0, 0)  # length and CRC
 
-    def write(self, data: bytearray) -> None:
+    def write(self, data: Buffer) -> None:
         with self._lock:
             if self._is_closed:
                 return
@@ -121,7 +135,7 @@ class _File:
                 self._file.close()
 
 
-def _tally(so_far: tuple[int, int], data: bytes | bytearray) -> tuple[int, int]:
+def _tally(so_far: tuple[int, int], data: Buffer) -> tuple[int, int]:
     return so_far[0] + len(data), zlib.crc32(data, so_far[1])
 
 
@@ -131,10 +145,6 @@ async def _aside(work: Callable[[], T]) -> T:
     except OSError as error:
         if error.errno in _OUT_OF_ROOM:
             logs.warning("spool_full", cause=error.strerror)
-            raise _no_room() from None
+            raise NoRoom from None
         logs.error("spool_failed", cause=error.strerror)
         raise S3Error("InternalError", "The gateway cannot use its temporary folder.") from None
-
-
-def _no_room() -> S3Error:
-    return S3Error("SlowDown", "The gateway has no room left for the files of POST uploads.")

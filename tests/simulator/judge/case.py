@@ -221,7 +221,8 @@ def agrees(told, version, but=()):
 
 def is_unguarded(request):
     """The vendor is not told the body's MD5, so it cannot refuse a damaged one."""
-    return request.content.size > h.BUFFERED_BYTES and not request.has_md5
+    most_held = h.HELD_BYTES if request.kind == h.PUT else h.BUFFERED_BYTES
+    return request.content.size > most_held and not request.has_md5
 
 
 def condition_holds(request, state):

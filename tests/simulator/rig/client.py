@@ -50,7 +50,7 @@ class Client:
     def __init__(self, world, name, replica=0, tries=1, patience=120, roams=True):
         self.name, self.replica, self.tries, self.patience = name, replica, tries, patience
         self.roams, self.cuts_next_body = roams, False
-        self.last_body = b""  # of the last answer
+        self.last_status, self.last_body = 0, b""  # of the last answer
         self._world, self._count = world, 0
 
     async def put(self, key=KEY, body=_OWN, size=100, stamp=_OWN, **fields):
@@ -186,5 +186,5 @@ class Client:
         if is_cut:
             self.cuts_next_body, requests[0].answer = False, h.CUT_SHORT
         elif await reply.ended:
-            self.last_body = reply.body
+            self.last_status, self.last_body = reply.status, reply.body
             s3.read_answer(requests, reply)

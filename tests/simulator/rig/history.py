@@ -33,7 +33,8 @@ SERVER_ERRORS = ("InternalError", "ServiceUnavailable", "SlowDown")
 AES, KMS, CUSTOMER_KEY = "AES256", "kms", "sse-c"
 PRIVATE, PUBLIC = "private", "public-read"
 NULL = "null"  # the version id where versioning is not enabled
-BUFFERED_BYTES = 64 * 1024  # a larger put is streamed
+BUFFERED_BYTES = 64 * 1024  # a larger body cannot be sent again, and a larger part is streamed
+HELD_BYTES = 100_000  # a larger put is streamed. The default, 8 MiB, would slow the searches down
 
 
 class Content(NamedTuple):

@@ -251,8 +251,9 @@ def _told(request, reply, document):
         told["etag"] = etag.strip('"')
     if kind == h.COMPLETE and request.checksum:
         told["checksum"] = document.findtext("{*}ChecksumCRC32")
-    # The head of an early 200 leaves before the version id is known.
-    if kind in (h.PUT, h.COPY, h.COMPLETE, h.DELETE) and "transfer-encoding" not in headers:
+    # The head of an early 200 may leave before the version id is known.
+    knows_id = "transfer-encoding" not in headers or "x-amz-version-id" in headers
+    if kind in (h.PUT, h.COPY, h.COMPLETE, h.DELETE) and knows_id:
         told["id"] = headers.get("x-amz-version-id", h.NULL)
     return told
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from tests.simulator.rig.history import AES, CUSTOMER_KEY, KMS
+from tests.simulator.rig.history import AES, CUSTOMER_KEY, HELD_BYTES, KMS
 from tests.support.stack import backend_settings, gateway_settings
 
 BUCKET = "data"
@@ -131,6 +131,7 @@ class Setup:
         return gateway_settings(
             {self.cloud: backend},
             log={"level": "warning"},
+            limits={"held_put_bytes": HELD_BYTES},
             complete={"hold_seconds": own.hold_seconds, "timeout_seconds": own.timeout_seconds},
             **({"locks": lock_store | locks} if self.locks else {}),
         )

@@ -9,9 +9,9 @@ from tests.simulator.rig import s3, setups
 from tests.simulator.rig.client import bytes_named
 from tests.support.stack import MIN_PART
 
-# On both sides of the size above which a put is streamed.
-_SIZES = (0, 1, 100, 5000, h.BUFFERED_BYTES, h.BUFFERED_BYTES + 1, 150_000)
-_SIZE_WEIGHTS = (1, 1, 10, 2, 1, 2, 1)
+# On both sides of the sizes above which a part and a put are streamed.
+_SIZES = (0, 1, 100, 5000, h.BUFFERED_BYTES, h.BUFFERED_BYTES + 1, h.HELD_BYTES, h.HELD_BYTES + 1)
+_SIZE_WEIGHTS = (1, 1, 10, 2, 1, 1, 1, 2)
 _TWO_PART_CHANCES = {"cos": 0.06, "oss": 0.3, "jss": 0.015}  # the first part has to be large
 
 

@@ -9,7 +9,7 @@ from tests.simulator.rig.client import bytes_named
 from tests.simulator.rig.setups import KEY, KEYS, OTHER_KEY, SCRATCH_KEY
 from tests.support.stack import MIN_PART
 
-_STREAMED_BYTES = h.BUFFERED_BYTES + 1
+_STREAMED_BYTES = h.HELD_BYTES + 1
 
 
 class Scene:
@@ -145,6 +145,7 @@ _ON_UPLOADS = {
 }
 WRITES = {
     "put": Write(Scene.an_object, lambda client, scene: client.put()),
+    "put-held": Write(Scene.an_object, lambda client, scene: client.put(size=h.HELD_BYTES)),
     "put-streamed": Write(Scene.an_object, lambda client, scene: client.put(size=_STREAMED_BYTES)),
     "put-same-bytes": Write(
         Scene.an_object,

@@ -1,4 +1,6 @@
-"""A range that fitted its object is not refused because a smaller one has taken its place."""
+"""Ranges of an object that changes meanwhile, or whose download was damaged."""
+
+import asyncio
 
 import pytest
 
@@ -25,3 +27,14 @@ async def test_a_part_whose_source_shrinks_once_it_is_measured_is_to_be_tried_ag
     async with s.during(copy, after, nth):
         await s.b.put(size=50)
     assert [each.answer for each in s.history.requests if each.source] == ["ServiceUnavailable"]
+
+
+@story(Setup("oss"))
+async def test_a_damaged_download_cannot_be_resumed_for_ten_minutes(s):
+    await s.a.put(size=100)
+    s.fail("get=flip-in")
+    assert (await s.a.read()).answer == "InternalError"
+    await asyncio.sleep(599)
+    assert (await s.a.read(span=(50, 99))).answer == "PreconditionFailed"
+    await asyncio.sleep(3)
+    assert (await s.a.read(span=(50, 99))).answer == "ok"
