@@ -48,7 +48,7 @@ test-tools: $(VENV)/.test $(TOOLS_VENV)/.installed
 
 test-matrix: $(VENV)/.test $(TOOLS_VENV)/.installed $(JS)/node_modules/.package-lock.json
 	scripts/install-debian awscli docker-registry ruby-aws-sdk-s3
-	$(BIN)/pytest -n 4 --dist worksteal tests/matrix
+	$(BIN)/pytest -n 9 --dist worksteal tests/matrix
 
 simulate:
 	+@MAKEFLAGS= $(MAKE) --silent PYTHON=$(PYTHON) $(VENV)/.test || exit 2

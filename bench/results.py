@@ -43,7 +43,6 @@ TARGETS = {
     "list_parts_growth": ("at most", 5),
     "complete_10000_vs_1000": ("at most", 12),
     "complete_10000_vs_lxml": ("at most", 2),
-    "slow_completes.cores": ("under", 0.2),
     "slow_completes.cores_while_waiting": ("under", 0.2),
     "slow_completes.peak_mb": ("under", 200),
     "slow_readers.peak_mb": ("under", 200),

@@ -91,7 +91,7 @@ ingress:
     nginx.ingress.kubernetes.io/proxy-send-timeout: "300"
 
 # For one worker, which uses at most one core. Each needs `config.limits.memory_mb` (600) and 200 MB
-# more. Forms may put `config.limits.spool_mb` (10,000) on the node's disk.
+# more. Uploads may put `config.limits.spool_mb` (10,000) on the node's disk.
 resources:
   requests:
     cpu: 500m

@@ -33,7 +33,7 @@ IS_DONE = {
 
 def in_the_manual(client, kind):
     row = re.search(rf"^\| {client} \|[^|]+\| {kind} \|(.*)\|$", PAGE.read_text(), re.MULTILINE)
-    return row and [cell.strip(" *") for cell in row[1].split("|")]
+    return row and [cell.partition("(")[0].strip(" *") for cell in row[1].split("|")]
 
 
 def play(gateway, vendor, place, kind, job, trouble):

@@ -159,6 +159,8 @@ def _judge_error(case, request):
     is_owed_result &= request.answer not in ("AccessDenied", "NoSuchBucket")
     if request.answer == "ConditionalRequestConflict":  # it asks for a retry, and says no more
         is_true = request.is_conditional
+    elif (request.kind, request.answer) == (h.GET, "PreconditionFailed"):
+        is_true = reads.may_resume_a_damaged_read(case, request)
     else:
         is_true = not is_owed_result and _is_true(case, request)
     if is_true:

@@ -80,6 +80,17 @@ def _has_left_checksum(case, landing, read):
     return write.checksum and write.kind != h.COPY and is_acknowledged and has_room
 
 
+def may_resume_a_damaged_read(case, read):
+    """A replica that has seen a download damaged refuses ranges from its middle to its end."""
+    found = filter(None, (h.version_in(state, read.version) for state in case.states(read)))
+    first, last = read.span or (0, 0)
+    return any(0 < first < version.content.size <= last + 1 for version in found) and any(
+        faults.FLIP_IN in case.faults_of(each)
+        for each in case.on_key[read.key]
+        if (each.kind, each.replica) == (h.GET, read.replica) and each.start < read.end
+    )
+
+
 def _rows_of(listing, state):
     if listing.kind == h.LIST_VERSIONS:
         return sorted(version.id for version in state)
