@@ -142,7 +142,7 @@ class Tables:
             "complete_10000_vs_lxml": "As a multiple of only parsing and rewriting its XML",
             "slow_completes.longest_hold_s": "1,000 slow Completes: longest wait for a byte, s",
             "slow_completes.longest_keepalive_gap_s": "Their longest gap between keepalives, s",
-            "slow_completes.cores_while_waiting": "Their share of a core while all are being kept alive",
+            "slow_completes.cores_while_waiting": "Their share of a core while they wait",
             "slow_completes.cores": "The same from first request to last answer",
             "slow_completes.peak_mb": "Their peak memory, MB",
             "slow_readers.peak_mb": "Peak memory with 64 downloads to slow readers, MB",
