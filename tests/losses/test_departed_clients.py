@@ -221,7 +221,7 @@ def half_closed_answer(connection):
 @pytest.mark.parametrize("kind", WRITES)
 def test_a_half_closed_client_is_served(stack, s3, raw, bucket, kind):
     request = write_request(kind, s3, bucket)
-    if "large" not in kind:  # a streamed body cannot be sent again
+    if "large" not in kind and "held" not in kind:  # a body over 64 KiB cannot be sent again
         stack.proxy.on(is_write, vendor_error(stack.dialect, 503, "SlowDown"), times=1)
     answer = half_closed_answer(start(raw, *request))
     expected = b"HTTP/1.1 204 No Content\r\n" if kind == "delete" else b"HTTP/1.1 200 OK\r\n"

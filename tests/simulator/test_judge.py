@@ -16,6 +16,7 @@ from tests.simulator.rig.faults import DROPPED, THROTTLED, Fault
 from tests.simulator.rig.setups import (
     ELSEWHERE,
     KEY,
+    OFF,
     ON,
     OTHER_KEY,
     SCRATCH_KEY,
@@ -432,6 +433,24 @@ def test_a_lost_reply_alone_does_not_excuse_a_damaged_part():
 def test_a_rival_list_must_not_succeed_where_records_are_shared():
     history = tell(*RACES[rules.SPLIT_RECORDS])
     history.setup = history.setup.with_records(ON)
+    assert rules.FALSE_SUCCESS in broken_rules(history)
+
+
+def test_a_twin_may_pass_for_an_upload_that_a_replica_without_records_began_and_aborted():
+    async def race(s):
+        same = bytes_named("same")
+        upload, twin = await s.a.create_upload(), await s.a.create_upload()
+        part = await s.a.put_part(upload, body=same)
+        s.fail("merge=denied:1")
+        await s.b.complete(upload, [part])
+        await s.a.abort(upload)
+        await asyncio.sleep(2)
+        await s.a.complete(twin, [await s.a.put_part(twin, body=same)])
+        assert (await s.b.complete(upload, [part])).answer == h.OK
+
+    history = tell(Setup("oss", locks=False).with_records(OFF, ON), race)
+    assert (judge(history).violations, rules.SPLIT_RECORDS in judge(history).races) == ([], True)
+    history.setup = history.setup.with_records(ELSEWHERE, ON)  # then uploads have markers
     assert rules.FALSE_SUCCESS in broken_rules(history)
 
 

@@ -22,6 +22,8 @@ def _judge_new_object(case, write):
     made = [each.after[-1] for each in own]
     if write.kind == h.COMPLETE and not own and _passes_for_an_identical_upload(case, write):
         return rules.SHARED_RECORD
+    if write.kind == h.COMPLETE and not own and _was_begun_and_aborted_unseen(case, write):
+        return rules.SPLIT_RECORDS
     if not write.is_conditional and write.kind != h.COMPLETE:
         # Another write may have left the very object that this one asks for.
         made += [state[-1] for state in case.states(write) if state and state[-1].id == h.NULL]
@@ -61,6 +63,20 @@ def _passes_for_an_identical_upload(case, complete):
         case.fits(complete, version, complete.end) and case.may_share_a_record(attempt, version)
         for version in shown
         for attempt in case.attempts(complete)
+    )
+
+
+def _was_begun_and_aborted_unseen(case, complete):
+    """A replica without records is as the vendor's tools: it leaves no marker, and no trace."""
+    unseen = {
+        each.kind
+        for each in (case.creations[complete.upload], *case.on_upload[complete.upload])
+        if case.setup.replicas[each.replica].records == setups.OFF
+        and each.replica != complete.replica
+        and each.start < complete.end
+    }
+    return unseen >= {h.CREATE_UPLOAD, h.ABORT} and any(
+        version.content == complete.content for version in case.versions_during(complete)
     )
 
 
