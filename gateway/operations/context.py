@@ -97,9 +97,9 @@ class Context:
             verifier.stated_checksum,
         )
 
-    def spool(self, *, in_memory: bool = False) -> Spool:
+    def spool(self) -> Spool:
         service = self.service
-        return Spool(service.spool_space, service.settings.spool_bytes_of_a_worker, in_memory)
+        return Spool(service.spool_space, service.settings.spool_bytes_of_a_worker)
 
     async def read_body(
         self, limit: int = limits.XML_BYTES, *, checksum_is_of_body: bool = True

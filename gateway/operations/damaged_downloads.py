@@ -13,11 +13,14 @@ import hashlib
 import math
 import multiprocessing
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from gateway import clock
+from gateway.s3.errors import S3Error
 
-REMEMBERED_SECONDS = 600
+_REMEMBERED_SECONDS = 600
 _SLOTS = 2**18
 _HASHES = struct.Struct("4I")
 
@@ -25,23 +28,56 @@ Download = tuple[str, ...]  # the client, the bucket, the key and the ETag
 
 
 class DamagedDownloads:
+    """The table's second half is for mismatches that a second read may yet clear."""
+
     def __init__(self, expiries: "ctypes.Array[ctypes.c_uint32] | None" = None) -> None:
-        self._expiries = (ctypes.c_uint32 * _SLOTS)() if expiries is None else expiries
+        self._expiries = (ctypes.c_uint32 * (2 * _SLOTS))() if expiries is None else expiries
 
     @classmethod
     def shared(cls) -> Self:
         """To be handed to each worker as it starts."""
-        return cls(multiprocessing.RawArray(ctypes.c_uint32, _SLOTS))
+        return cls(multiprocessing.RawArray(ctypes.c_uint32, 2 * _SLOTS))
 
-    def add(self, download: Download) -> None:
-        for slot in _slots(download):
-            self._expiries[slot] = math.ceil(clock.now()) + REMEMBERED_SECONDS
+    @contextmanager
+    def looking_into(self, download: Download) -> Iterator[None]:
+        """For a download that has failed its check. It counts as damaged if the block raises."""
+        damaged, doubted = _slots(download)
+        self._set(doubted, _expiry())
+        try:
+            yield
+        except BaseException:
+            self._set(damaged, _expiry())
+            raise
+        finally:
+            self._set(doubted, 0)
 
-    def __contains__(self, download: Download) -> bool:
+    def check_may_resume(self, download: Download) -> None:
+        damaged, doubted = _slots(download)
+        is_doubted = self._holds(doubted)  # first, since another worker may be about to decide
+        if self._holds(damaged):
+            # Not a server error, which rclone would retry until the damage is forgotten.
+            raise S3Error(
+                "PreconditionFailed",
+                "A recent download of this object was damaged. Read it again from its first byte.",
+            )
+        if is_doubted:
+            raise S3Error("SlowDown", "A recent download of this object is being checked.")
+
+    def _set(self, slots: list[int], expiry: int) -> None:
+        for slot in slots:
+            self._expiries[slot] = expiry
+
+    def _holds(self, slots: list[int]) -> bool:
         now = clock.now()
-        return all(self._expiries[slot] > now for slot in _slots(download))
+        return all(self._expiries[slot] > now for slot in slots)
 
 
-def _slots(download: Download) -> list[int]:
+def _expiry() -> int:
+    return math.ceil(clock.now()) + _REMEMBERED_SECONDS
+
+
+def _slots(download: Download) -> tuple[list[int], list[int]]:
+    """In each half of the table."""
     digest = hashlib.blake2b(ascii(download).encode(), digest_size=_HASHES.size).digest()
-    return [each % _SLOTS for each in _HASHES.unpack(digest)]
+    slots = [each % _SLOTS for each in _HASHES.unpack(digest)]
+    return slots, [each + _SLOTS for each in slots]

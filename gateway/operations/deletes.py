@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from gateway.operations.context import Context
-from gateway.operations.replies import Reply, SlowReply
+from gateway.operations.replies import MOST_DOCUMENT_BYTES, Reply, SlowReply
 from gateway.s3 import bodies, headers, results
 from gateway.s3.checksums import CHECKSUM_HEADERS
 from gateway.s3.conditions import condition_etag
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Deleted, WriteCondition
+from gateway.s3.model import Deleted, ObjectRef, WriteCondition
 from gateway.s3.parsing import parse_body
 from gateway.store.commit import conditions
 from gateway.store.writes import deletes
@@ -59,9 +59,16 @@ async def delete_objects(context: Context) -> SlowReply:
         """Tools look only for the errors of keys, and take any other 200 for a success."""
         return document(deletes.failed(ref, error) for ref, _ in granted)
 
+    most_bytes = MOST_DOCUMENT_BYTES + sum(_most_row_bytes(ref) for ref, _ in targets)
+    task = asyncio.create_task(work())
     if habits.reads_key_errors:
-        return SlowReply(asyncio.create_task(work()), habits, late_error=error_for_each_key)
-    return SlowReply(asyncio.create_task(work()), replace(habits, reads_late_errors=False))
+        return SlowReply(task, habits, late_error=error_for_each_key, most_bytes=most_bytes)
+    return SlowReply(task, replace(habits, reads_late_errors=False), most_bytes=most_bytes)
+
+
+def _most_row_bytes(ref: ObjectRef) -> int:
+    """Escaping makes at most 12 bytes of a character. The rest is for an error or a marker's id."""
+    return 12 * (len(ref.key) + len(ref.version_id)) + 1024
 
 
 def _raise_first_error(outcomes: Iterable[Deleted]) -> None:

@@ -60,13 +60,9 @@ def _guard_against_resuming(context: Context, read: "_Read", body: Body, span: S
     damaged, client = context.service.damaged_downloads, context.identity.access_key
     download = client, context.bucket.global_name, context.request.key, body.info.etag
     if not span.start:
-        body.on_failed_check = lambda: damaged.add(download)
-    elif read.byte_range and download in damaged:
-        # Not a server error, which rclone would retry until the damage is forgotten.
-        raise S3Error(
-            "PreconditionFailed",
-            "A recent download of this object was damaged. Read it again from its first byte.",
-        )
+        body.on_mismatch = lambda: damaged.looking_into(download)
+    elif read.byte_range:
+        damaged.check_may_resume(download)
 
 
 async def _open_at_once(read: "_Read", stored: Stored) -> Body | None:

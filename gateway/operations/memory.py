@@ -18,9 +18,9 @@ _FREE_BYTES = 128 * KIB
 _XML_FACTOR = 4
 # Large transfers leave the rest to requests that may turn out small.
 _LARGE_SHARE = 0.9
-# A put is held in memory only within this share, since it alone can do without.
+# A put that could wait on disk is held in memory only within this share.
 _HELD_SHARE = 0.5
-_SENDING_BYTES = 1 * MIB
+_HELD_BUFFER_BYTES = 1 * MIB  # beside the body, with TLS on both sides
 # The buffers of a put that waits on disk. They still find room once large transfers have none.
 _SPILLED_BYTES = 768 * KIB
 _SPILLED_SHARE = 0.95
@@ -56,15 +56,18 @@ class Allowance:
     def reserve_upload(self, size: int) -> None:
         self.reserve(min(2 * size, _UPLOAD_BYTES))
 
-    def reserve_held_put(self, size: int) -> bool:
+    def reserve_held_put(self, size: int, *, can_spill: bool) -> bool:
         """False if its body has to wait on disk."""
-        needed = size + min(size, _SENDING_BYTES)
-        if needed > _SPILLED_BYTES and self._fits(needed, _HELD_SHARE):
-            self.hold(needed)
-            return True
-        self._reserve(min(needed, _SPILLED_BYTES), _SPILLED_SHARE)
-        self.has_room_for_large_reads = needed <= _SPILLED_BYTES
-        return needed <= _SPILLED_BYTES
+        needed = size + min(3 * size, _HELD_BUFFER_BYTES)
+        if needed <= _SPILLED_BYTES:
+            self._reserve(needed, _SPILLED_SHARE)
+        elif self._fits(needed, _HELD_SHARE) or not can_spill:
+            self.reserve(needed)
+        else:
+            self._reserve(_SPILLED_BYTES, _SPILLED_SHARE)
+            self.has_room_for_large_reads = False
+            return False
+        return True
 
     def reserve_xml(self, size: int) -> None:
         self.reserve(size * _XML_FACTOR)

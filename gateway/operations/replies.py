@@ -9,6 +9,8 @@ from gateway.operations.habits import Habits
 from gateway.s3.errors import S3Error
 from gateway.store.reads.objects import Body
 
+MOST_DOCUMENT_BYTES = 32 * 1024  # for a result or an error that is about one key
+
 
 @dataclass(slots=True)
 class Reply:
@@ -38,6 +40,7 @@ class SlowReply:
     age_if_joinable: Callable[[], float] = lambda: math.inf
     # The document for a failure after the status has gone, if that is not to be a plain `Error`.
     late_error: Callable[[S3Error], bytes] | None = None
+    most_bytes: int = MOST_DOCUMENT_BYTES
 
 
 AnyReply = Reply | StreamReply | SlowReply

@@ -1,52 +1,66 @@
-"""The connection of a slow reply, between its early 200 and its end."""
+"""The body of a slow reply: spaces for as long as the work takes, and then a document.
+
+Its end must be unmistakable, since many clients take a 200 that merely stops for a success. Chunks
+see to that. HTTP/1.0, which nginx speaks by default, has none, so there the reply states a length
+with room to spare, and spaces fill what is left.
+"""
 
 import asyncio
-import socket
-import struct
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import cast
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.http import StreamWriter
 
 from gateway import metrics
 
-# Without the second, nginx would keep the spaces in its buffer.
-HEADERS = {"content-type": "application/xml", "X-Accel-Buffering": "no"}
+_MOST_SPACES = 32 * 1024  # within a stated length; hours of them at the default pace
 
 
-@contextmanager
-def sending_spaces(request: web.BaseRequest, seconds: float, backend: str) -> Iterator[None]:
-    """From a bare timer, since a task's round for each space costs several times as much."""
-    loop, sent = asyncio.get_running_loop(), metrics.keepalives(backend)
-    space = b"1\r\n \r\n" if _is_chunked(request) else b" "
-    timer: asyncio.TimerHandle
+class SlowBody:
+    def __init__(self, request: web.BaseRequest, most_document_bytes: int) -> None:
+        self._request = request
+        self._writer = cast(StreamWriter, request.writer)
+        self._most_document_bytes = most_document_bytes
+        # Without the second, nginx would keep the spaces in its buffer.
+        self.headers = {"content-type": "application/xml", "X-Accel-Buffering": "no"}
+        if request.version < HttpVersion11:
+            self.headers["Content-Length"] = str(_MOST_SPACES + most_document_bytes)
 
-    def send() -> None:
-        nonlocal timer
-        if (transport := request.transport) and not transport.is_closing():
-            transport.write(space)
+    @contextmanager
+    def sending_spaces(self, seconds: float, backend: str) -> Iterator[None]:
+        """From a bare timer, since a task's round for each space costs several times as much."""
+        loop, writer, sent = asyncio.get_running_loop(), self._writer, metrics.keepalives(backend)
+        timer: asyncio.TimerHandle
+
+        def send() -> None:
+            nonlocal timer
+            transport = self._request.transport
+            if not transport or transport.is_closing():
+                return
+            if writer.length is not None:
+                if writer.length <= self._most_document_bytes:
+                    return
+                writer.length -= 1
+            transport.write(b"1\r\n \r\n" if writer.chunked else b" ")
             sent.inc()
             timer = loop.call_later(seconds, send)
 
-    timer = loop.call_later(seconds, send)
-    try:
-        yield
-    finally:
-        timer.cancel()
+        timer = loop.call_later(seconds, send)
+        try:
+            yield
+        finally:
+            timer.cancel()
 
+    async def end_with(self, document: bytes) -> None:
+        room = self._writer.length
+        if room is not None and len(document) > room:  # cut to fit, it would look whole
+            raise OverflowError
+        await self._writer.write(document.rjust(room or 0))
 
-def break_off(request: web.BaseRequest) -> None:
-    """Ends the reply so that the client's HTTP library reports a failure."""
-    if transport := request.transport:
-        if not _is_chunked(request):  # in HTTP/1.0 a body ends with a close, so this takes a reset
-            with suppress(OSError, AttributeError):
-                transport.get_extra_info("socket").setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-                )
-        transport.abort()
-
-
-def _is_chunked(request: web.BaseRequest) -> bool:
-    return cast(StreamWriter, request.writer).chunked
+    async def break_off_with(self, document: bytes) -> None:
+        """For an `Error`. The client's HTTP library reports a failure, as would its XML parser."""
+        await self._writer.write(document.removesuffix(b"</Error>"))
+        if transport := self._request.transport:
+            transport.abort()

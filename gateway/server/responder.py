@@ -15,9 +15,9 @@ from gateway.operations.replies import AnyReply, Reply, SlowReply, StreamReply
 from gateway.s3 import results
 from gateway.s3.errors import S3Error
 from gateway.s3.xml import DECLARATION
-from gateway.server import keepalive
 from gateway.server.connection import SERVER_NAME
 from gateway.server.disconnect_probe import DisconnectProbe
+from gateway.server.keepalive import SlowBody
 from gateway.server.small_answer import SmallAnswer
 from gateway.upstream.caller import CallerGone
 from gateway.upstream.shortage import is_out_of_memory, out_of_memory
@@ -215,33 +215,29 @@ class Responder:
         return response
 
     async def _keep_alive(self, reply: SlowReply) -> web.StreamResponse:
-        request, trace = self._request, self._trace
-        response = self._unfinished(200, keepalive.HEADERS | reply.early_headers())
-        trace.answered_early = True
+        body = SlowBody(self._request, reply.most_bytes)
+        response = self._unfinished(200, body.headers | reply.early_headers())
+        self._trace.answered_early = True
         try:
-            await response.prepare(request)
+            await response.prepare(self._request)
             await response.write(DECLARATION)
         except Exception as error:
             self._cut(error)
         # Also for a client that has gone: the work goes on, and its outcome belongs in the log.
-        with keepalive.sending_spaces(request, self._settings.keepalive_seconds, trace.backend):
+        with body.sending_spaces(self._settings.keepalive_seconds, self._trace.backend):
             await asyncio.wait([reply.work])
-        raised, breaks_off = reply.work.exception(), False
+        raised, end = reply.work.exception(), body.end_with
         if raised and reply.late_error:
-            document = reply.late_error(self._record(raised))
+            document = reply.late_error(self._record(raised)).removeprefix(DECLARATION)
         else:
-            document = self._outcome(reply.work).body
+            document = self._outcome(reply.work).body.removeprefix(DECLARATION)
             if raised and not reply.habits.reads_late_errors:
-                # Left ill-formed, in case a proxy hides the break.
-                document, breaks_off = document.removesuffix(b"</Error>"), True
-        document = document.removeprefix(DECLARATION)
+                end = body.break_off_with
         self._count(document)
         try:
-            await response.write(document)
+            await end(document)
         except Exception as error:
             self._cut(error)
-        if breaks_off:
-            keepalive.break_off(request)
         return response
 
     def _outcome(self, work: "asyncio.Future[Reply]") -> Reply:

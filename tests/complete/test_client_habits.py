@@ -3,6 +3,7 @@
 import asyncio
 import io
 from dataclasses import replace
+from functools import partial
 from http.client import IncompleteRead
 from xml.etree import ElementTree
 
@@ -14,7 +15,7 @@ from gateway.operations import habits
 from tests.clients.harness import Tool
 from tests.clients.snippets import python_snippet, snippet
 from tests.complete.helpers import NEW, OLD, QUICK, completes_sent, is_complete, state
-from tests.front.wire import connect, head
+from tests.front.wire import connect, exchange, head, read_answer
 from tests.losses.helpers import Hold, await_idle, content_md5, start
 from tests.support.clients import Answer
 from tests.support.process import sample_here, wait_until
@@ -76,15 +77,34 @@ def test_a_broken_reply_names_its_code_and_is_no_document(stack, upload):
         ElementTree.fromstring(raised.value.partial)
 
 
-def test_in_http_1_0_it_is_reset_since_a_close_is_how_a_body_ends(stack, upload):
-    stack.proxy.on(is_complete, vendor_error("oss", 403, "AccessDenied"))
-    raw = stack.another_gateway(complete=AT_ONCE).raw
-    signed = raw.sign("POST", upload.target, upload.xml, MINIO)
-    request = head("POST", upload.target, signed | {"Content-Length": len(upload.xml)})
-    with connect(raw) as connection, pytest.raises(ConnectionResetError):
-        connection.sendall(request.replace(b"HTTP/1.1", b"HTTP/1.0") + upload.xml)
-        while connection.recv(4096):
-            pass
+def in_http_1_0(raw, target, body, headers):
+    signed = raw.sign("POST", target, body, headers) | {"Content-Length": len(body)}
+    return head("POST", target, signed).replace(b"HTTP/1.1", b"HTTP/1.0") + body
+
+
+def test_in_http_1_0_a_stated_length_shows_whether_the_reply_is_whole(stack, upload):
+    stack.proxy.on(is_complete, vendor_error("oss", 403, "AccessDenied"), times=2)
+    raw = stack.another_gateway(complete=AT_ONCE | {"keepalive_seconds": 0.01}).raw
+    request = partial(in_http_1_0, raw, upload.target, upload.xml)
+    with pytest.raises(IncompleteRead):
+        exchange(raw, request(MINIO))
+    assert exchange(raw, request(JAVA)).outcome == (200, "AccessDenied")
+    stack.emulator.merge_seconds = 0.2
+    with connect(raw) as connection:
+        connection.sendall(request(MINIO))
+        reply = read_answer(connection)
+        assert connection.recv(1) == b""
+    assert reply.text_of("ETag")
+    assert int(reply.headers["Content-Length"]) == len(reply.body)
+
+
+def test_the_stated_length_has_room_for_the_largest_bulk_delete(stack, bucket):
+    keys = [f"{number:03}" + "😀" * 250 + "&#1;" for number in range(1000)]
+    rows = "".join(f"<Object><Key>{key}</Key></Object>" for key in keys)
+    body, raw = f"<Delete>{rows}</Delete>".encode(), stack.another_gateway(complete=AT_ONCE).raw
+    stack.proxy.on(is_a_delete, vendor_error("oss", 500, "InternalError"))
+    request = in_http_1_0(raw, f"/{bucket}?delete", body, {"Content-MD5": content_md5(body)})
+    assert len(ElementTree.fromstring(exchange(raw, request).body)) == 1000
 
 
 @pytest.mark.parametrize(
@@ -190,3 +210,14 @@ def test_otherwise_it_is_kept_alive(stack, upload, hasten, changes, backend, com
     hold.release()
     assert Answer(reply.status, reply.headers, reply.read()).outcome == (200, None)
     assert state(upload) == NEW
+
+
+@pytest.mark.on(*CLOUDS)
+@pytest.mark.quick_on("cos")
+def test_so_is_a_repeat_on_another_replica_which_cannot_know_the_merges_age(stack, upload, hasten):
+    hasten()
+    stack.emulator.merge_seconds = 6
+    first, second = stack.gateway.raw, stack.another_gateway().raw
+    assert complete_as_object_store(first, upload).status == 503
+    reply = complete_as_object_store(second, upload)
+    assert Answer(reply.status, reply.headers, reply.read()).outcome == (200, None)

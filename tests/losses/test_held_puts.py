@@ -136,9 +136,12 @@ def test_it_still_finds_room_when_large_transfers_are_refused(stack, bucket):
 
 
 @pytest.mark.on("oss")
-def test_with_no_room_on_disk_either_the_client_is_told_to_retry(stack, s3, bucket):
+def test_with_no_room_on_disk_it_takes_the_rest_of_the_memory_and_then_is_told_to_retry(
+    stack, s3, bucket
+):
     raw = stack.another_gateway(limits=LITTLE_MEMORY | {"spool_mb": 1}).raw
     with ExitStack() as stalled:
+        use_up_the_memory(stalled, raw, bucket)
         use_up_the_memory(stalled, raw, bucket)
         assert Put.of(raw, f"/{bucket}/k", bytes(HELD)).send().outcome == (503, "SlowDown")
     assert state(s3, bucket) is None

@@ -4,11 +4,11 @@ import pytest
 
 from tests.clients.harness import Tool
 from tests.clients.snippets import snippet
-from tests.losses.helpers import flip_reply, is_data_get
+from tests.losses.helpers import Hold, flip_reply, is_data_get, overtaken
 from tests.losses.test_damaged_reads import download_fails, store
 from tests.support.clients import ACCESS_KEY, SECRET_KEY, RawClient
 from tests.support.process import GatewayProcess
-from tests.support.proxy import vendor_error
+from tests.support.proxy import Exchange, vendor_error
 from tests.support.stack import CLOUDS, gateway_settings
 from tests.support.uploads import MIB, random_bytes
 
@@ -83,3 +83,16 @@ def test_a_mismatch_that_could_not_be_looked_into_counts_as_damage(stack, bucket
     assert download_fails(gateway.raw, bucket)
     stack.proxy.reset()
     assert status_of(gateway.raw, bucket, "1-") == 412
+
+
+@pytest.mark.on("jss")
+@pytest.mark.parametrize("is_damaged", [True, False])
+def test_nothing_is_resumed_while_a_mismatch_is_looked_into(stack, bucket, is_damaged):
+    """Without its record, a multipart object's ETag looks like an MD5 and is none."""
+    gateway = stack.another_gateway({"records": {"enabled": False}})
+    store(gateway.s3, bucket, random_bytes(SIZE), "multipart")
+    stack.proxy.on(is_data_get, flip_reply if is_damaged else Exchange.forward, times=1)
+    with overtaken(Hold(stack, is_data_get), download_fails, gateway.raw, bucket) as has_failed:
+        assert status_of(gateway.raw, bucket, "1-") == 503
+    assert has_failed.result() == is_damaged
+    assert status_of(gateway.raw, bucket, "1-") == (412 if is_damaged else 206)

@@ -76,7 +76,7 @@ async def send(
             return await (_await_reply(reply, lease, witness, lands_by) if lease else reply)
         except VendorError as error:
             failure = error
-        seconds_tried, pause = clock.now() - sent, backoff(len(tries))
+        pause = backoff(len(tries))
         tries.append(failure.outcome)
         has_tries_left = failure.transient and len(tries) < most_tries
         if lease:
@@ -87,7 +87,7 @@ async def send(
                 tries[-1] = Outcome.OVER
             sight, result = await _look(witness if tries[-1].is_unknown else None)
             has_lock = lease is not None and lease.is_unbroken()
-            may_send_again = has_tries_left and caller.has_time_to_retry(seconds_tried, pause)
+            may_send_again = has_tries_left and caller.has_time_to_retry(clock.now() - sent, pause)
             step = next_step(tries, sight, has_lock, ends_upload, may_send_again)
             if step is not Step.LOOK_AGAIN:
                 break

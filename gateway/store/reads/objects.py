@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from gateway import clock
@@ -139,7 +139,8 @@ class Body:
 
     def __init__(self, stored: Stored, download: Download) -> None:
         self.info = download.info
-        self.on_failed_check: Callable[[], None] | None = None
+        # Entered when the check fails, and left once that is explained or has been raised.
+        self.on_mismatch: Callable[[], AbstractContextManager[None]] = nullcontext
         self._stored = stored
         self._download = download
         self._read_bytes = 0
@@ -161,21 +162,15 @@ class Body:
         if self._check and data:
             self._check.update(data)
             if self._read_bytes == self.info.size and not self._check.matches():
-                await self._refuse_unless_cleared(self._check)
+                with self.on_mismatch():
+                    if not await self._is_cleared(self._check):
+                        raise DamagedOnRead(self._stored)
         return data
 
     def close(self) -> None:
         self._download.close()
 
-    async def _refuse_unless_cleared(self, check: verify.Check) -> None:
-        try:
-            if (
-                check.is_sure
-                or not isinstance(check, verify.WholeCheck)
-                or check.digest() != await self._stored.md5_in_two_reads(self.info, self.span)
-            ):
-                raise DamagedOnRead(self._stored)
-        except BaseException:  # a second read that fails clears nothing
-            if self.on_failed_check:
-                self.on_failed_check()
-            raise
+    async def _is_cleared(self, check: verify.Check) -> bool:
+        if check.is_sure or not isinstance(check, verify.WholeCheck):
+            return False
+        return check.digest() == await self._stored.md5_in_two_reads(self.info, self.span)

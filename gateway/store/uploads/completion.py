@@ -75,7 +75,7 @@ class Completion:
         self.askers = _Askers()
         self._bucket = bucket
         self._began = clock.now()
-        self._is_checking = False
+        self._is_at_own_merge = False
         self._checked_for = _Askers()
         self._checked: tuple[Attempt, list[Part]] | None = None
         self._unknown_tries: list[Outcome] = []
@@ -83,8 +83,11 @@ class Completion:
         self.task = asyncio.create_task(self._run())
 
     def age_if_joinable(self) -> float:
-        """Infinite unless a repeat of the request would take up the work where it stands."""
-        is_joinable = self._bucket.records.enabled and not self._is_checking
+        """Infinite unless a repeat of the request would take up the work where it stands.
+
+        Also for another task's merge, which may be of any age.
+        """
+        is_joinable = self._bucket.records.enabled and self._is_at_own_merge
         return clock.now() - self._began if is_joinable else math.inf
 
     def announce_version(self, asker: Asker) -> str:
@@ -108,15 +111,14 @@ class Completion:
 
     async def _run(self) -> Written:
         caller.current_caller.set(self.askers)
-        deadline, turns = self._began + self._bucket.backend.slow_seconds, itertools.count()
-        upload = None
+        upload, turns = None, itertools.count()
         while True:
             if self._checked_for != self.askers:
                 self._checked, self._checked_for = None, _Askers(self.askers)
-            pause = backoff(next(turns), first=0.2)
+            pause = backoff(turn := next(turns), first=0.2)
             try:
                 upload = upload or await self._load()
-                if written := await self._try(upload, deadline, pause):
+                if written := await self._try(upload, turn, pause):
                     return written
             except S3Error as error:
                 promises_nothing = error.status >= 500 or isinstance(error, KeyBusy)
@@ -135,17 +137,18 @@ class Completion:
         self.encryption = upload.encryption
         return upload
 
-    async def _try(self, upload: OpenUpload, deadline: float, pause: float) -> Written | None:
+    async def _try(self, upload: OpenUpload, turn: int, pause: float) -> Written | None:
         """One merge, and if that fails a look at the upload. None if it is to be tried again."""
         tries, began = self._unknown_tries, clock.now()
         try:
-            return await self._merge(upload)
+            return await self._merge(upload, is_first=turn == 0)
         except caller.CallerGone:
             raise
         except S3Error as error:
             failure, may_pass = error, _may_pass(error)
         if isinstance(failure, OutcomeUnknown):
             tries.append(Outcome.OPEN if failure.can_land else Outcome.OVER)
+        self._is_at_own_merge &= bool(tries)
         if isinstance(failure, PartsCopiedAgain):
             self._checked, upload.copied_parts = None, {}
         if failure.status in (500, 503) and not may_pass:
@@ -156,6 +159,7 @@ class Completion:
             if written := await self._await_result(upload, gone_at):
                 return written
 
+        deadline = self._began + self._bucket.backend.slow_seconds
         may_pass &= len(tries) < MAX_FAILED_MERGES and clock.now() < deadline
         # After one lost reply the merge may well be running, and only another try shows that.
         if isinstance(failure, OutcomeUnknown) and not (failure.is_reply_lost and len(tries) == 1):
@@ -172,13 +176,10 @@ class Completion:
         await caller.check_caller_waits()
         return None
 
-    async def _merge(self, upload: OpenUpload) -> Written:
+    async def _merge(self, upload: OpenUpload, *, is_first: bool) -> Written:
         request = self._request
-        self._is_checking = True
-        try:
-            self._checked = self._checked or await checks.draft_attempt(upload, request)
-        finally:
-            self._is_checking = False
+        self._checked = self._checked or await checks.draft_attempt(upload, request)
+        self._is_at_own_merge |= is_first
         attempt, parts = self._checked
         if empty.needs_a_put(upload, attempt):
             return await commit(empty.EmptyMerge(upload, request, attempt, self._checked_for))

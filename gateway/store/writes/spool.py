@@ -41,11 +41,11 @@ class NoRoom(S3Error):
 class Spool:
     """Unless it is `in_memory`, all but a small body goes to a temporary file that has no name."""
 
-    def __init__(self, space: SpoolSpace, limit: int, in_memory: bool) -> None:
+    def __init__(self, space: SpoolSpace, limit: int) -> None:
         self.size = 0
         self.limit = limit
+        self.in_memory = False  # may be set before the first byte
         self._space = space
-        self._in_memory = in_memory
         self._blocks: deque[Buffer] = deque()
         self._end = bytearray()  # small pieces gather here, since each object has a cost of its own
         self._on_disk = 0
@@ -62,6 +62,9 @@ class Spool:
         finally:
             self._space.used -= self._on_disk
 
+    def has_room_for(self, size: int) -> bool:
+        return self._space.used + size <= self.limit
+
     async def add(self, data: Buffer) -> None:
         self.size += len(data)
         if self._end or len(data) <= BUFFERED_BYTES:
@@ -70,7 +73,7 @@ class Spool:
                 return
             data = bytes(self._end)
             self._end.clear()
-        if self._in_memory:
+        if self.in_memory:
             self._blocks.append(data)
         else:
             await self._write(data)
@@ -90,7 +93,7 @@ class Spool:
             yield self._blocks.popleft()
 
     async def _write(self, data: Buffer) -> None:
-        if self._space.used + len(data) > self.limit:
+        if not self.has_room_for(len(data)):
             logs.warning("spool_full", cause="limits.spool_mb")
             raise NoRoom
         self._space.used += len(data)

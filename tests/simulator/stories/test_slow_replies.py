@@ -30,6 +30,14 @@ async def test_so_do_those_of_a_failing_copy(s):
     assert s.a.last_status == 500
 
 
+@story(Setup("jss"))
+async def test_so_do_those_of_a_call_that_is_lost_under_a_lock(s):
+    await s.a.put(OTHER_KEY)
+    s.fail_always("write-object-record=dropped")
+    await s.a.copy(source=OTHER_KEY)
+    assert s.a.last_status == 503
+
+
 @story(Setup("oss", locks=False))
 async def test_so_do_those_of_a_look_up_that_times_out(s):
     upload, parts = await s.upload()
