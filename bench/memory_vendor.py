@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from bench.vendor import listing_row, page, receive, serve
+from bench.vendor import listing_row, not_found, page, receive, serve
 
 COUNT_PATH = "/requests-so-far"
 
@@ -39,9 +39,11 @@ class MemoryVendor:
             return self._jss_list(query["prefix"], query.get("marker", ""), int(query["maxKeys"]))
         if "prefix" in query:
             return self._list(query["prefix"], query.get("marker", ""), int(query["max-keys"]))
+        if request.method == "HEAD" and not key:
+            return web.Response()
         if request.method == "HEAD" and (stored := self._objects.get(key)):
             return web.Response(headers=stored.headers | {"Content-Length": str(stored.size)})
-        return web.Response(status=404)
+        return not_found()
 
     def _put(self, key: str, size: int, digests: dict[str, str]) -> web.Response:
         if key not in self._objects:

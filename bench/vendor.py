@@ -25,6 +25,12 @@ def page(root: str, rows: list[str], truncated: bool) -> bytes:
     return f"<{root}>{head}{''.join(rows)}</{root}>".encode()
 
 
+def not_found() -> web.Response:
+    """The gateway takes a 404 that has no request id for a proxy's."""
+    headers = {f"x-{vendor}-request-id": "1" for vendor in ("cos", "oss", "jss")}
+    return web.Response(status=404, headers=headers)
+
+
 def listing_row(key: str, size: int, etag: str, modified: datetime) -> str:
     return (
         f'<Contents><Key>{quote(key)}</Key><Size>{size}</Size><ETag>"{etag}"</ETag>'
@@ -93,7 +99,7 @@ class Vendor:
             return web.Response(body=self._listing(query["prefix"], query.get("marker", "")))
         if request.path.endswith("/upload"):
             return web.Response(body=_RECORD, headers=_RECORD_HEADERS)
-        return web.Response(status=404)
+        return not_found()
 
     async def _merge(self, count: int, seconds: int) -> bytes:
         await asyncio.sleep(seconds)
