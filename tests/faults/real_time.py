@@ -59,6 +59,8 @@ class _Processes:
             self._stack.callback(server.close)
             # The working folder comes first in the search for the package `gateway`.
             source = self._checkout if self._checkout and number == 0 else launcher.ROOT
+            if source != launcher.ROOT:
+                del settings["limits"]  # the last release does not know `held_put_bytes`
             inside = {"cwd": source, "env": os.environ | {"PYTHONPATH": str(launcher.ROOT)}}
             gateway = GatewayProcess(
                 self._folder, settings, [*launcher.COMMAND, *self._without], **inside
