@@ -19,6 +19,14 @@ logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
 from tests.support.stack import CLOUDS, DIALECTS, Lab, Stack  # noqa: E402
 
+_QUICK_ON_MOTO = ("behaviour", "vendors", "tools")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--stores", action="store_true", help="run tests/behaviour on real stores, not emulators"
+    )
+
 
 def pytest_collection_finish():
     """The SDKs' models are millions of objects, which every full collection would visit."""
@@ -45,7 +53,7 @@ def pytest_collection_modifyitems(items):
         if marker := group[0][0].get_closest_marker("quick_on"):
             quick = marker.args
         else:  # moto is several times slower than an emulator
-            quick = DIALECTS if path.parent.name in ("behaviour", "tools") else CLOUDS
+            quick = DIALECTS if path.parent.name in _QUICK_ON_MOTO else CLOUDS
         if any(dialect in quick for _, dialect in group):
             for item, dialect in group:
                 if dialect not in quick:

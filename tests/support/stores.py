@@ -28,6 +28,11 @@ SETTINGS = {
 STORES = tuple(SETTINGS)
 
 
+def needs_locks(name):
+    """Only locks give conditional writes on a store that cannot be trusted with them."""
+    return SETTINGS[name].get("honours_conditions") is False
+
+
 def program(name):
     """The virtual environment's copy is preferred, since its version is pinned."""
     found = shutil.which(name, path=BIN) or shutil.which(name)

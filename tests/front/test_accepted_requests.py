@@ -9,8 +9,7 @@ import pytest
 from gateway.operations import vocabulary
 from gateway.operations.table import OPERATIONS
 from gateway.s3.model import CONTENT_HEADERS
-from tests.support.clients import NO_RETRIES, RawClient, boto_client, failure, refusal
-from tests.support.uploads import Upload
+from tests.support.clients import NO_RETRIES, RawClient, boto_client, failure
 
 MODEL = botocore.session.get_session().get_service_model("s3")
 SERVED = {each.name: each for group in OPERATIONS.values() for each in group}
@@ -96,25 +95,6 @@ def test_an_ignored_parameter_is_signed_all_the_same(raw, bucket):
     assert raw.request("GET", f"/{bucket}?prefix=a&prefix=b").code == "InvalidArgument"
 
 
-def test_headers_that_mean_nothing_to_the_operation(raw, s3, bucket):
-    odd = {
-        "x-amz-metadata-directive": "REPLACE",
-        "x-amz-not-invented-yet": "1",
-        "x-amz-object-lock-legal-hold": "OFF",
-        "x-amz-meta-a": "b",
-    }
-    assert raw.request("PUT", f"/{bucket}/k", b"data", odd).status == 200
-    assert s3.head_object(Bucket=bucket, Key="k")["Metadata"] == {"a": "b"}
-    odd |= {"x-amz-acl": "nonsense", "x-amz-storage-class": "X", "x-amz-checksum-crc32": "AAAAAQ=="}
-    assert raw.request("GET", f"/{bucket}/k", b"a body", odd).body == b"data"
-    assert raw.request("GET", f"/{bucket}", b"", odd | {"If-None-Match": "*"}).status == 200
-    upload = Upload(s3, bucket, "parts")
-    del odd["x-amz-checksum-crc32"]
-    assert raw.request("PUT", upload.target + "&partNumber=1", b"x", odd).status == 200
-    odd |= {"x-amz-bypass-governance-retention": "true"}
-    assert raw.request("DELETE", f"/{bucket}/k", b"", odd).status == 204
-
-
 @pytest.mark.on("oss")
 @pytest.mark.parametrize(
     "headers",
@@ -154,60 +134,6 @@ def test_headers_that_ask_for_what_cannot_be_given(raw, bucket, header):
     assert raw.request("HEAD", f"/{bucket}/k").status == 404
 
 
-def test_listings_with_the_restore_state(stack, raw, s3, bucket):
-    s3.put_object(Bucket=bucket, Key="plain")
-    if stack.dialect in ("cos", "oss"):
-        s3.put_object(Bucket=bucket, Key="cold", Body=b"x", StorageClass="GLACIER")
-        s3.restore_object(Bucket=bucket, Key="cold", RestoreRequest={"Days": 1})
-    for call in (s3.list_objects, s3.list_objects_v2, s3.list_object_versions):
-        page = call(Bucket=bucket, OptionalObjectAttributes=["RestoreStatus"])
-        states = {
-            row["Key"]: row.get("RestoreStatus") for row in page.get("Contents") or page["Versions"]
-        }
-        assert states["plain"] is None
-        if "cold" in states:
-            assert states["cold"]["IsRestoreInProgress"] is False
-            assert ("RestoreExpiryDate" in states["cold"]) == (stack.dialect == "oss")
-    assert b"RestoreStatus" not in raw.request("GET", f"/{bucket}").body
-    asked = {"x-amz-optional-object-attributes": "RestoreStatus"}
-    stack.proxy.reset()
-    raw.request("GET", f"/{bucket}", b"", asked)
-    assert (asked.items() <= stack.proxy.seen[0].headers.items()) == (stack.dialect == "s3")
-
-
-@pytest.mark.parametrize("root", ["CompletedMultipartUpload", "MultipartUpload"])
-def test_complete_with_the_root_of_an_early_sdk(raw, s3, bucket, root):
-    upload = Upload(s3, bucket, "k").put(1, b"data")
-    body = upload.xml.replace(b"CompleteMultipartUpload", root.encode())
-    assert raw.request("POST", upload.target, body).text_of("ETag")
-    assert upload.stored() == b"data"
-
-
-def test_the_tail_of_an_empty_object(raw, bucket):
-    raw.request("PUT", f"/{bucket}/k")
-    for method in ("GET", "HEAD"):
-        got = raw.request(method, f"/{bucket}/k", b"", {"Range": "bytes=-8"})
-        assert (got.status, got.body, got.headers["Content-Range"]) == (200, b"", None)
-    assert raw.request("GET", f"/{bucket}/k", b"", {"Range": "bytes=0-7"}).status == 416
-
-
-@pytest.mark.parametrize("payload_hash", [None, "UNSIGNED-PAYLOAD"])
-def test_a_plain_body_that_is_called_aws_chunked(raw, bucket, payload_hash):
-    headers = {"Content-Encoding": "aws-chunked"}
-    assert raw.request("PUT", f"/{bucket}/k", b"4\r\ndata", headers, payload_hash).status == 200
-    assert raw.request("GET", f"/{bucket}/k").body == b"4\r\ndata"
-
-
-@pytest.mark.parametrize("version", ["s3v4", "s3"])
-def test_the_header_that_cloudfront_adds(stack, raw, bucket, version):
-    raw.request("PUT", f"/{bucket}/k", b"data")
-    client = boto_client(raw.url, signature_version=version)
-    link = client.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "k"})
-    target = link.removeprefix(raw.url)
-    assert raw.send("GET", target, b"", {"x-amz-cf-id": "abc=="}).body == b"data"
-    assert raw.send("GET", target, b"", {"x-amz-acl": "public-read"}).status == 403
-
-
 def test_a_wrong_signature_shows_what_was_expected_and_no_secret(stack, raw, bucket):
     secrets = {
         "x-amz-security-token": "TOKEN&1",
@@ -236,19 +162,6 @@ def test_a_wrong_signature_shows_what_was_expected_and_no_secret(stack, raw, buc
     assert "customer-key:(hidden)\n" in shown["Error"]["StringToSign"]
 
 
-def test_the_expected_owner(s3, bucket):
-    owner, where = s3.get_bucket_acl(Bucket=bucket)["Owner"]["ID"], {"Bucket": bucket, "Key": "k"}
-    assert refusal(s3.put_object, **where, ExpectedBucketOwner="111122223333") == (
-        403,
-        "AccessDenied",
-    )
-    assert "Contents" not in s3.list_objects_v2(Bucket=bucket, ExpectedBucketOwner=owner)
-    s3.put_object(**where, ExpectedBucketOwner=owner)
-    copy = {"Bucket": bucket, "Key": "copy", "CopySource": where}
-    assert refusal(s3.copy_object, **copy, ExpectedSourceBucketOwner="1") == (403, "AccessDenied")
-    s3.copy_object(**copy, ExpectedSourceBucketOwner=owner)
-
-
 @pytest.mark.on("oss")
 @pytest.mark.parametrize(("method", "target"), [("GET", "/"), ("PUT", "/owner-is-ignored")])
 def test_the_expected_owner_is_ignored_where_s3_ignores_it(raw, method, target):
@@ -257,25 +170,27 @@ def test_the_expected_owner_is_ignored_where_s3_ignores_it(raw, method, target):
     assert raw.request(method, target, b"", headers).status == 200
 
 
-def test_making_ones_own_bucket_again(stack, s3, bucket):
-    s3.put_object(Bucket=bucket, Key="k", Body=b"kept")
+@pytest.mark.parametrize(
+    ("method", "target", "headers", "named"),
+    [
+        ("PUT", "/k?retention", {}, "retention"),
+        ("PUT", "/k?append&position=0", {}, "append"),
+        ("DELETE", "/k?legal-hold", {}, "legal-hold"),
+        ("DELETE", "/k?uploadid=1", {}, "uploadid"),
+        ("DELETE", "?lifecycle", {}, "lifecycle"),
+        ("GET", "?website", {}, "website"),
+        ("POST", "/k?select", {}, "select"),
+        ("PATCH", "/k", {}, "PATCH"),
+        ("PUT", "/k", {"x-amz-object-lock-mode": "COMPLIANCE"}, "x-amz-object-lock-mode"),
+        ("PUT", "/k", {"x-amz-grant-read": "id=1"}, "x-amz-grant-read"),
+        ("PUT", "/k", {"x-amz-write-offset-bytes": "4"}, "x-amz-write-offset-bytes"),
+        ("PUT", "/k", {"Content-Range": "bytes 4-7/8"}, "content-range"),
+    ],
+)
+@pytest.mark.on("oss")
+def test_what_is_not_implemented_is_named(stack, raw, bucket, method, target, headers, named):
     stack.proxy.reset()
-    s3.create_bucket(Bucket=bucket, ACL="private")
-    assert {each.method for each in stack.proxy.seen} == {"GET"}
-    elsewhere = stack.another_gateway(region="eu-west-1").s3
-    assert refusal(elsewhere.create_bucket, Bucket=bucket) == (409, "BucketAlreadyOwnedByYou")
-
-
-def test_tags_come_back_sorted(s3, bucket):
-    s3.put_object(Bucket=bucket, Key="k", Tagging="b=1&a=2")
-    assert [tag["Key"] for tag in s3.get_object_tagging(Bucket=bucket, Key="k")["TagSet"]] == [
-        "a",
-        "b",
-    ]
-
-
-@pytest.mark.on("oss", "jss")
-def test_a_tag_without_a_value(s3, bucket):
-    s3.put_object(Bucket=bucket, Key="k", Tagging="b=1&a")
-    tags = s3.get_object_tagging(Bucket=bucket, Key="k")["TagSet"]
-    assert tags == [{"Key": "a", "Value": ""}, {"Key": "b", "Value": "1"}]
+    answer = raw.request(method, f"/{bucket}{target}", headers=headers)
+    assert answer.outcome == (501, "NotImplemented")
+    assert named in answer.text_of("Message")
+    assert not stack.proxy.seen

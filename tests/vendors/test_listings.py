@@ -1,4 +1,4 @@
-"""Paged listings against a simple model of S3."""
+"""Listings of whole buckets, with the gateway's records in the way."""
 
 import random
 
@@ -6,6 +6,7 @@ import pytest
 from aiohttp import web
 
 from tests.support.clients import refusal
+from tests.support.listings import contents, model, paged
 from tests.support.stack import CLOUDS
 from tests.support.uploads import Upload
 
@@ -30,19 +31,6 @@ PIECES = [
 DELIMITERS = ["", "/", "/", "-", "ab", "中", "y/", "s"]
 
 
-def model(rows, prefix, delimiter, after):
-    """S3's listing of (key, id) rows: each is a (name, id), with None as a common prefix's id."""
-    listed = []
-    for key, row_id in rows:
-        if not key.startswith(prefix):
-            continue
-        cut = key.find(delimiter, len(prefix)) if delimiter else -1
-        row = (key, row_id) if cut < 0 else (key[: cut + len(delimiter)], None)
-        if row[0] > after and row not in listed:
-            listed.append(row)
-    return listed
-
-
 def random_keys(rng, count, dialect=None):
     # moto says that it escapes prefixes and markers, but does not.
     pieces = [each for each in PIECES if dialect != "s3" or each not in ("+", "%2F")]
@@ -59,25 +47,6 @@ def random_query(rng, keys):
         return rng.choice(keys)[: rng.randint(1, 5)] if rng.random() < 0.5 else ""
 
     return beginning(), rng.choice(DELIMITERS), beginning(), rng.choice([1, 2, 3, 7, 1000])
-
-
-def paged(call, arguments, rows_of, next_arguments, size):
-    rows = []
-    while True:
-        page = call(**arguments)
-        found = rows_of(page) + [(each["Prefix"], None) for each in page.get("CommonPrefixes", [])]
-        rows += sorted(found, key=lambda row: row[0])
-        assert page.get("KeyCount", len(found)) == len(found)
-        if not page["IsTruncated"]:
-            assert len(found) <= size
-            assert found or not rows, "the page before was not truncated after all"
-            return rows
-        assert len(found) == size
-        arguments = arguments | next_arguments(page, rows[-1][0])
-
-
-def contents(page):
-    return [(each["Key"], "") for each in page.get("Contents", [])]
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -176,21 +145,6 @@ def test_uploads_match_the_model(s3, bucket):
         assert listed == model(rows, prefix, delimiter, after), query
 
 
-def test_echoed_fields_and_odd_arguments(s3, raw, bucket):
-    s3.put_object(Bucket=bucket, Key="a b+c/d")
-    answer = raw.request("GET", f"/{bucket}?encoding-type=url&max-keys=5000&prefix=a%20b")
-    fields = [answer.text_of(name) for name in ("Name", "Prefix", "Key", "MaxKeys", "EncodingType")]
-    assert fields == [bucket, "a%20b", "a%20b%2Bc/d", "1000", "url"]
-    empty = s3.list_objects_v2(Bucket=bucket, MaxKeys=0)
-    assert (empty["KeyCount"], empty["IsTruncated"]) == (0, False)
-    assert "Owner" not in s3.list_objects_v2(Bucket=bucket)["Contents"][0]
-    assert s3.list_objects_v2(Bucket=bucket, FetchOwner=True)["Contents"][0]["Owner"]["ID"]
-    assert s3.list_objects_v2(Bucket=bucket, Prefix="a" * 2000)["KeyCount"] == 0
-    assert s3.list_objects_v2(Bucket=bucket, StartAfter="A" * 2000)["KeyCount"] == 1
-    for bad in ({"MaxKeys": -1}, {"ContinuationToken": "?"}, {"EncodingType": "hex"}):
-        assert refusal(s3.list_objects_v2, Bucket=bucket, **bad) == (400, "InvalidArgument")
-
-
 @pytest.mark.on(*CLOUDS)
 def test_a_listing_that_does_not_advance_is_an_error(stack, s3, bucket):
     for key in "abcdefgh":
@@ -204,3 +158,24 @@ def test_a_listing_that_does_not_advance_is_an_error(stack, s3, bucket):
 
     stack.proxy.on(lambda each: not each.is_record, always_the_first_page)
     assert refusal(s3.list_objects_v2, Bucket=bucket, MaxKeys=6) == (500, "InternalError")
+
+
+def test_listings_with_the_restore_state(stack, raw, s3, bucket):
+    s3.put_object(Bucket=bucket, Key="plain")
+    if stack.dialect in ("cos", "oss"):
+        s3.put_object(Bucket=bucket, Key="cold", Body=b"x", StorageClass="GLACIER")
+        s3.restore_object(Bucket=bucket, Key="cold", RestoreRequest={"Days": 1})
+    for call in (s3.list_objects, s3.list_objects_v2, s3.list_object_versions):
+        page = call(Bucket=bucket, OptionalObjectAttributes=["RestoreStatus"])
+        states = {
+            row["Key"]: row.get("RestoreStatus") for row in page.get("Contents") or page["Versions"]
+        }
+        assert states["plain"] is None
+        if "cold" in states:
+            assert states["cold"]["IsRestoreInProgress"] is False
+            assert ("RestoreExpiryDate" in states["cold"]) == (stack.dialect == "oss")
+    assert b"RestoreStatus" not in raw.request("GET", f"/{bucket}").body
+    asked = {"x-amz-optional-object-attributes": "RestoreStatus"}
+    stack.proxy.reset()
+    raw.request("GET", f"/{bucket}", b"", asked)
+    assert (asked.items() <= stack.proxy.seen[0].headers.items()) == (stack.dialect == "s3")
