@@ -1,12 +1,17 @@
 """The lock files leave nothing unpinned. `make lock` writes them."""
 
 import json
+import re
+import sys
 import tomllib
 from importlib.metadata import requires
 from pathlib import Path
 
+import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+
+from scripts.install_programs import read_pins
 
 ROOT = Path(__file__).parents[1]
 
@@ -44,6 +49,33 @@ def test_every_package_of_the_gateway_and_its_tests_is_pinned():
 def test_every_tool_is_pinned():
     wanted, pinned = listed("tests/tools/requirements.in"), listed("tests/tools/requirements.txt")
     assert names(wanted) - names(pinned) == set()
+
+
+def test_every_program_is_pinned_to_one_version():
+    pins = read_pins()
+    assert [pin for pin in pins if not re.fullmatch(r"\d+(\.\d+)+", pin.version)] == []
+    programs = [name for pin in pins for name in pin.programs]
+    assert sorted(programs) == sorted(set(programs))
+
+
+@pytest.mark.parametrize(
+    "pin", [pin for pin in read_pins() if pin.group == "test"], ids=lambda pin: pin.package
+)
+def test_the_venv_has_the_pinned_program_from_conda_forge(pin):
+    venv = Path(sys.prefix)
+    prefix = venv / "programs/test"
+    [file] = prefix.glob(f"conda-meta/{pin.package}-{pin.version}-*.json")
+    record = json.loads(file.read_text())
+    assert "conda-forge" in record["channel"]
+    for name in pin.programs:
+        assert f"bin/{name}" in record["files"]
+        assert (venv / "bin" / name).samefile(prefix / "bin" / name)
+
+
+@pytest.mark.parametrize("package", ["rclone", "s5cmd", "terraform"])
+def test_the_manual_names_the_pinned_version(package):
+    [version] = [pin.version for pin in read_pins() if pin.package == package]
+    assert f"(#{package}) | {version} |" in (ROOT / "docs/tools.md").read_text()
 
 
 def test_the_javascript_lock_has_hashes_and_works_with_any_registry():

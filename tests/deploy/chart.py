@@ -2,10 +2,13 @@
 
 import json
 import re
+import subprocess
+import tempfile
 from pathlib import Path
 
-import helm_python as helm
 import yaml
+
+from tests.support.process import BIN
 
 ROOT = Path(__file__).parents[2]
 CHART = ROOT / "helm"
@@ -66,11 +69,30 @@ def documented(language, heading=""):
     return re.search(f"```{language}\n(.*?)```", page[page.index(f"# {heading}") :], re.DOTALL)[1]
 
 
+class HelmError(Exception):
+    """Holds what Helm printed."""
+
+
+def helm(*arguments, layers=()):
+    """Helm's output. Each layer of values is a dict, or YAML that Helm itself reads and retypes."""
+    with tempfile.TemporaryDirectory() as home:
+        command = [BIN / "helm", *arguments]
+        for number, layer in enumerate(layers):
+            file = Path(home, f"{number}.yaml")
+            file.write_text(layer if isinstance(layer, str) else json.dumps(layer))
+            command.append(f"--values={file}")
+        # An empty home has no cluster and no plugins.
+        run = subprocess.run(command, env={"HOME": home}, capture_output=True, text=True)
+    if run.returncode:
+        raise HelmError(run.stdout + run.stderr)
+    return run.stdout
+
+
 def values(*overrides):
-    """The documented values under each override: a dict, or YAML that Helm itself reads."""
+    """The documented values under each override in YAML, to compare a release with."""
     merged = {}
     for layer in (documented("yaml"), *overrides):
-        merged = _merged(merged, helm.values_from_yaml(layer) if isinstance(layer, str) else layer)
+        merged = _merged(merged, yaml.safe_load(layer))
     return merged
 
 
@@ -82,12 +104,9 @@ def _merged(base, override):
 
 class Release:
     def __init__(self, *overrides, name="store"):
-        given = values(*overrides)
-        with helm.Chart.load(CHART) as chart:
-            chart.validate_schema(given)
-            files = chart.render(given, name=name, namespace="storage")
-        texts = [text for path, text in files.items() if path.endswith(".yaml")]
-        self.manifests = [each for text in texts for each in yaml.safe_load_all(text) if each]
+        layers = documented("yaml"), *overrides
+        text = helm("template", name, CHART, "--namespace=storage", layers=layers)
+        self.manifests = [each for each in yaml.safe_load_all(text) if each]
         self.deployment = self.find("Deployment")
         self.template = self.deployment["spec"]["template"]
         self.pod = self.template["spec"]

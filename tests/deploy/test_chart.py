@@ -2,16 +2,23 @@
 
 import tomllib
 
-import helm_python as helm
 import kubernetes_validate
 import pytest
 import yaml
 
 from gateway.config.schema import LimitSettings, Settings
-from tests.deploy.chart import CHART, EVERY_OPTION, ROOT, Release, documented, values
+from tests.deploy.chart import (
+    CHART,
+    EVERY_OPTION,
+    ROOT,
+    HelmError,
+    Release,
+    documented,
+    helm,
+    values,
+)
 
 CUSTOM_KINDS = {"ServiceMonitor", "PrometheusRule"}
-WARNING = 2
 ETCD = "endpoints: ['https://etcd:2379']"
 
 
@@ -31,10 +38,10 @@ def selects(selector, manifest):
 
 @pytest.mark.parametrize("overrides", [{}, EVERY_OPTION], ids=["example", "every option"])
 def test_helm_lint_has_no_warning(overrides):
-    report = helm.lint(CHART, values(overrides), strict=True, kube_version="v1.30.0")
-    assert report["total_charts_linted"] == 1
-    assert not report["errors"]
-    assert not [each for each in report["messages"] or () if each["severity"] >= WARNING]
+    layers = documented("yaml"), overrides
+    report = helm("lint", CHART, "--strict", "--kube-version=v1.30.0", layers=layers)
+    assert "1 chart(s) linted, 0 chart(s) failed" in report
+    assert "[ERROR]" not in report and "[WARNING]" not in report
 
 
 @pytest.mark.parametrize("version", ["1.25", "1.37"])
@@ -148,7 +155,7 @@ def test_numbers_reach_the_gateway_as_written():
     ],
 )
 def test_a_mistake_stops_the_render(override, message):
-    with pytest.raises(helm.HelmError, match=message):
+    with pytest.raises(HelmError, match=message):
         Release(override)
 
 
@@ -217,7 +224,7 @@ def test_no_secret_setting_reaches_the_config_map():
     assert secret_settings == {*holding(""), "access_key"}  # which only names a key
     for name in holding(""):
         for plain, hidden in zip(holding("plain")[name], holding("${HIDDEN}")[name], strict=True):
-            with pytest.raises(helm.HelmError, match="stored in a ConfigMap"):
+            with pytest.raises(HelmError, match="stored in a ConfigMap"):
                 Release({"config": plain})
             assert "${HIDDEN}" in Release({"config": hidden}).settings_text
 
@@ -305,8 +312,8 @@ def test_the_documented_network_policy_is_valid():
 
 
 def test_default_values_ask_for_an_image():
-    with helm.Chart.load(CHART) as chart, pytest.raises(helm.HelmError, match="build the Docker"):
-        chart.render({})
+    with pytest.raises(HelmError, match="build the Docker"):
+        helm("template", CHART)
 
 
 def test_an_existing_secret_replaces_the_charts():

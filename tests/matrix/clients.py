@@ -16,7 +16,7 @@ from tests.clients.snippets import BUCKET, snippet
 from tests.support.uploads import MIB
 from tests.tools import registry
 from tests.tools.harness import PYTHON as TOOLS_PYTHON
-from tests.tools.harness import python_tool
+from tests.tools.harness import python_tool, terraform_in
 
 DOOMED = ("folder/a", "folder/b")
 _JS = Path(__file__).parents[1] / "clients" / "js"
@@ -94,9 +94,7 @@ def _terraform_apply(place):
     """Its state holds the file, and so goes in parts."""
     output = 'output "large" {\n  value = filebase64("file")\n  sensitive = true\n}\n'
     (place.home / "main.tf").write_text(place.setup("Terraform") + output)
-    terraform = python_tool(
-        place.home, "tests.tools.steps.terraform", "export CHECKPOINT_DISABLE=1"
-    )
+    terraform = terraform_in(place.home)
     terraform("init", "-no-color")
     # Its lock file needs the gateway's `locks`, which are not a default.
     return terraform.attempt("apply", "-no-color", "-auto-approve", "-lock=false")

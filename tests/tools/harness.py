@@ -1,4 +1,4 @@
-"""Runs the tools from PyPI in their own venv, and makes two of their writes race."""
+"""Runs Terraform and the tools in their own venv, and makes two of their writes race."""
 
 import asyncio
 import json
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tests.clients.harness import Tool
 from tests.clients.snippets import snippet
+from tests.support.process import BIN
 
 ROOT = Path(__file__).parents[2]
 PYTHON = ROOT / ".venv-tools" / "bin" / "python"
@@ -14,9 +15,15 @@ PYTHON = ROOT / ".venv-tools" / "bin" / "python"
 LOST_PUT = {("PutObject", "PreconditionFailed"), ("PutObject", "ConditionalRequestConflict")}
 
 
-def python_tool(home, module, exports=""):
+def python_tool(home, module):
     assert PYTHON.exists(), "`make test-tools` installs the tools"
-    return Tool(home, "env", f"PYTHONPATH={ROOT}", PYTHON, "-m", module, exports=exports)
+    return Tool(home, "env", f"PYTHONPATH={ROOT}", PYTHON, "-m", module)
+
+
+def terraform_in(home):
+    assert (BIN / "terraform").exists(), "`make test-tools` installs Terraform"
+    # Or it would ask HashiCorp for a newer version.
+    return Tool(home, BIN / "terraform", exports="export CHECKPOINT_DISABLE=1")
 
 
 class Steps:

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from tests.clients.snippets import snippet
 from tests.support.process import wait_until
-from tests.tools.harness import python_tool
+from tests.tools.harness import terraform_in
 
 # A built-in resource, so that no provider is downloaded. Making it lasts until the test says so.
 RESOURCES = """
@@ -22,7 +22,7 @@ resource "terraform_data" "note" {
 
 def test_a_held_lock_stops_a_second_run(cloud, home):
     cloud.expected_refusals |= {("PutObject", "PreconditionFailed"), ("GetObject", "NoSuchKey")}
-    terraform = python_tool(home, "tests.tools.steps.terraform", "export CHECKPOINT_DISABLE=1")
+    terraform = terraform_in(home)
     backend = snippet("Terraform", cloud.url, cloud.make_bucket())
     for author in ("first", "second"):
         (home / author).mkdir()
