@@ -1,10 +1,11 @@
 """The lock files leave nothing unpinned. `make lock` writes them."""
 
+import ast
 import json
 import re
 import sys
 import tomllib
-from importlib.metadata import requires
+from importlib.metadata import packages_distributions, requires
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,29 @@ def test_every_package_of_the_gateway_and_its_tests_is_pinned():
     pinned = names(listed("constraints.txt"))
     # Every venv is born with pip and, before Python 3.12, setuptools.
     assert names(with_dependencies(direct)) - pinned - {"pip", "setuptools"} == set()
+
+
+def imported_by(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield node.module
+
+
+def test_every_package_that_the_gateway_imports_is_declared():
+    """One that only comes with another package can go, or change, with that one's next release."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared, providers = names(map(Requirement, project["dependencies"])), packages_distributions()
+    files = (ROOT / "gateway").rglob("*.py")
+    modules = {name.partition(".")[0] for file in files for name in imported_by(file)}
+    assert "aiohttp" in modules
+    undeclared = {
+        module
+        for module in modules - sys.stdlib_module_names - {"gateway"}
+        if declared.isdisjoint(map(canonicalize_name, providers.get(module, ())))
+    }
+    assert undeclared == set()
 
 
 def test_every_tool_is_pinned():
