@@ -93,3 +93,14 @@ def test_endpoints_of_two_clusters(check_locks, tmp_path):
         assert [each.call("kv/range", everything).get("kvs") for each in (one, two)] == [None, None]
     assert problem["text"].startswith("A second taker got a lock that was held.")
     assert "one cluster" in problem["advice"]
+
+
+@pytest.mark.parametrize("login", [{}, {"user": "gateway", "password": PASSWORD}])
+def test_etcd_3_4_started_with_a_config_file_has_its_json_api_off(check_locks, tmp_path, login):
+    with Etcd(tmp_path / "off", config_file=True) as etcd:
+        problem = check_locks(etcd=etcd.settings | login).problem
+    assert problem["cause"] == "lock_store"
+    assert "enable-grpc-gateway" in problem["text"]
+    assert "`enable-grpc-gateway: true`" in problem["advice"]
+    with Etcd(tmp_path / "on", config_file=True, flags=["--enable-grpc-gateway=true"]) as etcd:
+        assert check_locks(etcd=etcd.settings | login).code == 0

@@ -145,6 +145,15 @@ def test_cos_signatures_end_within_the_lease(stack, site, skew):
 
 
 @pytest.mark.on("oss")
+def test_the_log_names_the_option_that_turns_on_etcds_json_api(stack, site, tmp_path, capsys):
+    """etcd 3.4 has the API off when it is started with `--config-file`."""
+    with Etcd(tmp_path / "etcd", config_file=True) as etcd:
+        replica = site.replica(locks={"etcd": etcd.settings})
+        assert replica.put("k", b"new").outcome == (503, "ServiceUnavailable")
+    assert re.search("lock_store_down.*enable-grpc-gateway", capsys.readouterr().err)
+
+
+@pytest.mark.on("oss")
 def test_with_etcd_down_writes_get_503_and_reads_go_on(stack, site, tmp_path):
     with Etcd(tmp_path / "etcd") as etcd:
         locks = {"etcd": etcd.settings, "wait_seconds": 0.2}

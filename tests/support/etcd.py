@@ -18,17 +18,17 @@ USER, PASSWORD, ROOT_PASSWORD = "gateway", "etcd-pass-4f1c", "root-pass-9b2e"
 class Member:
     """One process. Keeps its ports and its data when it is started again."""
 
-    def __init__(self, folder, name, scheme):
+    def __init__(self, folder, name, scheme, config_file):
         self.name, self.process, self.flags = name, None, []
         self.url = f"{scheme}://127.0.0.1:{free_port()}"
         self.peer_url = f"http://127.0.0.1:{free_port()}"
         self.data, self.log_file = folder / name, folder / f"{name}.log"
+        self.config_file = folder / f"{name}.yaml" if config_file else None
 
     def launch(self):
         if self.is_running():
             return
-        command = [
-            BIN / "etcd",
+        flags = [
             f"--name={self.name}",
             f"--data-dir={self.data}",
             f"--listen-client-urls={self.url}",
@@ -37,6 +37,11 @@ class Member:
             f"--initial-advertise-peer-urls={self.peer_url}",
             *self.flags,
         ]
+        if self.config_file:
+            lines = (flag.removeprefix("--").replace("=", ": ", 1) for flag in flags)
+            self.config_file.write_text("\n".join(lines))
+            flags = [f"--config-file={self.config_file}"]
+        command = [BIN / "etcd", *flags]
         with self.log_file.open("ab") as log:
             self.process = subprocess.Popen(command, stdout=log, stderr=log, env={})
 
@@ -58,13 +63,18 @@ class Member:
 
 
 class Etcd:
-    """`tls` also demands a client certificate; `auth` makes a user who has only the prefix."""
+    """`tls` also demands a client certificate; `auth` makes a user who has only the prefix.
 
-    def __init__(self, folder, members=1, tls=False, auth=False, flags=()):
+    With `config_file`, the flags go into a file. That works only without `tls`.
+    """
+
+    def __init__(self, folder, members=1, tls=False, auth=False, flags=(), config_file=False):
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
         scheme = "https" if tls else "http"
-        self.members = [Member(self.folder, f"etcd{n}", scheme) for n in range(members)]
+        self.members = [
+            Member(self.folder, f"etcd{n}", scheme, config_file) for n in range(members)
+        ]
         self.urls = [member.url for member in self.members]
         self.url = self.urls[0]
         self.settings = {"endpoints": self.urls}

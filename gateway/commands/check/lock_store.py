@@ -33,6 +33,12 @@ _ETCD_CAUSES = {
         "Set locks.etcd.ca_file to the authority that signed etcd's certificate, which must name "
         "the endpoint's host. Check cert_file and key_file if etcd demands a client certificate.",
     ),
+    "enable-grpc-gateway": (
+        "lock_store",
+        "Turn on etcd's JSON API. etcd 3.4 started with --config-file has it off unless that file "
+        "says `enable-grpc-gateway: true`. If it is on, check that locks.etcd.endpoints names "
+        "etcd's client port.",
+    ),
     "space exceeded": (
         "lock_store",
         "etcd is full. Compact and defragment it, disarm its alarm, and turn on auto-compaction.",

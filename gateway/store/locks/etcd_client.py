@@ -61,6 +61,11 @@ def read_password(settings: EtcdSettings) -> str:
     return password
 
 
+def _foreign_reply(status: int) -> str:
+    text = f"HTTP {status}, and not a reply of etcd's v3 JSON API"
+    return f"{text}, which needs etcd's enable-grpc-gateway" if status == 404 else text
+
+
 class EtcdClient:
     def __init__(self, settings: EtcdSettings) -> None:
         self._settings = settings
@@ -141,7 +146,7 @@ class EtcdClient:
         if not isinstance(reply, dict):
             if body.startswith(b"CommonName"):
                 raise _Failed("with users enabled, the client certificate must have no common name")
-            raise _Failed(f"HTTP {response.status}, and not a reply of etcd's v3 JSON API")
+            raise _Failed(_foreign_reply(response.status))
         # A streaming method wraps its reply, and its error too.
         reply = reply.get("result", reply)
         if response.status == 200 and isinstance(reply, dict) and "header" in reply:
@@ -150,7 +155,7 @@ class EtcdClient:
         message = fault.get("message") if isinstance(fault, dict) else fault
         if "requested lease not found" in str(message):
             raise LeaseGone("etcd no longer has the lease")
-        raise _Failed(message or f"HTTP {response.status}, and not a reply of etcd's v3 JSON API")
+        raise _Failed(message or _foreign_reply(response.status))
 
     def _describe(self, error: Exception) -> str:
         if isinstance(error, _Failed):
