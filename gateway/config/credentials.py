@@ -62,7 +62,8 @@ def _source_url(value: SecretStr) -> SecretStr:
 
 ProxySetting = Annotated[SecretStr, AfterValidator(_proxy)]
 _Word = Annotated[str, matching(r"[!-~]+", "ASCII text without whitespace")]
-_SessionName = Annotated[str, matching(r"[A-Za-z0-9.@_-]{2,64}", "2 to 64 of A-Z a-z 0-9 . @ _ -")]
+SESSION_NAME, SESSION_NAME_RULE = r"[A-Za-z0-9.@_-]{2,64}", "2 to 64 of A-Z a-z 0-9 . @ _ -"
+_SessionName = Annotated[str, matching(SESSION_NAME, SESSION_NAME_RULE)]
 
 
 class SourceSettings(Section):

@@ -36,8 +36,8 @@ def unused_proxy_variable(settings: BackendSettings, scheme: str) -> str | None:
 
 
 def _variable(name: str) -> tuple[str, str]:
-    """Lower case wins, as in curl."""
-    name = name if name in os.environ else name.upper()
+    """Lower case wins unless it is empty: images often define these variables with no value."""
+    name = name if os.environ.get(name, "").strip() else name.upper()
     return name, os.environ.get(name, "").strip()
 
 

@@ -349,3 +349,47 @@ def test_oidc_takes_what_the_cluster_puts_into_the_pods_environment(lab, monkeyp
     for variable, name in zip(POD_VARIABLES[cloud].split(), names, strict=True):
         monkeypatch.setenv(variable, settings["credentials"].pop(name))
     assert with_backend(lab, settings, Backend.list_buckets) == []
+
+
+@pytest.mark.parametrize(("variable", "setting"), [(ROLE, {}), ("another-role", {"role": ROLE})])
+def test_alibabas_variable_names_the_instances_role_unless_the_setting_does(
+    lab, monkeypatch, variable, setting
+):
+    monkeypatch.setenv("ALIBABA_CLOUD_ECS_METADATA", variable)
+    service = KeyService(lab, lab.vendor("oss"))
+    assert with_backend(lab, service.backend("instance", **setting), Backend.list_buckets) == []
+    assert service.requests == 2  # the token and the key, but not the role's name
+
+
+@pytest.mark.parametrize("variable", ["IMDSV1_DISABLED", "IMDSV1_DISABLE"])
+def test_alibabas_variable_forbids_asking_the_metadata_service_without_a_token(
+    lab, monkeypatch, variable
+):
+    monkeypatch.setenv(f"ALIBABA_CLOUD_{variable}", "TRUE")
+    hardened, plain = KeyService(lab, lab.vendor("oss")), KeyService(lab, lab.vendor("oss"))
+    plain.hardened = False
+    assert with_backend(lab, hardened.backend("instance"), Backend.list_buckets) == []
+    cause = why_no_key(lab, plain.backend("instance"))
+    assert f"no metadata token (status 404), and ALIBABA_CLOUD_{variable} forbids" in cause
+    assert not plain.issued
+    monkeypatch.setenv(f"ALIBABA_CLOUD_{variable}", "false")
+    assert with_backend(lab, plain.backend("instance"), Backend.list_buckets) == []
+
+
+@pytest.mark.parametrize("source", ["oidc", "assume_role"])
+@pytest.mark.parametrize(
+    ("cloud", "variable", "setting", "sent"),
+    [
+        ("oss", "from-the-pod", {}, "from-the-pod"),
+        ("oss", "from-the-pod", {"session_name": "s3-gateway"}, "s3-gateway"),
+        ("oss", "", {}, "s3-gateway"),
+        ("cos", "from-the-pod", {}, "s3-gateway"),
+    ],
+)
+def test_alibabas_variable_names_the_session_unless_the_setting_does(
+    lab, monkeypatch, source, cloud, variable, setting, sent
+):
+    monkeypatch.setenv("ALIBABA_CLOUD_ROLE_SESSION_NAME", variable)
+    service = KeyService(lab, lab.vendor(cloud))
+    assert with_backend(lab, service.backend(source, **setting), Backend.list_buckets) == []
+    assert service.session_names == [sent]

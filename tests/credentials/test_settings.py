@@ -151,3 +151,43 @@ def test_a_variable_that_a_backend_ignores_is_reported(monkeypatch):
     monkeypatch.setenv("HTTPS_PROXY", "http://proxy.test")
     assert unused_proxy_variable(plain, "https") == "HTTPS_PROXY"
     assert unused_proxy_variable(plain, "http") is unused_proxy_variable(using, "https") is None
+
+
+@pytest.mark.parametrize("blank", ["", " "])
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_an_empty_lower_case_proxy_variable_does_not_hide_the_upper_case_one(
+    monkeypatch, scheme, blank
+):
+    upper = f"{scheme.upper()}_PROXY"
+    monkeypatch.setenv(f"{scheme}_proxy", blank)
+    monkeypatch.setenv(upper, "http://upper.test")
+    assert str(choice("env", scheme).url) == "http://upper.test"
+    assert unused_proxy_variable(BackendSettings(**backend(**KEY)), scheme) == upper
+
+
+def test_an_empty_lower_case_no_proxy_does_not_hide_the_upper_case_one(monkeypatch):
+    monkeypatch.setenv("HTTPS_PROXY", "http://proxy.test")
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("NO_PROXY", "oss.test")
+    assert not choice("env").applies_to("oss.test", 443)
+    assert choice("env").applies_to("cos.test", 443)
+
+
+@pytest.mark.parametrize(
+    ("credentials", "place"), [(INSTANCE, "credentials"), (ROLE | {"via": INSTANCE}, "via")]
+)
+def test_alibabas_variable_turns_the_metadata_service_off(load, monkeypatch, credentials, place):
+    monkeypatch.setenv("ALIBABA_CLOUD_ECS_METADATA_DISABLED", "True")
+    with pytest.raises(ConfigError, match=f"{place}.source: .*ALIBABA_CLOUD_ECS_METADATA_DISABLED"):
+        load(backend(credentials=credentials))
+    assert load(backend("cos", credentials=credentials)).credentials
+    assert load(backend(credentials=OIDC)).credentials
+    monkeypatch.setenv("ALIBABA_CLOUD_ECS_METADATA_DISABLED", "false")
+    assert load(backend(credentials=credentials)).credentials
+
+
+def test_a_session_name_from_alibabas_variable_is_checked_if_it_is_used(load, monkeypatch):
+    monkeypatch.setenv("ALIBABA_CLOUD_ROLE_SESSION_NAME", "two words")
+    with pytest.raises(ConfigError, match=r"session_name: .*ROLE_SESSION_NAME.* must be 2 to 64"):
+        load(backend(credentials=OIDC))
+    assert load(backend(credentials=OIDC | {"session_name": "mine"})).credentials

@@ -47,6 +47,7 @@ class KeyService:
         self.vendor, self.cloud, self.life = vendor, vendor.dialect, life
         self.issued = []  # access keys
         self.requests = 0
+        self.session_names = []
         self.mishaps = []  # each answers one request for a key in the service's place
         self.is_down = False
         self.open = asyncio.Event()  # requests wait while it is clear
@@ -135,6 +136,7 @@ class KeyService:
         require(fields.get("RoleArn") == ROLE_ARNS[self.cloud], code)
         require(fields.get("ExternalId") == self.external_id, code)
         require(fields.get("RoleSessionName"), "InvalidParameter")
+        self.session_names.append(fields["RoleSessionName"])
         require(900 <= int(fields.get("DurationSeconds", 3600)) <= 43200, "InvalidParameter")
 
     async def _tencent(self, request):

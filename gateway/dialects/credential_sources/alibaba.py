@@ -2,17 +2,20 @@
 
 import base64
 import hmac
+import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from gateway.config.access_keys import Credentials
-from gateway.config.credentials import SourceSettings
+from gateway.config.credentials import SESSION_NAME, SESSION_NAME_RULE, SourceSettings
+from gateway.config.values import SettingError
 from gateway.dialects.credential_sources.base import (
     CredentialSource,
     Dialogue,
     Proof,
+    SourceError,
     TemporaryCredentials,
     first_line,
     read_json,
@@ -25,6 +28,8 @@ from gateway.dialects.wire import Reply
 from gateway.s3.request import escape
 
 _METADATA_TOKEN = "x-aliyun-ecs-metadata-token"
+# Alibaba's library reads the first spelling, and its manual gives both.
+_DEMANDS_FOR_A_TOKEN = ("ALIBABA_CLOUD_IMDSV1_DISABLED", "ALIBABA_CLOUD_IMDSV1_DISABLE")
 _FORM = {"content-type": "application/x-www-form-urlencoded"}
 
 
@@ -55,8 +60,19 @@ def _read_flat(reply: Reply) -> TemporaryCredentials:
     return _temporary_credentials(document)
 
 
+def _is_on(environment: Mapping[str, str], variable: str) -> bool:
+    return environment.get(variable, "").lower() == "true"
+
+
 class InstanceRole(CredentialSource):
     is_local = True
+
+    def __init__(
+        self, settings: SourceSettings, region: str, environment: Mapping[str, str]
+    ) -> None:
+        super().__init__(settings, region, environment)
+        if _is_on(environment, variable := "ALIBABA_CLOUD_ECS_METADATA_DISABLED"):
+            raise SettingError(f"cannot be instance while {variable} is true", "source")
 
     def _default_url(self) -> str:
         return "http://100.100.100.200"
@@ -65,10 +81,19 @@ class InstanceRole(CredentialSource):
         # A hardened instance demands this token, and the others do without it.
         lifetime = {f"{_METADATA_TOKEN}-ttl-seconds": "21600"}
         question = self._question("PUT", "/latest/api/token", lifetime)
-        token = first_line((yield question._replace(is_optional=True)))
+        demand = next(
+            (name for name in _DEMANDS_FOR_A_TOKEN if _is_on(self._environment, name)), ""
+        )
+        reply = yield question._replace(is_optional=not demand)
+        token = first_line(reply)
+        if demand and not token:
+            raise SourceError(
+                f"no metadata token (status {reply.status}), and {demand} forbids going without"
+            )
         headers = {_METADATA_TOKEN: token} if token else {}
         folder = "/latest/meta-data/ram/security-credentials/"
-        return _read_flat((yield from self._ask_for_role(folder, headers)))
+        role = self._variable("ALIBABA_CLOUD_ECS_METADATA")
+        return _read_flat((yield from self._ask_for_role(folder, headers, role)))
 
 
 class CredentialsUri(CredentialSource):
@@ -82,10 +107,22 @@ class CredentialsUri(CredentialSource):
 
 
 class _TokenService(CredentialSource):
+    def __init__(
+        self, settings: SourceSettings, region: str, environment: Mapping[str, str]
+    ) -> None:
+        super().__init__(settings, region, environment)
+        self._session_name = settings.session_name
+        variable = "ALIBABA_CLOUD_ROLE_SESSION_NAME"
+        if "session_name" not in settings.model_fields_set and (name := self._variable(variable)):
+            if not re.fullmatch(SESSION_NAME, name):
+                cause = f"comes from {variable}, and must be {SESSION_NAME_RULE}"
+                raise SettingError(cause, "session_name")
+            self._session_name = name
+
     def _default_url(self) -> str:
         if not (region := self._environment.get("ALIBABA_CLOUD_STS_REGION")):
             return "https://sts.aliyuncs.com"
-        in_vpc = self._environment.get("ALIBABA_CLOUD_VPC_ENDPOINT_ENABLED", "").lower() == "true"
+        in_vpc = _is_on(self._environment, "ALIBABA_CLOUD_VPC_ENDPOINT_ENABLED")
         return f"https://{'sts-vpc' if in_vpc else 'sts'}.{region}.aliyuncs.com"
 
     def _call(
@@ -98,7 +135,7 @@ class _TokenService(CredentialSource):
             "Timestamp": f"{datetime.fromtimestamp(proof.now, UTC):%Y-%m-%dT%H:%M:%SZ}",
         }
         form = fields | {
-            "RoleSessionName": self.settings.session_name,
+            "RoleSessionName": self._session_name,
             "DurationSeconds": str(self.settings.duration_seconds),
         }
         if credentials:

@@ -72,8 +72,11 @@ class CredentialSource(ABC):
     @abstractmethod
     def dialogue(self, proof: Proof) -> Dialogue: ...
 
+    def _variable(self, name: str) -> str:
+        return self._environment.get(name, "").strip()
+
     def _required(self, setting: str, variable: str) -> str:
-        if value := getattr(self.settings, setting) or self._environment.get(variable, "").strip():
+        if value := getattr(self.settings, setting) or self._variable(variable):
             return str(value)
         raise SettingError(f"is required, since {variable} is not set", setting)
 
@@ -85,10 +88,10 @@ class CredentialSource(ABC):
         return Question(SignedRequest(method, target, all_headers), body)
 
     def _ask_for_role(
-        self, folder: str, headers: Mapping[str, str] = {}
+        self, folder: str, headers: Mapping[str, str] = {}, default_role: str = ""
     ) -> Generator[Question, Reply, Reply]:
         """Both vendors' metadata services list the role in a folder, with its key below."""
-        role = self.settings.role
+        role = self.settings.role or default_role
         if not role:
             listing = yield self._question("GET", folder, headers)
             role = first_line(listing)
