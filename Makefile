@@ -22,7 +22,7 @@ ifeq ($(MAKECMDGOALS),simulate)
 MAKEFLAGS += --question
 endif
 
-.PHONY: demo test test-wide lint test-slow test-tools test-matrix simulate simulate-long bench lock
+.PHONY: demo test test-wide lint test-slow test-tools test-matrix test-stores test-live simulate simulate-long bench lock
 
 demo: $(VENV)/.runtime
 	$(BIN)/s3-gateway demo
@@ -50,6 +50,15 @@ test-tools: $(VENV)/.test $(VENV)/.terraform $(TOOLS_VENV)/.installed
 test-matrix: $(VENV)/.test $(VENV)/.terraform $(TOOLS_VENV)/.installed $(JS)/node_modules/.package-lock.json
 	scripts/install-debian awscli docker-registry ruby-aws-sdk-s3
 	$(BIN)/pytest -n 9 --dist worksteal tests/matrix
+
+test-stores: $(VENV)/.test $(VENV)/.stores
+	scripts/install-debian radosgw ceph-mon ceph-osd
+	$(BIN)/pytest -n 2 --stores tests/behaviour tests/stores
+
+# With exec, the SIGTERM that make passes on reaches the run, which then cleans up.
+test-live: $(VENV)/.packages
+	@exec $(BIN)/python -m tests.live --config="$$CONFIG" --bucket="$$BUCKET" \
+		--report="$$REPORT" --store="$$STORE" --only="$$ONLY"
 
 simulate:
 	+@MAKEFLAGS= $(MAKE) --silent PYTHON=$(PYTHON) $(VENV)/.packages || exit 2

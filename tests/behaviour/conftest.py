@@ -21,7 +21,7 @@ def _targets(config):
     if TARGETS not in config.stash:
         config.stash[TARGETS] = real_stores() if config.getoption("stores") else emulated()
     given = config.stash[TARGETS]
-    direct = [each.without_gateway() for each in given if each.store]
+    direct = [each.without_gateway() for each in given if each.store and each.is_ours]
     return {each.name: each for each in given + direct}
 
 
@@ -81,7 +81,8 @@ def pytest_runtest_makereport(item, call):
         return report
     expected = limit.directly if target.is_direct else limit.through_gateway or limit.directly
     if report.passed:
-        report.outcome, report.longrepr = "failed", f"Passed, though listed as: {limit.reason}"
+        if target.is_ours:
+            report.outcome, report.longrepr = "failed", f"Passed, though listed as: {limit.reason}"
     elif re.search(expected, call.excinfo.exconly()):
         report.outcome, report.wasxfail = "skipped", limit.reason
     else:

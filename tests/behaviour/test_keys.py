@@ -28,8 +28,8 @@ def test_a_key_is_put_copied_and_deleted(place, name):
     assert place.read(name) == b"put"
     place.copy(name, "copy")
     assert place.read("copy") == b"put"
-    named = [{"Key": place.key(name)}]
-    assert place.delete_many(named)["Deleted"] == named
+    [deleted] = place.delete_many([{"Key": place.key(name)}])["Deleted"]
+    assert deleted["Key"] == place.key(name)
     assert refusal(place.get, name) == (404, "NoSuchKey")
 
 

@@ -73,6 +73,8 @@ class Target:
     start: Callable
     store: str = ""  # its name in the table of limits
     is_direct: bool = False
+    # False for somebody's own store. It is reached only by a gateway, and may be of any version.
+    is_ours: bool = True
 
     def without_gateway(self):
         return replace(self, name=f"{self.name}_directly", is_direct=True)
