@@ -22,8 +22,8 @@ HOST = "127.0.0.1"
 SETTINGS = {
     "ceph": {"honours_conditions": False},
     "minio": {"honours_conditions": False},
-    "seaweedfs": {},
-    "rclone": {"honours_conditions": False},
+    "seaweedfs": {"sorts_listings": False},
+    "rclone": {"honours_conditions": False, "sorts_listings": False},
 }
 STORES = tuple(SETTINGS)
 
