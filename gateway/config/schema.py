@@ -88,6 +88,7 @@ class BackendSettings(AccessKeySettings):
     listings: Annotated[Literal["strong", "eventual"], Lower] | None = None
     listing_wait_seconds: Seconds | None = None
     signature: Annotated[Literal["v4", "v1"], Lower] | None = None
+    sorts_listings: bool | None = None
     sparse_parts: Annotated[Literal["forward", "stage"], Lower] | None = None
 
     @property
@@ -108,7 +109,7 @@ class BackendSettings(AccessKeySettings):
 
 DIALECT_OPTIONS = (
     *("addressing", "appid", "cnames", "create_only", "honours_conditions", "listings"),
-    *("listing_wait_seconds", "signature", "sparse_parts"),
+    *("listing_wait_seconds", "signature", "sorts_listings", "sparse_parts"),
 )
 
 

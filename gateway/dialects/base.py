@@ -3,16 +3,17 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from contextlib import suppress
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from yarl import URL
 
 from gateway.config.access_keys import Credentials
 from gateway.config.schema import DIALECT_OPTIONS, BackendSettings
 from gateway.config.values import SettingError
-from gateway.dialects import faults
+from gateway.dialects import faults, reply_rules
 from gateway.dialects.capabilities import Capabilities
-from gateway.dialects.faults import ErrorTable, VendorError, bad_reply
+from gateway.dialects.faults import ErrorInside, ErrorTable, VendorError, bad_reply
 from gateway.dialects.header_map import HeaderMap
 from gateway.dialects.keys import refused_key
 from gateway.dialects.wire import Call, Reply, SignedRequest
@@ -22,6 +23,7 @@ from gateway.s3.errors import ERRORS, S3Error, not_implemented
 from gateway.s3.model import (
     NO_ENCRYPTION,
     UNCONDITIONAL,
+    UNKNOWN_DATE,
     Attributes,
     Deleted,
     Encryption,
@@ -38,6 +40,8 @@ from gateway.s3.model import (
     Written,
 )
 from gateway.s3.request import escape, escape_path
+
+T = TypeVar("T")
 
 _HOST_LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
 
@@ -56,11 +60,6 @@ def lacking(what: str) -> S3Error:
 def no_content(reply: Reply) -> None:
     if reply.body.strip():
         raise bad_reply("a reply that should be empty has a body")
-
-
-def deleted(reply: Reply) -> None:
-    if reply.status != 204:
-        raise bad_reply(f"a delete was answered with status {reply.status}")
 
 
 class Dialect(ABC):
@@ -134,22 +133,29 @@ class Dialect(ABC):
         return SignedRequest(call.method, path, headers)
 
     def request_id(self, reply: Reply) -> str:
-        return faults.safe_word(reply.headers.get(f"{self.header_map.prefix}request-id"))
+        ids = reply.headers.get(f"{self.header_map.prefix}request-id", "")
+        return faults.safe_word(ids.partition(",")[0])  # a proxy may have added its own
+
+    def result(self, call: Call[T], reply: Reply, request_id: str) -> T:
+        """What the reply says, as far as it is to be believed. An error in it is raised."""
+        if 200 <= reply.status < 300:
+            version_id = self.header_map.to_version_id(reply.headers)
+            with suppress(ErrorInside):
+                return reply_rules.believed(call, reply, request_id, version_id)
+        raise self.error(call, reply)
 
     def error(self, call: Call[Any], reply: Reply) -> VendorError:
         code, request_id = self._read_error(reply)
-        is_html = "html" in reply.headers.get("content-type", "")
-        is_page = not code and (reply.body.strip() or (is_html and not self.request_id(reply)))
-        is_vendors = code in self.errors or code in ERRORS or request_id or self.request_id(reply)
-        # A HEAD cannot have a code. `Upstream` confirms its 404 with a GET.
-        is_foreign = is_page or (reply.status == 404 and call.method != "HEAD" and not is_vendors)
-        if is_foreign and 400 <= reply.status < 500 and reply.status != 429:
-            # A proxy's 404 page does not mean that the object is gone.
-            return bad_reply(f"status {reply.status} came from something other than the vendor")
         not_found = "NoSuchKey" if call.key else "NoSuchBucket"
         if "uploadId" in call.query:
             not_found = "NoSuchUpload"
         error = faults.translate(self.errors, reply.status, code, not_found)
+        is_vendors = code in self.errors or code in ERRORS or request_id or self.request_id(reply)
+        if doubt := reply_rules.doubt_about(error, call, reply, bool(is_vendors)):
+            return bad_reply(doubt)
+        if error.code == "NoSuchKey" and "uploadId" in call.query and call.name != "UploadPartCopy":
+            # The upload is all that such a call can miss, whatever the store calls it.
+            error = VendorError("NoSuchUpload", vendor_code=code, vendor_status=reply.status)
         if error.is_immutable and self._guard_header in call.headers:
             error = VendorError("PreconditionFailed", vendor_code=code, vendor_status=reply.status)
         if error.code == "InvalidTag" and self.tag_rules:
@@ -209,6 +215,11 @@ class Dialect(ABC):
     def _version_query(self, ref: ObjectRef) -> dict[str, str]:
         return {"versionId": ref.version_id} if ref.version_id else {}
 
+    def _bucket_entry(self, name: str, created: str) -> Entry:
+        if not name.strip():
+            raise bad_reply("a bucket is listed without its name")
+        return Entry(name.strip(), self.read_date(created) if created.strip() else UNKNOWN_DATE)
+
     def _read_info(self, reply: Reply) -> ObjectInfo:
         return self.header_map.to_info(reply)
 
@@ -223,7 +234,7 @@ class Dialect(ABC):
         return Call("CreateBucket", "PUT", no_content, bucket, headers=headers)
 
     def delete_bucket(self, bucket: str) -> Call[None]:
-        return Call("DeleteBucket", "DELETE", deleted, bucket)
+        return Call("DeleteBucket", "DELETE", no_content, bucket)
 
     def head_object(
         self, bucket: str, ref: ObjectRef, encryption: Encryption = NO_ENCRYPTION
@@ -262,11 +273,15 @@ class Dialect(ABC):
     def add_md5(self, call: Call[Any], digest: bytes) -> None:
         call.headers["content-md5"] = self._md5_header(digest)
 
+    def add_sha256(self, call: Call[Any], digest: bytes) -> None:
+        """For a vendor that checks a streamed body against it."""
+        return
+
     def delete_object(
         self, bucket: str, ref: ObjectRef, condition: WriteCondition = UNCONDITIONAL
     ) -> Call[Deleted]:
         def read(reply: Reply) -> Deleted:
-            deleted(reply)
+            no_content(reply)
             prefix = self.header_map.prefix
             is_marker = reply.headers.get(f"{prefix}delete-marker") == "true"
             version_id = self.header_map.to_version_id(reply.headers)
@@ -276,7 +291,8 @@ class Dialect(ABC):
         return Call("DeleteObject", "DELETE", read, bucket, ref.key, query, headers)
 
     def abort_upload(self, upload: Upload) -> Call[None]:
-        return Call("AbortMultipartUpload", "DELETE", deleted, *upload[:2], {"uploadId": upload.id})
+        query = {"uploadId": upload.id}
+        return Call("AbortMultipartUpload", "DELETE", no_content, *upload[:2], query)
 
     # Operations that every dialect must spell
 

@@ -30,6 +30,9 @@ class Capabilities:
     merges_slashes: bool = False
     # Some buckets group every listing by `/`, whether or not that was asked for.
     may_be_hierarchical: bool = False
+    # A store that nobody has described. It may answer 200 as if a sub-resource, marker, range,
+    # upload id or request for encryption were not there.
+    may_ignore_parameters: bool = False
     classes_without_restore_tiers: tuple[str, ...] = ()
     versioning: bool = True
     acls: bool = True

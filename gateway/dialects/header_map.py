@@ -8,9 +8,10 @@ from gateway.dialects.faults import bad_reply
 from gateway.dialects.metadata import MARKER, MetadataRules, checksum_entry
 from gateway.dialects.wire import Reply
 from gateway.s3 import limits
+from gateway.s3.conditions import Span
 from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error, not_implemented
-from gateway.s3.headers import ENCRYPTION_HEADERS, mail_safe
+from gateway.s3.headers import ENCRYPTION_HEADERS, mail_safe, sendable
 from gateway.s3.model import (
     CONTENT_HEADERS,
     NO_ENCRYPTION,
@@ -24,12 +25,46 @@ from gateway.s3.model import (
 from gateway.s3.request import escape
 from gateway.text import header_text, whole_number
 
-_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})")
+UNKNOWN_SIZE = -1
+
+_CONTENT_RANGE = re.compile(r"bytes[ =]?([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})", re.IGNORECASE)
+_ETAG = re.compile(r"[!#-+\--~]*")  # with a quote or a comma inside, it is two of them
 
 
-def content_range(headers: Mapping[str, str]) -> tuple[int, int, int] | None:
-    match = _CONTENT_RANGE.fullmatch(headers.get("content-range", ""))
-    return (int(match[1]), int(match[2]), int(match[3])) if match else None
+def content_range(reply: Reply) -> tuple[Span, int] | None:
+    """The bytes that the reply holds and the object's size. Some stores send it with a 200."""
+    text = reply.headers.get("content-range")
+    if text is None and reply.status != 206:
+        return None
+    if match := _CONTENT_RANGE.fullmatch(text or ""):
+        span, size = Span(int(match[1]), int(match[2]) + 1), int(match[3])
+        length = whole_number(reply.headers.get("content-length", ""))
+        if (span.size > 0 or not size) and span.stop <= size and length in (None, span.size):
+            return span, size
+    raise bad_reply("a range does not fit its Content-Range and length")
+
+
+def checked_etag(text: str) -> str:
+    """Empty if there is none."""
+    etag = bare_etag(text.removeprefix("W/"))
+    if not _ETAG.fullmatch(etag):
+        raise bad_reply("an ETag could not be read")
+    return etag
+
+
+def checked_id(text: str) -> str:
+    """Of a version or an upload. Empty if there is none."""
+    text = text.strip()
+    if text and not (text.isascii() and text.isprintable() and ", " not in text):
+        raise bad_reply("an id could not be read")
+    return text
+
+
+def checked_crc64(text: str) -> int | None:
+    crc64 = whole_number(text.strip())
+    if crc64 is None and text.strip():
+        raise bad_reply("a CRC-64 could not be read")
+    return crc64
 
 
 def shown_etag(etag: str, object_type: str) -> str:
@@ -69,7 +104,7 @@ class HeaderMap:
         if attributes.tags:
             pairs = (f"{escape(key)}={escape(value)}" for key, value in attributes.tags.items())
             headers[f"{prefix}tagging"] = "&".join(pairs)
-        return headers
+        return sendable(headers)  # a copy's come from its source
 
     def add_checksum(
         self, headers: dict[str, str], checksum: Checksum, size: int, crc64: int | None
@@ -135,30 +170,26 @@ class HeaderMap:
         return self.class_names.get(name, name)
 
     def to_version_id(self, headers: Mapping[str, str]) -> str:
-        return headers.get(f"{self.prefix}version-id", "")
+        return checked_id(headers.get(f"{self.prefix}version-id", ""))
 
     def to_written(self, reply: Reply, etag: str | None = None) -> Written:
+        """`etag` is from the reply's document, if it has one. The header then does not count."""
         headers = reply.headers
-        written = Written(
-            bare_etag(headers.get("etag", "") if etag is None else etag),
+        return Written(
+            checked_etag(headers.get("etag", "") if etag is None else etag),
             self.to_version_id(headers),
             self.to_encryption(headers),
-            whole_number(headers.get(f"{self.prefix}hash-crc64ecma", "")),
+            checked_crc64(headers.get(f"{self.prefix}hash-crc64ecma", "")),
         )
-        if not written.etag:
-            raise bad_reply("a write was answered without an ETag")
-        return written
 
     def to_info(self, reply: Reply) -> ObjectInfo:
         headers, prefix = reply.headers, self.prefix
-        size = whole_number(headers.get("content-length", ""))
-        if reply.status == 206:
-            span = content_range(headers)
-            size = span[2] if span and size == span[1] - span[0] + 1 else None
-        etag = bare_etag(headers.get("etag", ""))
-        modified = parse_date(headers.get("last-modified", ""))
-        if size is None or not etag or modified is None:
-            raise bad_reply("an object came without its size, ETag or date")
+        sent = content_range(reply)
+        size = sent[1] if sent else whole_number(headers.get("content-length", ""))
+        etag, date = checked_etag(headers.get("etag", "")), headers.get("last-modified", "")
+        modified = parse_date(date)
+        if not etag or modified is None or date.count(":") > 3:  # with more, it is two dates
+            raise bad_reply("an object came without its ETag or date")
         attributes = Attributes(
             {name: header_text(headers[name]) for name in CONTENT_HEADERS if name in headers},
             storage_class=self.to_storage_class(headers.get(f"{prefix}storage-class", "")),
@@ -166,7 +197,7 @@ class HeaderMap:
         )
         object_type = headers.get(f"{prefix}object-type", "")
         info = ObjectInfo(
-            size,
+            UNKNOWN_SIZE if size is None else size,
             shown_etag(etag, object_type),
             modified,
             attributes,
@@ -174,7 +205,7 @@ class HeaderMap:
             whole_number(headers.get(f"{prefix}tagging-count", "")) or 0,
             headers.get(f"{prefix}restore", ""),
             mail_safe(headers.get(f"{prefix}expiration", "")),
-            whole_number(headers.get(f"{prefix}hash-crc64ecma", "")),
+            checked_crc64(headers.get(f"{prefix}hash-crc64ecma", "")),
             is_plain=object_type.lower() not in ("appendable", "symlink"),
         )
         stem = f"{prefix}meta-"

@@ -13,7 +13,7 @@ from gateway.dialects import jss_replies
 from gateway.dialects.base import Dialect
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, VendorError, bad_reply, each_to, safe_word
-from gateway.dialects.header_map import HeaderMap
+from gateway.dialects.header_map import HeaderMap, checked_id
 from gateway.dialects.keys import refused_key
 from gateway.dialects.wire import Call, Reply
 from gateway.s3 import limits, sigv2
@@ -22,6 +22,7 @@ from gateway.s3.dates import http_date
 from gateway.s3.errors import S3Error
 from gateway.s3.model import (
     DEFAULT_CONTENT_TYPE,
+    UNKNOWN_DATE,
     Attributes,
     Encryption,
     Entry,
@@ -70,10 +71,10 @@ def authorization(credentials: Credentials, call: Call[Any], headers: Mapping[st
     return f"jingdong {credentials.access_key}:{signature}"
 
 
-def _whole_list(reply: Reply, *telltales: str) -> jss_replies.Record:
+def _whole_list(call_name: str, reply: Reply) -> jss_replies.Record:
     """JSS documents no paging for parts and uploads. A page must not pass for all of them."""
-    page = jss_replies.result(reply.body, *telltales)
-    if page.has("HasNext") and page.flag("HasNext"):
+    page = jss_replies.document(call_name, reply.body)
+    if page.has_next(may_go_on=False):
         raise bad_reply("a list of parts or uploads came in pages")
     return page
 
@@ -174,8 +175,8 @@ class Jss(Dialect):
         def read(reply: Reply) -> ListPage[Entry]:
             return ListPage(
                 [
-                    Entry(row.text("Name", required=True), self.read_date(row.text("CreationDate")))
-                    for row in jss_replies.result(reply.body, "Buckets").rows("Buckets")
+                    self._bucket_entry(row.text("Name"), row.text("CreationDate"))
+                    for row in jss_replies.document("ListBuckets", reply.body).rows("Buckets")
                 ]
             )
 
@@ -183,7 +184,7 @@ class Jss(Dialect):
 
     def list_objects(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
         def read(reply: Reply) -> ListPage[Entry]:
-            page = jss_replies.result(reply.body, "HasNext", "Contents")
+            page = jss_replies.document("ListObjects", reply.body)
             entries = [
                 Entry(
                     row.text("Key", required=True),
@@ -196,7 +197,7 @@ class Jss(Dialect):
             ]
             # No example shows what NextMarker names. The last key is right in any case.
             following = Position("" if entries else page.text("NextMarker"))
-            return ListPage(entries, [], page.flag("HasNext"), following)
+            return ListPage(entries, [], page.has_next(may_go_on=bool(entries)), following)
 
         parameters = {
             "prefix": query.prefix,
@@ -211,11 +212,11 @@ class Jss(Dialect):
             entries = [
                 Entry(
                     row.text("Key", required=True),
-                    self.read_date(row.text("Initiated")),
+                    self.read_date(date) if (date := row.text("Initiated")) else UNKNOWN_DATE,
                     row.text("UploadId", required=True),
                     storage_class=row.text("StorageClass").upper(),
                 )
-                for row in _whole_list(reply, "Upload", "Bucket").rows("Upload")
+                for row in _whole_list("ListMultipartUploads", reply).rows("Upload")
             ]
             # JSS sends every upload at once, so the position is applied here.
             after = query.after if query.after.id else (query.after.key, "\U0010ffff")
@@ -227,7 +228,7 @@ class Jss(Dialect):
 
     def list_parts(self, upload: Upload, after: int, limit: int) -> Call[PartPage]:
         def read(reply: Reply) -> PartPage:
-            page = _whole_list(reply, "Part", "UploadId")
+            page = _whole_list("ListParts", reply)
             parts = [
                 Part(
                     row.number("PartNumber"),
@@ -246,8 +247,8 @@ class Jss(Dialect):
         self, bucket: str, key: str, attributes: Attributes
     ) -> Call[tuple[str, Encryption]]:
         def read(reply: Reply) -> tuple[str, Encryption]:
-            upload_id = jss_replies.result(reply.body, "UploadId").text("UploadId", required=True)
-            return upload_id, attributes.encryption
+            created = jss_replies.document("CreateMultipartUpload", reply.body)
+            return checked_id(created.text("UploadId", required=True)), attributes.encryption
 
         headers = self.header_map.from_attributes(self.storable(attributes))
         headers.pop("cache-control", None)  # only a put takes it
@@ -261,8 +262,9 @@ class Jss(Dialect):
         condition: WriteCondition,
     ) -> Call[Written]:
         def read(reply: Reply) -> Written:
-            etag = bare_etag(jss_replies.result(reply.body, "ETag").text("ETag"))
-            if not _DIGEST.fullmatch(etag):
+            merged = jss_replies.document("CompleteMultipartUpload", reply.body)
+            etag = bare_etag(merged.text("ETag"))
+            if etag and not _DIGEST.fullmatch(etag):
                 raise bad_reply("Complete gave error text in place of an ETag")
             return Written(etag)
 

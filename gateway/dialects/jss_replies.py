@@ -3,6 +3,7 @@
 import json
 
 from gateway.dialects.faults import ErrorInside, bad_reply
+from gateway.dialects.reply_rules import RULES, is_truncated
 
 
 class Record:
@@ -11,7 +12,7 @@ class Record:
     def __init__(self, value: object) -> None:
         if not isinstance(value, dict):
             raise bad_reply("the reply is not the JSON that was expected")
-        self._fields: dict[str, object] = {name.lower(): item for name, item in value.items()}
+        self._fields: dict[str, object] = value
 
     def has(self, *names: str) -> bool:
         return any(name.lower() in self._fields for name in names)
@@ -30,14 +31,11 @@ class Record:
             raise bad_reply(f"{name} is missing or is not a whole number")
         return value
 
-    def flag(self, name: str) -> bool:
-        """Anything unclear is refused: taken for false, it would cut a listing short."""
-        value = self._fields.get(name.lower())
-        if isinstance(value, str) and value.lower() in ("true", "false"):
-            return value.lower() == "true"
-        if value is not None and not isinstance(value, bool):
-            raise bad_reply(f"{name} is not true or false")
-        return bool(value)
+    def has_next(self, *, may_go_on: bool) -> bool:
+        """`may_go_on` is the answer if the page does not say."""
+        value = self._fields.get("hasnext")
+        flag = "" if value is None else str(value)
+        return is_truncated(flag, has_marker=False, is_full=may_go_on)
 
     def rows(self, name: str) -> list["Record"]:
         value = self._fields.get(name.lower()) or []
@@ -51,18 +49,25 @@ def _is_text(value: str) -> bool:
     return value.isascii() or not any("\ud800" <= char <= "\udfff" for char in value)
 
 
+def _by_lower_name(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    fields = {name.lower(): value for name, value in pairs}
+    if len(fields) < len(pairs) and any(fields[name.lower()] != value for name, value in pairs):
+        raise bad_reply("a field is given twice, with two values")
+    return fields
+
+
 def parse(body: bytes) -> Record:
     try:
-        return Record(json.loads(body))
+        return Record(json.loads(body, object_pairs_hook=_by_lower_name))
     except (ValueError, RecursionError):
         raise bad_reply("the reply is empty, cut short or not JSON") from None
 
 
-def result(body: bytes, *telltales: str) -> Record:
+def document(call_name: str, body: bytes) -> Record:
     """A reply that has one of the fields by which its kind is known."""
-    record = parse(body)
+    record, telltales = parse(body), RULES[call_name].fields
     if record.has("code"):
         raise ErrorInside
     if not record.has(*telltales):
-        raise bad_reply(f"the reply lacks {telltales[0]}")
+        raise bad_reply(f"the reply is not one to {call_name}")
     return record

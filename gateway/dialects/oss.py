@@ -1,5 +1,6 @@
 """Alibaba OSS: signatures V4 and V1, upper-case ETags and `x-oss-*` headers."""
 
+import re
 from base64 import b64decode
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -172,9 +173,8 @@ class Oss(XmlDialect):
         def read(reply: Reply) -> Written:
             written = read_result(reply)
             # OSS copies the whole source, with no Content-Range, when it dislikes the range.
-            if span and f"{span.start}-{span.stop - 1}" not in reply.headers.get(
-                "content-range", ""
-            ):
+            copied = re.findall("[0-9]+-[0-9]+", reply.headers.get("content-range", ""))
+            if span and copied != [f"{span.start}-{span.stop - 1}"]:
                 raise bad_reply("a part copy did not confirm its range")
             return written
 
@@ -196,7 +196,10 @@ class Oss(XmlDialect):
         return f"/{bucket}/{escape(key)}"
 
     def _read_acl(self, policy: xml.Element) -> str:
-        return next(((grant.text or "").strip() for grant in xml.descendants(policy, "Grant")), "")
+        grants = {(grant.text or "").strip() for grant in xml.descendants(policy, "Grant")}
+        if len(grants) != 1 or not grants <= {"default", *(self.header_map.acls or ())}:
+            raise bad_reply("an ACL could not be read")
+        return grants.pop()
 
     def _error_fields(self, reply: Reply) -> dict[str, str]:
         try:

@@ -1,6 +1,7 @@
 """Stores that speak S3 with Signature V4, such as ColdStack and JD Cloud's current endpoint."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from hashlib import sha256
 from typing import Any, ClassVar
 from urllib.parse import unquote_plus
@@ -13,7 +14,7 @@ from gateway.dialects.header_map import HeaderMap
 from gateway.dialects.metadata import MetadataRules
 from gateway.dialects.wire import Call, Reply
 from gateway.dialects.xml_dialect import XmlDialect
-from gateway.dialects.xml_replies import root_of
+from gateway.dialects.xml_replies import document
 from gateway.s3 import sigv4, xml
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.dates import compact_date
@@ -23,13 +24,14 @@ from gateway.s3.results import quoted
 
 
 class S3(XmlDialect):
-    capabilities = Capabilities(if_match_writes=True)
+    capabilities = Capabilities(if_match_writes=True, may_ignore_parameters=True)
     header_map = HeaderMap("x-amz-", metadata=MetadataRules(escapes_names=False))
     errors: ClassVar[ErrorTable] = {
         **each_to(Fault.REGION, "TemporaryRedirect IllegalLocationConstraintException"),
         **each_to(Fault.TOKEN, "TokenRefreshRequired"),
+        "XAmzContentSHA256Mismatch": "BadDigest",
     }
-    options = frozenset({"addressing", "honours_conditions"})
+    options = frozenset({"addressing", "honours_conditions", "sorts_listings"})
     default_endpoint = ""
     request_namespace = xml.NAMESPACE
     restore_tier_parent = "GlacierJobParameters"
@@ -40,7 +42,9 @@ class S3(XmlDialect):
         self.path_style = settings.addressing != "virtual"
         if settings.honours_conditions is False:
             reason = "this backend is set as `honours_conditions: false`"
-            self.capabilities = Capabilities(no_create_only=reason)
+            self.capabilities = replace(
+                self.capabilities, no_create_only=reason, if_match_writes=False
+            )
 
     def check_key(self, key: str) -> None:
         """S3 takes any key."""
@@ -58,7 +62,7 @@ class S3(XmlDialect):
     def create_bucket(self, bucket: str, acl: str) -> Call[None]:
         def read(reply: Reply) -> None:
             if reply.body.strip():  # some stores describe the new bucket
-                root_of(reply.body, "CreateBucketResponse", "CreateBucketResult")
+                document("CreateBucket", reply.body)
 
         call = super().create_bucket(bucket, acl)
         call.read = read
@@ -70,17 +74,22 @@ class S3(XmlDialect):
     def list_objects(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
         """By V2, whose token rides in the position's id: only it can step over an empty page."""
         after = query.after
-        parameters = {"continuation-token": after.id} if after.id else {"start-after": after.key}
+        # A marker before the prefix means nothing, but SeaweedFS would list nothing.
+        start = after.key if after.key >= query.prefix else ""
+        parameters = {"continuation-token": after.id} if after.id else {"start-after": start}
         parameters |= {"list-type": "2", "max-keys": str(query.limit)}
-        return self._listing("ListObjects", "ListBucketResult", bucket, query, parameters)
+        return self._listing("ListObjects", bucket, query, parameters)
 
     def _listing(
-        self, name: str, root: str, bucket: str, query: ListQuery, parameters: dict[str, str]
+        self, name: str, bucket: str, query: ListQuery, parameters: dict[str, str]
     ) -> Call[ListPage[Entry]]:
-        call = super()._listing(name, root, bucket, query, parameters)
+        call = super()._listing(name, bucket, query, parameters)
         if query.with_restore:
             call.headers["x-amz-optional-object-attributes"] = "RestoreStatus"
         return call
+
+    def add_sha256(self, call: Call[Any], digest: bytes) -> None:
+        call.headers["x-amz-content-sha256"] = digest.hex()
 
     def _copy_source(self, bucket: str, key: str) -> str:
         return f"/{bucket}/{escape_path(key)}"
@@ -102,7 +111,9 @@ class S3(XmlDialect):
         now: int,
     ) -> None:
         is_streamed = headers.get("content-length", "0") != str(len(call.body))
-        payload_hash = sigv4.UNSIGNED_PAYLOAD if is_streamed else sha256(call.body).hexdigest()
+        payload_hash = headers.get("x-amz-content-sha256") or (
+            sigv4.UNSIGNED_PAYLOAD if is_streamed else sha256(call.body).hexdigest()
+        )
         timestamp = headers["x-amz-date"] = compact_date(now)
         headers["x-amz-content-sha256"] = payload_hash
         signed = sorted(headers.keys() - {"accept-encoding"})  # proxies rewrite that one

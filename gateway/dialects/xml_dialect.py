@@ -7,10 +7,11 @@ from typing import Any, ClassVar, TypeVar
 from urllib.parse import unquote
 
 from gateway.dialects import faults, plain_rows, xml_replies
-from gateway.dialects.base import CopySource, Dialect, deleted, no_content
+from gateway.dialects.base import CopySource, Dialect, no_content
 from gateway.dialects.faults import bad_reply, safe_word
+from gateway.dialects.header_map import checked_crc64, checked_id
 from gateway.dialects.wire import Call, Reply
-from gateway.dialects.xml_replies import head_fields, is_true, root_of
+from gateway.dialects.xml_replies import document, head_fields, is_true, row_fields
 from gateway.s3 import acl, xml
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.conditions import Span
@@ -34,9 +35,10 @@ from gateway.s3.model import (
 )
 from gateway.s3.request import escape
 from gateway.s3.results import quoted, tag_set
-from gateway.text import whole_number
 
 T = TypeVar("T")
+
+_VERSIONING = {"enabled": "Enabled", "suspended": "Suspended", "disabled": "", "off": "", "": ""}
 
 
 class XmlDialect(Dialect):
@@ -90,10 +92,10 @@ class XmlDialect(Dialect):
 
     def list_buckets(self, after: str) -> Call[ListPage[Entry]]:
         def read(reply: Reply) -> ListPage[Entry]:
-            root = root_of(reply.body, "ListAllMyBucketsResult")
-            rows = [xml.fields(each) for each in xml.descendants(root, "Bucket")]
+            root = document("ListBuckets", reply.body)
+            rows = map(row_fields, xml.descendants(root, "Bucket"))
             entries = [
-                Entry(row.get("Name", "").strip(), self.read_date(row.get("CreationDate", "")))
+                self._bucket_entry(row.get("Name", ""), row.get("CreationDate", ""))
                 for row in rows
                 if self._is_own_region(row.get("Location", "").strip())
             ]
@@ -108,8 +110,10 @@ class XmlDialect(Dialect):
 
     def get_versioning(self, bucket: str) -> Call[str]:
         def read(reply: Reply) -> str:
-            root = root_of(reply.body, "VersioningConfiguration")
-            return head_fields(root).get("status", "").strip()
+            status = head_fields(document("GetBucketVersioning", reply.body)).get("status", "")
+            if (word := status.strip().lower()) not in _VERSIONING:
+                raise bad_reply("the state of versioning could not be read")
+            return _VERSIONING[word]
 
         return Call("GetBucketVersioning", "GET", read, bucket, query={"versioning": ""})
 
@@ -119,7 +123,7 @@ class XmlDialect(Dialect):
 
     def get_acl(self, bucket: str, ref: ObjectRef) -> Call[str]:
         def read(reply: Reply) -> str:
-            canned = self._read_acl(root_of(reply.body, "AccessControlPolicy"))
+            canned = self._read_acl(document(name, reply.body))
             inherits = "default" in (canned, reply.headers.get(f"{self.header_map.prefix}acl"))
             return "" if inherits else canned
 
@@ -139,7 +143,7 @@ class XmlDialect(Dialect):
 
     def list_objects(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
         parameters = {"marker": query.after.key, "max-keys": str(query.limit)}
-        return self._listing("ListObjects", "ListBucketResult", bucket, query, parameters)
+        return self._listing("ListObjects", bucket, query, parameters)
 
     def list_versions(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
         parameters = {
@@ -147,7 +151,7 @@ class XmlDialect(Dialect):
             "version-id-marker": query.after.id,
             "max-keys": str(query.limit),
         }
-        call = self._listing("ListObjectVersions", "ListVersionsResult", bucket, query, parameters)
+        call = self._listing("ListObjectVersions", bucket, query, parameters)
         call.query["versions"] = ""
         return call
 
@@ -157,26 +161,29 @@ class XmlDialect(Dialect):
             "upload-id-marker": query.after.id,
             "max-uploads": str(query.limit),
         }
-        root = "ListMultipartUploadsResult"
-        call = self._listing("ListMultipartUploads", root, bucket, query, parameters)
+        call = self._listing("ListMultipartUploads", bucket, query, parameters)
         call.query["uploads"] = ""
         return call
 
     def _listing(
-        self, name: str, root: str, bucket: str, query: ListQuery, parameters: dict[str, str]
+        self, name: str, bucket: str, query: ListQuery, parameters: dict[str, str]
     ) -> Call[ListPage[Entry]]:
         def read(reply: Reply) -> ListPage[Entry]:
             body, lifted = plain_rows.lift(reply.body) or (reply.body, None)
             if lifted and query.names_only:
                 lifted = {"Key": lifted["Key"]}
-            return xml_replies.listing(
-                root_of(body, root),
+            page = xml_replies.listing(
+                document(name, body),
+                query,
                 type(self).unescape_listed,
-                self.listings_always_escaped and query.escaped,
+                self.listings_always_escaped,
                 self.read_date,
                 self.header_map.to_storage_class,
                 lifted,
             )
+            # XML reads a bare carriage return in a name as a line feed.
+            page.names_in_doubt |= not query.escaped and b"\r" in body
+            return page
 
         parameters |= {"prefix": query.prefix, "delimiter": query.delimiter}
         if query.escaped:
@@ -187,15 +194,18 @@ class XmlDialect(Dialect):
 
     def get_tags(self, bucket: str, ref: ObjectRef) -> Call[Tags]:
         def read(reply: Reply) -> Tags:
-            rows = map(xml.fields, xml.descendants(root_of(reply.body, "Tagging"), "Tag"))
-            return {row.get("Key", ""): row.get("Value", "") for row in rows}
+            rows = map(row_fields, xml.descendants(document("GetObjectTagging", reply.body), "Tag"))
+            tags = {row.get("Key", ""): row.get("Value", "") for row in rows}
+            if "" in tags:
+                raise bad_reply("a tag has no key")
+            return tags
 
         return self._subresource("GetObjectTagging", "GET", read, bucket, ref, "tagging")
 
     def put_tags(self, bucket: str, ref: ObjectRef, tags: Tags) -> Call[None]:
         if not tags:
             return self._subresource(
-                "DeleteObjectTagging", "DELETE", deleted, bucket, ref, "tagging"
+                "DeleteObjectTagging", "DELETE", no_content, bucket, ref, "tagging"
             )
         call = self._subresource("PutObjectTagging", "PUT", no_content, bucket, ref, "tagging")
         return self._with_xml(call, "Tagging", tag_set(tags))
@@ -212,7 +222,7 @@ class XmlDialect(Dialect):
     def delete_objects(self, bucket: str, refs: Sequence[ObjectRef]) -> Call[list[Deleted]]:
         def read(reply: Reply) -> list[Deleted]:
             return xml_replies.delete_outcomes(
-                root_of(reply.body, "DeleteResult"),
+                document("DeleteObjects", reply.body),
                 refs,
                 lambda code: faults.translate(self.errors, 500, code, "NoSuchKey"),
             )
@@ -237,7 +247,7 @@ class XmlDialect(Dialect):
         prefix = self.header_map.prefix
         call.headers[f"{prefix}metadata-directive"] = self.metadata_replace
         call.headers[f"{prefix}tagging-directive"] = self.tagging_directives[replace_tags]
-        return self._as_copy(call, "CopyObject", "CopyObjectResult", source)
+        return self._as_copy(call, "CopyObject", source)
 
     def copy_part(
         self,
@@ -250,9 +260,9 @@ class XmlDialect(Dialect):
         call = self.upload_part(upload, number, encryption)
         if span:
             call.headers[f"{self.header_map.prefix}copy-source-range"] = span.as_range().header()
-        return self._as_copy(call, "UploadPartCopy", "CopyPartResult", source)
+        return self._as_copy(call, "UploadPartCopy", source)
 
-    def _as_copy(self, call: Call[Any], name: str, root: str, source: CopySource) -> Call[Written]:
+    def _as_copy(self, call: Call[Any], name: str, source: CopySource) -> Call[Written]:
         path = self._copy_source(source.bucket, source.ref.key)
         if source.ref.version_id:
             path += f"?versionId={escape(source.ref.version_id)}"
@@ -261,15 +271,15 @@ class XmlDialect(Dialect):
         call.headers[f"{header}-if-match"] = quoted(self.vendor_etag(source.etag))
         call.headers |= self.header_map.from_encryption(source.encryption, "copy-source-")
         call.name, call.slow = name, True
-        call.read = lambda reply: self._read_result(reply, root)
+        call.read = lambda reply: self._read_result(name, reply)
         return call
 
-    def _read_result(self, reply: Reply, *roots: str) -> Written:
-        found = head_fields(root_of(reply.body, *roots))
+    def _read_result(self, call_name: str, reply: Reply) -> Written:
+        found = head_fields(document(call_name, reply.body))
         written = self.header_map.to_written(reply, found.get("etag", ""))
-        written.version_id = written.version_id or found.get("versionid", "").strip()
+        written.version_id = written.version_id or checked_id(found.get("versionid", ""))
         if written.crc64 is None:
-            written.crc64 = whole_number(found.get("crc64", "").strip())
+            written.crc64 = checked_crc64(found.get("crc64", ""))
         written.modified = parse_date(found.get("lastmodified", ""))
         return written
 
@@ -279,8 +289,8 @@ class XmlDialect(Dialect):
         self, bucket: str, key: str, attributes: Attributes
     ) -> Call[tuple[str, Encryption]]:
         def read(reply: Reply) -> tuple[str, Encryption]:
-            found = head_fields(root_of(reply.body, "InitiateMultipartUploadResult"))
-            if not (upload_id := found.get("uploadid", "").strip()):
+            found = head_fields(document("CreateMultipartUpload", reply.body))
+            if not (upload_id := checked_id(found.get("uploadid", ""))):
                 raise bad_reply("an upload was created without an id")
             return upload_id, self.header_map.to_encryption(reply.headers)
 
@@ -291,12 +301,8 @@ class XmlDialect(Dialect):
 
     def list_parts(self, upload: Upload, after: int, limit: int) -> Call[PartPage]:
         def read(reply: Reply) -> PartPage:
-            root = root_of(reply.body, "ListPartsResult")
-            head = head_fields(root)
-            storage_class = self.header_map.to_storage_class(head.get("storageclass", ""))
-            return PartPage(
-                xml_replies.parts(root), is_true(head.get("istruncated")), storage_class
-            )
+            root = document("ListParts", reply.body)
+            return xml_replies.part_page(root, limit, self.header_map.to_storage_class)
 
         query = {"uploadId": upload.id, "max-parts": str(limit)}
         if after:
@@ -311,7 +317,7 @@ class XmlDialect(Dialect):
         condition: WriteCondition,
     ) -> Call[Written]:
         def read(reply: Reply) -> Written:
-            return self._read_result(reply, "CompleteMultipartUploadResult")
+            return self._read_result("CompleteMultipartUpload", reply)
 
         headers = self.header_map.from_encryption(attributes.encryption)
         headers |= self._condition_headers(condition)

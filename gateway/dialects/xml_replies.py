@@ -1,21 +1,25 @@
 """The XML replies that COS, OSS and S3 share, read by local name into values."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
 
 from gateway.dialects.faults import ErrorInside, bad_reply, safe_word
-from gateway.dialects.header_map import shown_etag
+from gateway.dialects.header_map import checked_id, shown_etag
 from gateway.dialects.plain_rows import Columns
+from gateway.dialects.reply_rules import RULES, is_truncated
 from gateway.s3 import xml
 from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error
 from gateway.s3.model import (
+    UNKNOWN_DATE,
     Deleted,
     Entry,
     ListPage,
+    ListQuery,
     ObjectRef,
     Part,
+    PartPage,
     Position,
     RestoreState,
     bare_etag,
@@ -23,30 +27,64 @@ from gateway.s3.model import (
 from gateway.text import whole_number
 
 _EXPIRY = re.compile(r'expiry-date="([^"]{1,64})"')
-_ROWS = ("Contents", "Version", "DeleteMarker", "Upload")
+_VERSION_ROWS = ("Version", "DeleteMarker")
+_ROWS = ("Contents", *_VERSION_ROWS, "Upload")
+_ROOTS = {rule.root for rule in RULES.values()}
+_COPY_ROOTS = {"CopyObjectResult", "CopyPartResult"}
+_MAY_REPEAT = ("ChecksumAlgorithm", "CommonPrefixes", "CommonPrefixs")
+_NOT_ESCAPED = re.compile(r"[^\n!-~]|%(?![0-9A-Fa-f]{2})")
 
 
-def root_of(body: bytes, *names: str) -> xml.Element:
+def document(call_name: str, body: bytes) -> xml.Element:
+    """The root of a document that is what the call's rule asks for."""
+    rule = RULES[call_name]
     try:
         root = xml.parse(body)
     except S3Error:
         raise bad_reply("the reply is empty, cut short or not XML") from None
-    if xml.name_of(root) == "Error":
+    name = xml.name_of(root)
+    if name == "Error" or _has(root, "Code"):
         raise ErrorInside
-    if xml.name_of(root) not in names:
-        raise bad_reply(f"the reply is not a {names[0]}")
+    is_of_another_call = name in _ROOTS - {rule.root} and {name, rule.root} != _COPY_ROOTS
+    other_rows = [row for row in (*_ROWS, "Part") if rule.rows and row not in rule.rows]
+    spellings = (*rule.fields, *[field.replace("Id", "ID") for field in rule.fields])
+    shows_its_kind = (name == rule.root and rule.may_be_bare) or _has(root, *spellings)
+    if not shows_its_kind or _has(root, *other_rows) or (is_of_another_call and not rule.rows):
+        raise bad_reply(f"the reply is not a {rule.root}")
     return root
+
+
+def _has(parent: xml.Element, *names: str) -> bool:
+    return bool(names) and next(xml.children(parent, *names), None) is not None
 
 
 def error_fields(body: bytes) -> dict[str, str]:
     try:
-        return xml.fields(xml.parse(body, "Error"))
+        root = xml.parse(body)
+        return row_fields(next(xml.children(root, "Error"), root))
     except S3Error:
         return {}
 
 
+def row_fields(row: xml.Element) -> dict[str, str]:
+    found = xml.fields(row)
+    return found if len(found) == len(row) else _unambiguous(row, str)
+
+
+def _unambiguous(elements: Iterable[xml.Element], spelt: Callable[[str], str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for element in elements:
+        name, text = xml.name_of(element), element.text or ""
+        if found.setdefault(spelt(name), text) != text and name not in _MAY_REPEAT:
+            raise bad_reply("a field is given twice, with two values")
+    return found
+
+
 def is_true(text: str | None) -> bool:
-    return (text or "").strip().lower() == "true"
+    word = (text or "").strip().lower()
+    if word not in ("true", "false", ""):
+        raise bad_reply("a flag is neither true nor false")
+    return word == "true"
 
 
 def number(text: str) -> int:
@@ -58,11 +96,12 @@ def number(text: str) -> int:
 
 def head_fields(root: xml.Element) -> dict[str, str]:
     """Vendors spell names such as EncodingType in several ways, so case and `-` are dropped."""
-    return {name.lower().replace("-", ""): text for name, text in xml.leaf_fields(root).items()}
+    return _unambiguous(xml.leaves_of(root), lambda name: name.lower().replace("-", ""))
 
 
 def listing(
     root: xml.Element,
+    query: ListQuery,
     unescape: Callable[[str], str],
     always_escaped: bool,
     read_date: Callable[[str], float],
@@ -70,9 +109,12 @@ def listing(
     lifted: Columns | None = None,
 ) -> ListPage[Entry]:
     head = head_fields(root)
-    escaped = always_escaped or head.get("encodingtype", "").strip() == "url"
+    escaped = (always_escaped and query.escaped) or head.get("encodingtype", "").strip() == "url"
+    as_sent: list[str] = []
+    keys_seen = {query.after.key}
 
     def name(text: str) -> str:
+        as_sent.append(text)
         return unescape(text) if escaped else xml.exact_text(text, root)
 
     def names(texts: list[str]) -> list[str]:
@@ -82,19 +124,23 @@ def listing(
         return found if len(found) == len(texts) else [name(each) for each in texts]
 
     def entry(element: xml.Element) -> Entry:
-        found, kind = xml.fields(element), xml.name_of(element)
+        found, kind = row_fields(element), xml.name_of(element)
         row_id = (found.get("UploadId") or found.get("UploadID") or found.get("VersionId")) or ""
         is_stored = kind in ("Contents", "Version")
-        if not found.get("Key"):
-            raise bad_reply("a listed entry has no key")
+        if not found.get("Key") or (kind == "Upload" and not row_id.strip()):
+            raise bad_reply("a listed entry has no key, or an upload no id")
+        date = found.get("LastModified") or found.get("Initiated", "")
+        key = name(found["Key"])
+        is_first_of_key = key not in keys_seen  # a key's newest version comes first
+        keys_seen.add(key)
         return Entry(
-            name(found["Key"]),
-            read_date(found.get("LastModified") or found.get("Initiated", "")),
-            row_id.strip() or ("" if kind == "Contents" else "null"),
+            key,
+            UNKNOWN_DATE if kind == "Upload" and not date.strip() else read_date(date),
+            checked_id(row_id) or ("" if kind == "Contents" else "null"),
             number(found.get("Size", "")) if is_stored else 0,
             shown_etag(bare_etag(found.get("ETag", "")), found.get("Type", "").strip()),
             storage_class(found.get("StorageClass", "")),
-            is_true(found.get("IsLatest", "true")),
+            kind not in _VERSION_ROWS or is_true(found.get("IsLatest") or str(is_first_of_key)),
             kind == "DeleteMarker",
             _restore_state(element, found)
             if "RestoreStatus" in found or "RestoreInfo" in found
@@ -102,14 +148,15 @@ def listing(
         )
 
     prefixes = [
-        name(prefix.text or "")
+        name(prefix.text)
         for group in xml.children(root, "CommonPrefixes", "CommonPrefixs")  # COS has both
         for prefix in xml.children(group, "Prefix")
+        if prefix.text
     ]
     next_id = head.get("nextversionidmarker") or head.get("nextuploadidmarker")
     following = Position(
         name(head.get("nextmarker") or head.get("nextkeymarker", "")),
-        (next_id or head.get("nextcontinuationtoken", "")).strip(),
+        (next_id or "").strip() or _token(head.get("nextcontinuationtoken", ""), root),
     )
     entries = [entry(element) for element in xml.children(root, *_ROWS)]
     if lifted:
@@ -121,11 +168,25 @@ def listing(
             if len(lifted) == 1
             else _lifted_entries(keys, lifted, read_date, storage_class)
         )
-    page = ListPage(entries, prefixes, is_true(head.get("istruncated")), following)
-    if not escaped:
-        listed = (*(each.key for each in entries), *prefixes, following.key)
-        page.may_be_escaped = any("%" in each or "+" in each for each in listed)
-    return page
+    truncated = is_truncated(
+        head.get("istruncated", ""),
+        has_marker=any(following),
+        is_full=len(entries) + len(prefixes) >= query.limit,
+    )
+    in_doubt = _may_be_misread("\n".join(as_sent), escaped, was_asked_to=query.escaped)
+    return ListPage(entries, prefixes, truncated, following, in_doubt)
+
+
+def _may_be_misread(names: str, is_escaped: bool, *, was_asked_to: bool) -> bool:
+    if not (is_escaped or was_asked_to):
+        return "\ufffd" in names  # some stores put it for what XML cannot hold
+    # Some escape without saying so, and others say so without doing it.
+    return ("%" in names or "+" in names) and (not is_escaped or bool(_NOT_ESCAPED.search(names)))
+
+
+def _token(text: str, root: xml.Element) -> str:
+    """Some stores use the last key, whose spaces count."""
+    return text.strip() if text.startswith("\n") else xml.exact_text(text, root)
 
 
 def _lifted_entries(
@@ -160,9 +221,16 @@ def _restore_state(row: xml.Element, found: dict[str, str]) -> RestoreState | No
     )
 
 
-def parts(root: xml.Element) -> list[Part]:
-    rows = xml.columns(root, "Part", "PartNumber", "ETag", "Size", "LastModified")
-    return [Part(number(n), bare_etag(etag), number(size), date) for n, etag, size, date in rows]
+def part_page(root: xml.Element, limit: int, storage_class: Callable[[str], str]) -> PartPage:
+    head, names = head_fields(root), ("PartNumber", "ETag", "Size", "LastModified")
+    rows = xml.columns(root, "Part", *names) or [
+        [row.get(name, "") for name in names] for row in map(row_fields, xml.children(root, "Part"))
+    ]
+    parts = [Part(number(n), bare_etag(etag), number(size), date) for n, etag, size, date in rows]
+    # The next marker says nothing here: S3 names one on every page.
+    flag, is_full = head.get("istruncated", ""), len(parts) >= limit
+    truncated = is_truncated(flag, has_marker=False, is_full=is_full)
+    return PartPage(parts, truncated, storage_class(head.get("storageclass", "")))
 
 
 def delete_outcomes(
@@ -170,15 +238,20 @@ def delete_outcomes(
 ) -> list[Deleted]:
     """One outcome for each key asked for. A key that the vendor leaves out has failed."""
     rows = {}
-    for element in xml.children(root, "Deleted", "Error"):
-        found = xml.fields(element)
+    # An error outweighs a row that says otherwise.
+    for element in (*xml.children(root, "Deleted"), *xml.children(root, "Error")):
+        found = row_fields(element)
         if xml.name_of(element) == "Error":
             found["Code"] = safe_word(found.get("Code")) or "InternalError"
         rows[ObjectRef(found.get("Key", ""), found.get("VersionId", "").strip())] = found
+    # Some stores name the new delete marker as the version, and others leave `null` out.
+    asked = set(refs)
+    spare = {ref.key: found for ref, found in rows.items() if ref not in asked}
 
     def outcome(ref: ObjectRef) -> Deleted:
-        unversioned = rows.get(ObjectRef(ref.key)) if ref.version_id == "null" else None
-        found = rows.get(ref) or unversioned or {"Code": "InternalError"}
+        other = rows.get(ObjectRef(ref.key)) if ref.version_id == "null" else None
+        other = other if ref.version_id else spare.get(ref.key)
+        found = rows.get(ref) or other or {"Code": "InternalError"}
         if found.get("Code", "NoSuchKey") != "NoSuchKey":
             error = s3_error(found["Code"])
             return Deleted(ref, error_code=error.code, error_message=error.message)

@@ -95,6 +95,7 @@ class Context:
             verifier.md5,
             verifier.algorithm,
             verifier.stated_checksum,
+            verifier.sha256,
         )
 
     def spool(self) -> Spool:

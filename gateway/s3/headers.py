@@ -1,5 +1,6 @@
 """S3's object headers, read into values and written back."""
 
+import re
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -39,12 +40,26 @@ ENCRYPTION_HEADERS = {
     "bucket_key": "server-side-encryption-bucket-key-enabled",
     **CUSTOMER_KEY_HEADERS,
 }
+# HTTP allows none of these in a value, but a vendor's own tools can store them.
+_UNSENDABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f\ud800-\udfff]")
 
 
 def mail_safe(value: str) -> str:
     """A metadata value as S3 returns it: ASCII as it is, anything else by RFC 2047."""
-    if value.isascii():
-        return value
+    return value if value.isascii() else _encoded_word(value)
+
+
+def sendable(headers: dict[str, str]) -> dict[str, str]:
+    """Stored headers, with any value that HTTP cannot carry encoded by RFC 2047."""
+    if not _UNSENDABLE.search("".join(headers.values())):
+        return headers
+    return {
+        name: _encoded_word(value) if _UNSENDABLE.search(value) else value
+        for name, value in headers.items()
+    }
+
+
+def _encoded_word(value: str) -> str:
     return f"=?UTF-8?B?{b64encode(header_text(value).encode()).decode()}?="
 
 
@@ -166,11 +181,13 @@ def replaces(headers: Mapping[str, str], directive: str) -> bool:
 def encryption_headers(encryption: Encryption) -> dict[str, str]:
     if encryption is NO_ENCRYPTION:
         return {}
-    return {
-        f"x-amz-{name}": value
-        for field, name in ENCRYPTION_HEADERS.items()
-        if field != "customer_key" and (value := getattr(encryption, field))
-    }
+    return sendable(
+        {
+            f"x-amz-{name}": value
+            for field, name in ENCRYPTION_HEADERS.items()
+            if field != "customer_key" and (value := getattr(encryption, field))
+        }
+    )
 
 
 def version_headers(version_id: str) -> dict[str, str]:
@@ -206,4 +223,4 @@ def object_headers(info: ObjectInfo) -> dict[str, str]:
         headers["x-amz-restore"] = info.restore
     if info.expiration:
         headers["x-amz-expiration"] = info.expiration
-    return headers
+    return sendable(headers)

@@ -8,7 +8,7 @@ from functools import lru_cache
 from gateway.s3.acl import OWNER
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import invalid_argument
-from gateway.s3.model import Entry, ListPage, ListQuery, Part
+from gateway.s3.model import UNKNOWN_DATE, Entry, ListPage, ListQuery, Part
 from gateway.s3.request import escape_path, escape_paths
 from gateway.s3.results import checksum_leaf, quoted
 from gateway.s3.xml import document, escape, leaves, node
@@ -131,7 +131,8 @@ class Listing:
             Key=self._text(entry.key),
             UploadId=entry.id,
             StorageClass=entry.storage_class or "STANDARD",
-            Initiated=xml_date(entry.modified),
+            # A made-up date could get a live upload aborted as stale.
+            Initiated=None if entry.modified == UNKNOWN_DATE else xml_date(entry.modified),
         )
         return node("Upload", fields, OWNERS)
 
@@ -151,7 +152,7 @@ class Listing:
 def part_row(part: Part) -> str:
     fields = leaves(
         PartNumber=part.number,
-        LastModified=part.modified,
+        LastModified=part.modified or None,
         ETag=quoted(part.etag),
         Size=part.size,
     )

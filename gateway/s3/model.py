@@ -21,6 +21,7 @@ CONTENT_HEADERS = (
     "expires",
 )
 DEFAULT_CONTENT_TYPE = "binary/octet-stream"
+UNKNOWN_DATE = 0.0  # of an upload or a bucket that a store lists without one
 
 _HEX_ETAG = re.compile(r"[0-9A-Fa-f]{32}(-\d+)?")
 
@@ -64,6 +65,12 @@ class Encryption:
 NO_ENCRYPTION = Encryption()
 
 
+def likely_md5(etag: str, encryption: Encryption) -> bytes | None:
+    """Under a KMS or customer key, an ETag has the form of an MD5 and is none."""
+    is_keyed = encryption.customer_algorithm or "kms" in encryption.algorithm
+    return None if is_keyed else etag_md5(etag)
+
+
 class Checksum(NamedTuple):
     algorithm: str
     value: str  # base64, with `-<parts>` when composite
@@ -99,6 +106,10 @@ class ObjectInfo:
     etag_is_digest: bool = False  # of the bytes, or of the parts' digests by the vendor's formula
     part_sizes: Sequence[int] = ()
     part_checksums: Sequence[Checksum] = ()
+
+    @property
+    def likely_md5(self) -> bytes | None:
+        return likely_md5(self.etag, self.attributes.encryption)
 
 
 class ObjectRef(NamedTuple):
@@ -206,7 +217,7 @@ class ListPage(Generic[T]):
     prefixes: list[str] = field(default_factory=list)
     truncated: bool = False
     next: Position = START
-    may_be_escaped: bool = False  # the names look escaped, but the reply does not say so
+    names_in_doubt: bool = False  # they may come out otherwise with escaping switched on or off
 
 
 @dataclass(frozen=True, slots=True)

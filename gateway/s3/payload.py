@@ -30,7 +30,7 @@ class PayloadVerifier:
         self.received = 0
         self.md5: bytes | None = None
         self.algorithm = ""
-        self._sha256: bytes | None = None
+        self.sha256: bytes | None = None
         self._checksum: bytes | None = None
         self._decoder: ChunkedDecoder | None = None
 
@@ -69,7 +69,7 @@ class PayloadVerifier:
             self._checksum = checksums.checksum_digest(Checksum(self.algorithm, trailer))
         if self.size is not None and self.received != self.size:
             raise S3Error("IncompleteBody")
-        if self._sha256 and self._sha256 != self.digests.digest(SHA256):
+        if self.sha256 and self.sha256 != self.digests.digest(SHA256):
             raise S3Error("XAmzContentSHA256Mismatch")
         if self.md5 and self.md5 != self.digests.digest(MD5):
             raise S3Error("BadDigest", "The body does not match its Content-MD5.")
@@ -95,7 +95,7 @@ class PayloadVerifier:
             # Storing the body as it is would store its framing.
             raise S3Error("InvalidRequest", "aws-chunked needs a STREAMING-* payload mode.")
         elif mode != UNSIGNED_PAYLOAD:
-            self._sha256 = _sha256_from_hex(mode)
+            self.sha256 = _sha256_from_hex(mode)
             self.digests.require(SHA256)
 
     def _declared_size(self, headers: Mapping[str, str]) -> int | None:

@@ -158,18 +158,16 @@ def fields(element: Element) -> dict[str, str]:
     return {child.tag.rpartition("}")[2]: child.text or "" for child in element}
 
 
-def leaf_fields(parent: Element) -> dict[str, str]:
-    """Like `fields`, passing over the rows of a long list."""
-    return {name_of(leaf): leaf.text or "" for leaf in cast(list[Element], _LEAVES(parent))}
+def leaves_of(parent: Element) -> list[Element]:
+    """The children that hold only text, passing over the rows of a long list."""
+    return cast(list[Element], _LEAVES(parent))
 
 
-def columns(parent: Element, row: str, *names: str) -> Iterable[Sequence[str]]:
-    """For each `row` child, the text of the named fields. Made for replies of many rows."""
+def columns(parent: Element, row: str, *names: str) -> Iterable[Sequence[str]] | None:
+    """The named fields of each `row` child, read fast. None unless there is one for each row."""
     count = sum(1 for _ in children(parent, row))
     found = [[each.text or "" for each in descendants(parent, name)] for name in names]
-    if all(len(column) == count for column in found):
-        return zip(*found, strict=True)
-    return [[each.get(name, "") for name in names] for each in map(fields, children(parent, row))]
+    return zip(*found, strict=True) if all(len(column) == count for column in found) else None
 
 
 def exact_text(text: str, root: Element) -> str:

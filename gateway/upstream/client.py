@@ -1,10 +1,8 @@
 """Calls to one backend: signed, sent and judged. A change gets one try, and other calls more."""
 
 import asyncio
-import re
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -13,7 +11,9 @@ from gateway import clock, logs, metrics
 from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings
 from gateway.dialects.base import Dialect
-from gateway.dialects.faults import ErrorInside, Fault, Outcome, VendorError, bad_reply
+from gateway.dialects.faults import Fault, Outcome, VendorError, bad_reply
+from gateway.dialects.header_map import UNKNOWN_SIZE
+from gateway.dialects.reply_rules import size_is_in_doubt
 from gateway.dialects.wire import Call, Reply, Window
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.errors import S3Error
@@ -32,14 +32,6 @@ T = TypeVar("T")
 
 # A body up to this size fits the socket's buffers, so sending it cannot stall.
 _UNWATCHED_BYTES = 64 * KIB
-_DIGEST = re.compile(r"[0-9A-Fa-f]{32}")
-
-
-def _is_web_page(reply: Reply) -> bool:
-    """A web server gives a page an ETag and a date as a store does, but no digest as the ETag."""
-    headers = reply.headers
-    is_file = "html" in headers.get("content-type", "") and "last-modified" in headers
-    return is_file and not _DIGEST.search(headers.get("etag", ""))
 
 
 def _trace_to_fill(call: Call[Any], status: int) -> logs.Trace | None:
@@ -127,14 +119,26 @@ class Upstream:
             try:
                 has_object = response.status in (200, 206)
                 body = b"" if has_object else await response.read_all()
-                return Download(
-                    response, self._judge(call, response, body, credentials), self._report
-                )
+                info = self._judge(call, response, body, credentials)
+                if size_is_in_doubt(call, response.headers, info):
+                    await self._measure(call, info)
+                return Download(response, info, self._report)
             except BaseException:
                 response.release()
                 raise
 
         return await self._retrying(call, attempt, lambda: True)
+
+    async def _measure(self, get: Call[ObjectInfo], info: ObjectInfo) -> None:
+        """Sets the size of the object that a GET has begun to send whole, or raises."""
+        headers = {name: value for name, value in get.headers.items() if name != "range"}
+        head = replace(get, name="HeadObject", method="HEAD", headers=headers)
+        measured = await self._exchange(head, b"")
+        # With no length, a range could not be told from the whole before its bytes have left.
+        sizes = [measured.size] if "range" in get.headers else [measured.size, UNKNOWN_SIZE]
+        if measured.etag != info.etag or info.size not in sizes:
+            raise bad_reply("a HEAD did not confirm the size of what a GET sent")
+        info.size = measured.size
 
     async def _retrying(
         self, call: Call[Any], attempt: Callable[[], Awaitable[T]], may_repeat: Callable[[], bool]
@@ -236,12 +240,7 @@ class Upstream:
         if trace:
             trace.vendor_request_id, trace.vendor_code = request_id, ""
         try:
-            if 200 <= reply.status < 300:
-                if not request_id and call.key and _is_web_page(reply):
-                    raise bad_reply("a web page came in place of the vendor's reply")
-                with suppress(ErrorInside):
-                    return call.read(reply)
-            raise self._dialect.error(call, reply)
+            return self._dialect.result(call, reply, request_id)
         except VendorError as error:
             error.request_id = error.request_id or request_id
             if (

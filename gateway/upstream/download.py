@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.dialects.header_map import content_range
+from gateway.dialects.wire import Reply
 from gateway.s3.conditions import Span
 from gateway.s3.model import ObjectInfo
 from gateway.upstream.response import Response
@@ -14,9 +15,9 @@ class Download:
 
     def __init__(self, response: Response, info: ObjectInfo, on_error: Callable[..., None]) -> None:
         self.info = info
-        sent = content_range(response.headers) if response.status == 206 else None
-        self.span = Span(sent[0], sent[1] + 1) if sent else Span(0, info.size)
-        self._position = self.span.start
+        sent = content_range(Reply(response.status, response.headers))
+        self.span = sent[0] if sent else Span(0, info.size)
+        self._position, self._end = self.span
         self._response = response
         self._on_error = on_error
 
@@ -27,12 +28,14 @@ class Download:
         self.span = span
 
     async def read(self) -> bytes:
-        """The next bytes, or none at the end. A body that ends early is an error."""
+        """The next bytes, or none at the end. A body of another length is an error."""
         start, stop = self.span
         while self._position < stop:
             try:
                 if not (data := await self._response.read()):
                     raise fault_error(Fault.CUT, "the body ended early")
+                if self._position + len(data) >= self._end:
+                    await self._check_ends_with(data)
             except VendorError as error:
                 self._on_error("GetObject", error)
                 raise
@@ -43,3 +46,9 @@ class Download:
 
     def close(self) -> None:
         self._response.release()
+
+    async def _check_ends_with(self, data: bytes) -> None:
+        """Before the last bytes leave. If more follow, the body is not what its head says."""
+        response = self._response
+        if self._position + len(data) > self._end or await response.read() or response.has_surplus:
+            raise bad_reply("an object's body is longer than its head says")

@@ -45,9 +45,9 @@ class Response:
         "_silence_seconds",
         "_waiter",
         "has_ended",
+        "has_surplus",
         "headers",
         "is_reusable",
-        "on_header",
         "status",
     )
 
@@ -55,6 +55,7 @@ class Response:
         self.status = 0  # until the head of the final reply is whole
         self.headers: dict[str, str] = {}  # by lower-case name
         self.has_ended = self.is_reusable = self._is_paused = False
+        self.has_surplus = False  # bytes came after the end, and not just a line break
         self._line: Line | None = line
         self._silence_seconds = silence_seconds
         self._has_no_body = has_no_body
@@ -63,8 +64,7 @@ class Response:
         self._missing: int | None = None  # of a body whose length is stated
         self._failure: BaseException | None = None
         self._waiter: asyncio.Future[None] | None = None
-        self._fields: dict[bytes, bytes] = {}
-        self.on_header = self._fields.__setitem__  # spares a Python call for each header
+        self._fields: dict[str, str] = {}
         parser = HttpResponseParser(self)
         # Lenient in how lines look, and never in where a body ends.
         parser.set_dangerous_leniencies(
@@ -115,13 +115,13 @@ class Response:
 
     def feed(self, data: bytes) -> None:
         if self.has_ended or self._failure:
-            self.is_reusable = False
+            self._note_surplus(data)
         elif self._missing is None:
             self._parse(data)
         elif len(data) <= self._missing:  # the parser would only copy it
             self.on_body(data)
         else:
-            self.is_reusable = False
+            self._note_surplus(data[self._missing :])
             self.on_body(data[: self._missing])
         if self.status and self._line:
             self._line.expect_within(None)  # the clock runs only while a reader waits
@@ -150,16 +150,24 @@ class Response:
         if self.has_ended:
             raise _Surplus
 
+    def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
+        if self.status:
+            return  # a trailer
+        name, value = (
+            raw_name.lower().decode(),
+            raw_value.rstrip().decode("utf-8", "surrogateescape"),
+        )
+        earlier = self._fields.setdefault(name, value)
+        if earlier != value:  # lines of one name are one list (RFC 9110, 5.3)
+            self._fields[name] = ", ".join(filter(None, (earlier, value)))
+
     def on_headers_complete(self) -> None:
         assert self._parser
         status = self._parser.get_status_code()
         if status < 200:
             self._fields.clear()
             return
-        headers = self.headers = {
-            name.lower().decode(): value.rstrip().decode("utf-8", "surrogateescape")
-            for name, value in self._fields.items()
-        }
+        headers = self.headers = self._fields
         self.status, self.is_reusable = status, self._parser.should_keep_alive()
         if self._has_no_body or status in (204, 304):
             self.has_ended = True
@@ -186,9 +194,14 @@ class Response:
         try:
             self._parser.feed_data(data)
         except (HttpParserError, HttpParserUpgrade) as error:
+            self.has_surplus = self.has_ended
             self.fail(error)
         if self._framing_bytes > _MAX_HEAD_BYTES:
             self.fail(OverflowError())
+
+    def _note_surplus(self, data: bytes) -> None:
+        self.is_reusable = False
+        self.has_surplus |= data != b"\r\n"
 
     def _progress(self) -> asyncio.Future[None]:
         if self._failure:

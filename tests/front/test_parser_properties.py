@@ -134,9 +134,9 @@ def test_json_of_any_shape_is_read_or_refused(value):
 
 @pytest.mark.parametrize("unclear", ["1", '"yes"', "[true]"])
 def test_an_unclear_flag_is_not_taken_for_the_end_of_a_listing(unclear):
-    assert jss_replies.parse(b'{"HasNext":"True"}').flag("HasNext") is True
+    assert jss_replies.parse(b'{"HasNext":"True"}').has_next(may_go_on=False) is True
     with pytest.raises(S3Error):
-        jss_replies.parse(f'{{"HasNext":{unclear}}}'.encode()).flag("HasNext")
+        jss_replies.parse(f'{{"HasNext":{unclear}}}'.encode()).has_next(may_go_on=False)
 
 
 @seeded(200)

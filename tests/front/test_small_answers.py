@@ -1,6 +1,7 @@
 """The framing of answers that the gateway writes itself, by RFC 9110 and RFC 9112."""
 
 import http.client
+from email.header import decode_header
 from email.utils import parsedate_to_datetime
 from unittest.mock import ANY
 
@@ -67,7 +68,7 @@ def test_pipelined_answers_with_and_without_bodies_stay_apart(stack, bucket, siz
 
 
 @pytest.mark.parametrize("character", [b"\x01", b"\x0b", b"\x7f"])
-def test_a_control_character_in_a_vendors_header_is_an_error(lab, character):
+def test_a_control_character_in_a_vendors_header_is_encoded(lab, character):
     async def handle(reader, writer):
         await reader.readuntil(b"\r\n\r\n")
         writer.write(
@@ -78,4 +79,6 @@ def test_a_control_character_in_a_vendors_header_is_an_error(lab, character):
         await vendor_wire.never()
 
     gateway = lab.gateway({"oss": backend_settings("oss", vendor_wire.serve(lab, handle))})
-    assert gateway.raw.request("GET", "/bucket/k").outcome == (500, "InternalError")
+    reply = gateway.raw.request("GET", "/bucket/k")
+    assert (reply.status, reply.body) == (200, b"data")
+    assert decode_header(reply.headers["cache-control"]) == [(b"a%bb" % character, "utf-8")]

@@ -11,7 +11,7 @@ from gateway.dialects.wire import Call, Window
 from gateway.s3.checksums import MD5, VENDOR_CRC64, Digests, digest_of
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB
-from gateway.s3.model import Buffer, Checksum
+from gateway.s3.model import NO_ENCRYPTION, Buffer, Checksum, Encryption, Written, likely_md5
 from gateway.store.backend.bucket import Bucket
 from gateway.upstream.client import last_look
 
@@ -29,6 +29,7 @@ class Content:
     md5: bytes | None = None
     checksum_algorithm: str = ""
     known_checksum: Checksum | None = None  # known before the bytes are
+    sha256: bytes | None = None  # as the client has signed it
 
 
 def report_mismatch(bucket: Bucket, key: str, **fields: object) -> None:
@@ -58,7 +59,9 @@ class Transfer(Generic[T]):
         self._bucket = bucket
         self._content = content
         self._sending: asyncio.Task[T] | None = None
-        for algorithm in filter(None, (bucket.can.stored_digest, content.checksum_algorithm)):
+        # Where the vendor reports no digest of its own, the ETag is mostly the MD5.
+        compared = bucket.can.stored_digest or ("" if self.is_buffered else MD5)
+        for algorithm in filter(None, (compared, content.checksum_algorithm)):
             content.digests.require(algorithm)
 
     async def __aenter__(self) -> Self:
@@ -70,6 +73,8 @@ class Transfer(Generic[T]):
             content.md5 = content.md5 or digest_of(MD5, call.body)
         if content.md5:
             dialect.add_md5(call, content.md5)
+        if content.sha256:
+            dialect.add_sha256(call, content.sha256)
         if not self.is_buffered:
             await self._stream_all_but_the_end()
         return self
@@ -89,13 +94,32 @@ class Transfer(Generic[T]):
     def agrees(self, etag: str, crc64: int | None) -> bool | None:
         """Whether what the vendor says that it stored is this body. None if that does not show."""
         algorithm, digests = self._bucket.can.stored_digest, self._content.digests
-        if self._content.md5 and etag == self._content.md5.hex():
+        if (md5 := self.md5()) and etag == md5.hex():
             return True
         if algorithm == MD5:
-            return etag == digests.digest(MD5).hex()
+            return False
         if algorithm and crc64 is not None:
             return crc64 == int.from_bytes(digests.digest(algorithm))
         return None
+
+    def md5(self) -> bytes | None:
+        is_computed = self._bucket.can.stored_digest in ("", MD5)
+        return self._content.md5 or (self._content.digests.digest(MD5) if is_computed else None)
+
+    def doubts_etag(self, written: Written, asked_for: Encryption = NO_ENCRYPTION) -> bool:
+        """Whether it is missing, or seems to be the MD5 of other bytes."""
+        claimed, md5 = likely_md5(written.etag, written.encryption or asked_for), self.md5()
+        is_other = bool(claimed and md5) and claimed != md5
+        return not written.etag or (
+            is_other and self._kind(written) not in self._bucket.backend.opaque_etags
+        )
+
+    def note_opaque_etag(self, written: Written) -> None:
+        """The bytes were right all the same, so the next such ETag is no cause for doubt."""
+        self._bucket.backend.opaque_etags.add(self._kind(written))
+
+    def _kind(self, written: Written) -> tuple[str, str, str]:
+        return self.call.bucket, self.call.name, written.encryption.algorithm
 
     @property
     def is_checked_by_vendor(self) -> bool:

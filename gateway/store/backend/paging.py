@@ -25,12 +25,13 @@ def check_advances(position: Position, seen: set[Position]) -> None:
 
 async def every_page(fetch: Fetch, query: ListQuery) -> AsyncIterator[ListPage[Entry]]:
     """All that the vendor lists, records included."""
-    seen = {query.after}
+    seen, last = {query.after}, query.after
     while True:
         page = await fetch(query)
         entries, end = page.entries, end_of(page)
-        repeats_marker = entries and (entries[0].key, entries[0].id) == query.after
-        yield replace(page, entries=entries[1:]) if repeats_marker else page
+        repeats_last = entries and (entries[0].key, entries[0].id) == last
+        last = Position(entries[-1].key, entries[-1].id) if entries else last
+        yield replace(page, entries=entries[1:]) if repeats_last else page
         if not page.truncated:
             return
         check_advances(end, seen)

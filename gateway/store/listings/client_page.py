@@ -1,5 +1,7 @@
 """S3's paging and grouping, built on whatever pages a vendor gives."""
 
+from operator import attrgetter
+
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import bad_reply
 from gateway.names import RESERVED_PREFIX
@@ -45,6 +47,8 @@ class ClientPage:
                 page.truncated = True
         if page.truncated and (page.next == query.after or page.next.key < query.after.key):
             raise bad_reply("a truncated listing does not advance")
+        if not page.truncated:  # a store that walks folders has `a/b` before `a-`
+            page.entries.sort(key=attrgetter("key"))
         return page
 
     def _within_key_length(self, position: Position) -> Position:
@@ -84,7 +88,8 @@ class ClientPage:
             rows.sort(key=lambda row: row[0])
         for name, entry in rows:
             group = self._group_of(name)
-            is_repeat = name == position.key and (not entry or position.id in ("", entry.id))
+            is_other_id = entry and entry.id and position.id not in ("", entry.id)
+            is_repeat = name == position.key and not is_other_id
             if name.startswith(RESERVED_PREFIX) or (group in self._groups if group else is_repeat):
                 continue
             if not self._room:

@@ -102,7 +102,9 @@ class Metadata:
         return Draft()
 
     async def set_tags(self, held: Held, tags: Tags) -> None:
-        call: Call[object] = self._bucket.dialect.put_tags(self._bucket.name, held.ref, tags)
+        bucket = self._bucket
+        call: Call[object] = bucket.dialect.put_tags(bucket.name, held.ref, tags)
+        await bucket.check_is_understood(bucket.dialect.get_tags(bucket.name, held.ref))
         witness = await held.watch(
             lambda: self._vendors_tags(held.ref), lambda now: now == tags or None
         )

@@ -25,7 +25,7 @@ def source_changed() -> S3Error:
 
 def is_declined(error: VendorError) -> bool:
     """A copy that S3 would make and this vendor will not, such as a large change of class."""
-    return error.code in ("EntityTooLarge", "InvalidRequest")
+    return error.code in ("EntityTooLarge", "InvalidRequest", "NotImplemented")
 
 
 class _OtherMd5(S3Error):
@@ -90,7 +90,7 @@ class Source:
         does not give that, learning it costs a second read.
         """
         is_whole = span.size == self.info.size
-        if is_whole and (md5 := verify.likely_md5(self.info)):
+        if is_whole and (md5 := self.info.likely_md5):
             with suppress(_OtherMd5):  # it may be the ETag that is none
                 return await self._write(span, write, md5)
         check = verify.expected_digest(self.stored.bucket, self.info) if is_whole else None
@@ -117,7 +117,7 @@ class Source:
 
         body = await self.stored.open_measured(span, self.info)
         try:
-            if body.info.etag != self.info.etag:
+            if (body.info.etag, body.info.size) != (self.info.etag, self.info.size):
                 raise source_changed()
             body.narrow(span)
             return await write(Content(span.size, chunks(body), digests, md5))

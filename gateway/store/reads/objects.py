@@ -115,7 +115,7 @@ class Stored:
             with _range_was_valid():
                 download = await self._download(piece.as_range())
             try:
-                if not is_same_etag(download.info, info):
+                if not is_same_etag(download.info, info) or download.info.size != info.size:
                     raise ObjectChanged()
                 download.narrow(piece)
                 while data := await download.read():

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from gateway.s3.checksums import MD5, VENDOR_CRC64, Digests
 from gateway.s3.limits import MIB
-from gateway.s3.model import Buffer, ObjectInfo, Part, etag_md5
+from gateway.s3.model import Buffer, ObjectInfo, Part
 from gateway.store.backend.bucket import Bucket
 
 # An ETag that only looks like an MD5 is worth checking up to this size: where it turns out to be
@@ -22,19 +22,13 @@ class Check(Protocol):
     def matches(self) -> bool: ...
 
 
-def likely_md5(info: ObjectInfo) -> bytes | None:
-    encryption = info.attributes.encryption
-    is_keyed = encryption.customer_algorithm or "kms" in encryption.algorithm
-    return None if is_keyed else etag_md5(info.etag)
-
-
 def expected_digest(bucket: Bucket, info: ObjectInfo) -> Check | None:
     """A check for the whole object, or None if the vendor gives nothing to check it by."""
     if info.crc64 is not None:
         return WholeCheck(VENDOR_CRC64, info.crc64.to_bytes(8) if info.crc64 < 2**64 else b"")
     if info.etag_is_digest and info.part_sizes:
         return _PartsCheck(info.part_sizes, info.etag, bucket.dialect.multipart_etag)
-    md5 = likely_md5(info)
+    md5 = info.likely_md5
     if md5 and (info.etag_is_digest or info.size <= _UNSURE_BYTES):
         return WholeCheck(MD5, md5, is_sure=info.etag_is_digest)
     return None

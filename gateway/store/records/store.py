@@ -17,6 +17,7 @@ from typing import TypeVar
 
 from gateway.concurrency import map_bounded
 from gateway.dialects.faults import VendorError, bad_reply
+from gateway.dialects.header_map import UNKNOWN_SIZE
 from gateway.dialects.wire import Call, Reply
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.checksums import MD5, VENDOR_CRC64, digest_of
@@ -108,6 +109,8 @@ class RecordStore:
             return None
 
     def _is_intact(self, info: ObjectInfo, body: bytes) -> bool:
+        if info.size not in (len(body), UNKNOWN_SIZE):
+            return False
         if info.crc64 is not None:
             return info.crc64 == int.from_bytes(digest_of(VENDOR_CRC64, body))
         return self.home.can.stored_digest != MD5 or info.etag == digest_of(MD5, body).hex()

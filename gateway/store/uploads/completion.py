@@ -155,7 +155,9 @@ class Completion:
             raise failure  # it promises nothing, and so needs no look
         # A duplicate that has won shows as a missing upload or part, or as a failed condition.
         with no_refusals() if tries else nullcontext():
-            gone_at = began if failure.code == "NoSuchUpload" else None
+            # A store may go on listing an upload that the gateway knows to be merged.
+            is_merged = failure.code == "InvalidPart" and await upload.records.read_result()
+            gone_at = began if failure.code == "NoSuchUpload" or is_merged else None
             if written := await self._await_result(upload, gone_at):
                 return written
 

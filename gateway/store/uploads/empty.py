@@ -25,6 +25,7 @@ from gateway.store.uploads import checks
 from gateway.store.uploads.lifecycle import send_abort
 from gateway.store.uploads.merge import confirm_merge
 from gateway.store.uploads.request import CompleteRequest
+from gateway.store.writes.damage import check_put
 from gateway.store.writes.puts import Put, watch_write
 from gateway.upstream import caller
 
@@ -106,6 +107,7 @@ class EmptyMerge(Put):
             raise S3Error(error.code, error.message) from None
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
+        await check_put(held, self._transfer, result)
         if not await confirm_merge(held, self.condition, self._upload, self._attempt, result):
             raise S3Error("ServiceUnavailable", "The upload's result could not be recorded.")
         return as_shown(self._upload, self._attempt, result)

@@ -42,7 +42,10 @@ async def create_upload(
     upload_id, encryption = await send(
         bucket, bucket.dialect.create_upload(bucket.name, key, attributes)
     )
-    attributes.encryption = encryption or attributes.encryption
+    # A request that the store may have overlooked is not reported as honoured.
+    asked = attributes.encryption
+    assumed = asked.customer_part() if bucket.can.may_ignore_parameters else asked
+    attributes.encryption = encryption or assumed
     if not keeps_records:
         return Created(upload_id, attributes.encryption)
     record = UploadRecord(

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 
 from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Attributes, ObjectRef, Part, WriteCondition, Written
+from gateway.s3.model import Attributes, ObjectInfo, ObjectRef, Part, WriteCondition, Written
 from gateway.store.commit import conditions
 from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.intents import Work
-from gateway.store.commit.sending import OutcomeUnknown
+from gateway.store.commit.sending import OutcomeUnknown, no_refusals
 from gateway.store.listings.wait import Effect
 from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.recording import (
@@ -19,8 +19,10 @@ from gateway.store.proof.recording import (
     record_success,
     remove_spent_records,
 )
+from gateway.store.proof.verdict import has_marker
 from gateway.store.records.formats import Attempt, Result
 from gateway.store.uploads.request import CompleteRequest
+from gateway.store.writes.etags import correct_etag, unconfirmed
 
 _PLAIN_REFUSALS = ("PreconditionFailed", "ConditionalRequestConflict", "AccessDenied")
 
@@ -97,11 +99,37 @@ class Merge(Change[Written]):
                 await bucket.check_upload_is_open(upload.upload)
             await keep_attempt_fresh(upload, self._attempt)
 
+        began = bucket.backend.upstream.clock.now()
         work = Work(bucket.backend.slow_seconds, upload, request.name, prepare)
         try:
-            return await held.send_with_intent(call, None, work)
+            written = await held.send_with_intent(call, None, work)
         except VendorError as error:
             raise self._explained(error) from None
+        if not written.etag or self._attempt.expected_etag not in (None, written.etag):
+            await self._find_etag(held, written, began)
+        return written
+
+    async def _find_etag(self, held: HeldKey, written: Written, began: float) -> None:
+        """Ceph 16 leaves it empty, and other stores have a formula of their own."""
+        upload, attempt = self._upload, self._attempt
+
+        def is_own(info: ObjectInfo) -> bool:
+            is_named = (
+                has_marker(upload, info) if upload.marker else info.etag == attempt.expected_etag
+            )
+            return is_named and info.size == attempt.size
+
+        state = await correct_etag(held, written, is_own)
+        info = state.info if state else None
+        if info and (info.etag, info.size) == (written.etag, attempt.size):
+            return
+        # If a later write has replaced the object, nobody can see another ETag than the formula's.
+        is_replaced = info and info.modified >= int(began) and not has_marker(upload, info)
+        if is_replaced and not held.lease:
+            written.etag = written.etag or attempt.expected_etag or ""
+        with no_refusals():
+            if not written.etag or (state and held.lease) or await upload.is_open():
+                raise unconfirmed()
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
         if await confirm_merge(held, self.condition, self._upload, self._attempt, result):

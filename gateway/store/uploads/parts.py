@@ -1,18 +1,24 @@
 """UploadPart, UploadPartCopy and ListParts."""
 
 from contextlib import suppress
+from typing import TypeVar
 
 from gateway import logs
 from gateway.dialects.faults import VendorError
+from gateway.dialects.wire import Call
+from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.conditions import Span
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error, invalid_argument
 from gateway.s3.limits import PART_NUMBER
-from gateway.s3.model import Encryption, Part, PartPage, Written
+from gateway.s3.model import NO_ENCRYPTION, Attributes, Encryption, Part, PartPage, Upload, Written
 from gateway.store.backend.content import Content, Damaged, Transfer
-from gateway.store.commit.sending import OutcomeUnknown, send
+from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
 from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.reads.copy_source import Source, is_declined, source_changed
+from gateway.store.writes.etags import unconfirmed
+
+T = TypeVar("T")
 
 
 async def put_part(
@@ -44,11 +50,62 @@ async def _send(upload: OpenUpload, number: int, transfer: Transfer[Written]) ->
             if not transfer.is_checked_by_vendor:
                 await _doubt(upload, number)
             raise
-    if transfer.agrees(written.etag, written.crc64) is False:
+    agrees = transfer.agrees(written.etag, written.crc64)
+    if agrees is not False and transfer.doubts_etag(written, upload.encryption):
+        try:
+            agrees = await _look_into_etag(upload, number, transfer, written)
+        except S3Error as error:
+            await _doubt(upload, number)
+            raise OutcomeUnknown(error) from None
+    if agrees is False:
         await _disown(upload, Part(number, written.etag))
         raise Damaged(upload.bucket, upload.upload.key, was_stored=True)
     written.checksum = transfer.checksum()
     return written
+
+
+async def _look_into_etag(
+    upload: OpenUpload, number: int, transfer: Transfer[Written], written: Written
+) -> bool:
+    """Whether the part is right, though its ETag is not the MD5 of the bytes sent."""
+    stored = await _stored_part(upload, number)
+    if stored and transfer.agrees(stored.etag, None):
+        written.etag = stored.etag  # only the reply was garbled
+        return True
+    if stored is None or stored.etag != written.etag:
+        raise unconfirmed()
+    if not transfer.agrees(written.etag, written.crc64) and await _gives_md5s(upload, written):
+        return False
+    transfer.note_opaque_etag(written)
+    return True
+
+
+async def _gives_md5s(upload: OpenUpload, written: Written) -> bool:
+    """A part cannot be read back. So one of known bytes goes to an upload of its own."""
+    bucket, key, dialect = upload.bucket, upload.upload.key, upload.bucket.dialect
+
+    async def run(call: Call[T]) -> T:
+        call.is_harmless = True  # no client learns this upload's id
+        return await bucket.run(call)
+
+    attributes = Attributes(encryption=written.encryption or upload.encryption)
+    trial = Upload(
+        bucket.name, key, (await run(dialect.create_upload(bucket.name, key, attributes)))[0]
+    )
+    try:
+        call = dialect.upload_part(trial, 1, NO_ENCRYPTION)
+        call.body = b"trial"
+        return (await run(call)).etag == digest_of(MD5, call.body).hex()
+    finally:
+        await run(dialect.abort_upload(trial))
+
+
+async def _stored_part(upload: OpenUpload, number: int) -> Part | None:
+    if upload.is_staged:
+        stored = await upload.records.find_staged([number])
+    else:
+        stored = (await upload.bucket.list_parts(upload.upload, number - 1, 1)).parts
+    return stored[0] if stored and stored[0].number == number else None
 
 
 async def _doubt(upload: OpenUpload, number: int) -> None:
@@ -56,15 +113,8 @@ async def _doubt(upload: OpenUpload, number: int) -> None:
     if upload.checksum_algorithm or not upload.records.enabled:
         return
     with suppress(S3Error):
-        if upload.is_staged:
-            stored = await upload.records.find_staged([number])
-        else:
-            bucket = upload.bucket
-            stored = (
-                await bucket.run(bucket.dialect.list_parts(upload.upload, number - 1, 1))
-            ).parts
-        if stored and stored[0].number == number:
-            await upload.records.mark_damaged(stored[0], is_sure=False)
+        if stored := await _stored_part(upload, number):
+            await upload.records.mark_damaged(stored, is_sure=False)
 
 
 async def _disown(upload: OpenUpload, part: Part) -> None:
@@ -128,10 +178,14 @@ async def copy_part(
     if at_vendor and not upload.is_staged and not upload.checksum_algorithm:
         part_of = span if span.size < source.info.size else None
         try:
-            return await send(
-                bucket,
-                bucket.dialect.copy_part(upload.upload, number, at_vendor, part_of, customer_key),
-            )
+            call = bucket.dialect.copy_part(upload.upload, number, at_vendor, part_of, customer_key)
+            written = await send(bucket, call)
+            if not (part_of and bucket.can.may_ignore_parameters):
+                return written
+            with no_refusals():
+                stored = await _stored_part(upload, number)
+            if stored and stored.size == span.size:  # or else the store has overlooked the range
+                return written
         except VendorError as error:
             if error.code == "PreconditionFailed":
                 raise source_changed() from None
@@ -148,7 +202,7 @@ async def list_parts(upload: OpenUpload, after: int, limit: int) -> PartPage:
     """Dates are in S3's form."""
     bucket = upload.bucket
     while True:
-        page = await bucket.run(bucket.dialect.list_parts(upload.upload, after, max(limit, 1)))
+        page = await bucket.list_parts(upload.upload, after, max(limit, 1))
         if upload.is_staged:
             staged = await upload.records.staged_parts(min(after, PART_NUMBER), limit + 1)
             page = PartPage(staged, False, page.storage_class)
@@ -160,5 +214,5 @@ async def list_parts(upload: OpenUpload, after: int, limit: int) -> PartPage:
             break
         after = page.parts[:limit][-1].number  # a page of damaged parts must not look like the end
     for part in parts:
-        part.modified = xml_date(bucket.dialect.read_date(part.modified))
+        part.modified = part.modified and xml_date(bucket.dialect.read_date(part.modified))
     return PartPage(parts, bool(parts) and has_more, page.storage_class)

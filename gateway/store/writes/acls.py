@@ -39,7 +39,9 @@ class _SetAcl(Change[None]):
         # What the bucket's owner is granted does not show, since that account owns the object too.
         bucket, canned = self.bucket, self._canned
         canned = "private" if canned.startswith("bucket-owner-") else canned
-        read = partial(bucket.run, bucket.dialect.get_acl(bucket.name, self.ref))
+        get = bucket.dialect.get_acl(bucket.name, self.ref)
+        await bucket.check_is_understood(get)
+        read = partial(bucket.run, get)
         await held.send(self._call, await held.watch(read, lambda now: now == canned or None))
 
 

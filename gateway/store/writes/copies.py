@@ -16,6 +16,7 @@ from gateway.s3.model import (
     Tags,
     WriteCondition,
     Written,
+    likely_md5,
 )
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import BUFFERED_BYTES, Content, Damaged
@@ -26,6 +27,7 @@ from gateway.store.commit.protocol import commit
 from gateway.store.listings.wait import Effect
 from gateway.store.reads.copy_source import Source, is_declined, source_changed
 from gateway.store.writes.damage import withdraw_if_damaged
+from gateway.store.writes.etags import correct_etag, unconfirmed
 from gateway.store.writes.puts import Put, watch_write
 
 # How long a vendor's copy is assumed to go on at most, once its answer is lost.
@@ -149,11 +151,23 @@ class _VendorCopy(Change[Written]):
         return written
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
-        expected = self._copy.source.info.crc64
+        source = self._copy.source.info
+        expected = source.crc64
 
         def is_right(info: ObjectInfo) -> bool:
+            if None in (expected, info.crc64):
+                return (info.etag, info.size) == (source.etag, source.size)
             return info.crc64 == expected
 
+        md5, claimed = source.likely_md5, likely_md5(result.etag, result.encryption)
+        if not result.etag or (md5 and claimed and md5 != claimed):
+            state = await correct_etag(held, result, is_right)
+            # An ETag that is no MD5 may change in a copy. The size may not.
+            is_own = state and state.info and state.info.etag == result.etag
+            if not result.etag or (
+                state and state.info and is_own and state.info.size != source.size
+            ):
+                raise unconfirmed()
         if None not in (expected, result.crc64) and result.crc64 != expected:
             if not self._copy.is_onto_itself:
                 await withdraw_if_damaged(held, result, is_right)

@@ -1,16 +1,55 @@
-"""Dealing with an object that the vendor reports with another digest than it should have."""
+"""Holding a put's object against its bytes, and withdrawing an object that is damaged."""
 
 from collections.abc import Callable
 from contextlib import suppress
 
 from gateway import logs
+from gateway.dialects.faults import VendorError
+from gateway.s3.conditions import Span
 from gateway.s3.errors import S3Error
-from gateway.s3.model import ObjectInfo, ObjectRef, Written
+from gateway.s3.model import ObjectInfo, Written
 from gateway.store.backend.bucket import unless_absent
-from gateway.store.backend.content import Damaged
+from gateway.store.backend.content import Damaged, Transfer
 from gateway.store.backend.key_state import KeyState
 from gateway.store.commit.held_key import HeldKey
+from gateway.store.reads.objects import Stored
+from gateway.store.writes.etags import correct_etag, ref_of, unconfirmed
 from gateway.upstream import caller
+
+
+async def check_put(held: HeldKey, transfer: Transfer[Written], written: Written) -> None:
+    """Raises unless the vendor has stored the bytes sent, as far as it shows."""
+
+    def is_right(info: ObjectInfo) -> bool:
+        return bool(transfer.agrees(info.etag, info.crc64))
+
+    agrees = transfer.agrees(written.etag, written.crc64)
+    if agrees is not False and transfer.doubts_etag(written, held.customer_key):
+        state = await correct_etag(held, written, is_right)
+        info = state.info if state else None
+        if info and info.etag == written.etag:
+            agrees = is_right(info) or await _reads_back_right(held, transfer, written, info)
+            if agrees and transfer.doubts_etag(written):
+                transfer.note_opaque_etag(written)
+        elif not written.etag or (state and not agrees):
+            raise unconfirmed()
+    if agrees is False:
+        await withdraw_if_damaged(held, written, is_right)
+
+
+async def _reads_back_right(
+    held: HeldKey, transfer: Transfer[Written], written: Written, info: ObjectInfo
+) -> bool | None:
+    """None if it cannot be read, as from an archive."""
+    if info.crc64 is not None and transfer.crc64() is not None:
+        return False
+    stored = Stored(held.bucket, ref_of(held, written), held.customer_key)
+    try:
+        return await stored.md5_in_two_reads(info, Span(0, info.size)) == transfer.md5()
+    except VendorError as error:
+        if error.status != 403:
+            raise
+        return None
 
 
 async def withdraw_if_damaged(
@@ -18,11 +57,10 @@ async def withdraw_if_damaged(
 ) -> None:
     """Raises Damaged, unless it was only the vendor's reply that was garbled.
 
-    Wrong bytes must not stay readable. But `null` is no version of its own: like the bare key, it
-    names whatever was written last. So the object is looked at before each try to delete it.
+    Wrong bytes must not stay readable. But without a version of its own, the object may have been
+    replaced since. So it is looked at before each try to delete it.
     """
-    bucket, key = held.bucket, held.ref.key
-    ref = ObjectRef(key, "" if written.version_id == "null" else written.version_id)
+    bucket, key, ref = held.bucket, held.ref.key, ref_of(held, written)
     with caller.regardless():
         for _ in range(bucket.backend.settings.attempts):
             with suppress(S3Error):

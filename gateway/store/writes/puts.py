@@ -6,7 +6,7 @@ from typing import Any
 
 from gateway.s3.checksums import MD5, Digests
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Attributes, Checksum, ObjectInfo, ObjectRef, WriteCondition, Written
+from gateway.s3.model import Attributes, Checksum, ObjectRef, WriteCondition, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import Content, Transfer
 from gateway.store.backend.key_state import KeyState, Witness
@@ -17,7 +17,7 @@ from gateway.store.commit.sending import OutcomeUnknown
 from gateway.store.listings.wait import Effect
 from gateway.store.metadata import metadata_of
 from gateway.store.metadata.at_vendor import Draft
-from gateway.store.writes.damage import withdraw_if_damaged
+from gateway.store.writes.damage import check_put
 from gateway.store.writes.spool import Spool
 
 
@@ -108,8 +108,7 @@ class Put(Change[Written]):
             raise
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
-        if self._transfer.agrees(result.etag, result.crc64) is False:
-            await withdraw_if_damaged(held, result, self._is_these_bytes)
+        await check_put(held, self._transfer, result)
         await self._draft.publish(held)
         result.encryption = self._metadata.encryption_of(result, self._attributes.encryption)
         result.checksum = self._checksum()
@@ -134,6 +133,3 @@ class Put(Change[Written]):
             self._metadata.add_checksum(self._transfer.call, checksum, self._content.size, crc64)
         if self.bucket.locks and not self._marker:  # it spares a look before the put
             self._marker = self._metadata.add_marker(self._transfer.call)
-
-    def _is_these_bytes(self, info: ObjectInfo) -> bool:
-        return bool(self._transfer.agrees(info.etag, info.crc64))
