@@ -112,6 +112,7 @@ def _serve(arguments: argparse.Namespace) -> int:
     from gateway.server.process import prepare_process
     from gateway.server.settings import load_settings
     from gateway.server.workers import supervise
+    from gateway.upstream.attach import log_fallback
 
     settings = load_settings(arguments.config)
     listener = bind(settings.listen)
@@ -123,6 +124,7 @@ def _serve(arguments: argparse.Namespace) -> int:
         admin=str(address_of(admin)) if admin else "",
         workers=settings.workers,
     )
+    log_fallback()
     run = supervise if settings.workers > 1 else serve_alone
     asyncio.run(run(arguments.config, settings, listener, admin))
     return 0

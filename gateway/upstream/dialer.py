@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import aiofastnet
 import aiohappyeyeballs
 from yarl import URL
 
@@ -15,6 +14,7 @@ from gateway import tls
 from gateway.config.schema import BackendSettings
 from gateway.config.values import Address
 from gateway.dialects.faults import Fault, VendorError, fault_error
+from gateway.upstream.attach import attach
 from gateway.upstream.connection import Connection
 from gateway.upstream.proxies import ProxyChoice
 from gateway.upstream.shortage import is_out_of_memory, out_of_memory
@@ -22,6 +22,8 @@ from gateway.upstream.tunnel import ProxyError, open_tunnel
 
 _REMEMBER_SECONDS = 10
 _NEXT_ADDRESS_SECONDS = 0.25
+# The peer left during the handshake, which says nothing against the settings.
+_HUNG_UP = ssl.SSLZeroReturnError, ssl.SSLEOFError, ssl.SSLSyscallError
 _system_trust = cache(ssl.create_default_context)
 
 
@@ -57,10 +59,7 @@ class Dialer:
             context = self._trust or _system_trust()
             name = (URL(f"//{host}").raw_host or "").rstrip(".")
         opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        _, connection = await aiofastnet.create_connection(
-            self._loop, make, sock=opened, ssl=context, server_hostname=name
-        )
-        return connection
+        return await attach(opened, make, context, name)
 
     async def _tunnel(self, proxy: URL, target: Address) -> socket.socket:
         try:
@@ -105,7 +104,7 @@ def _as_fault(error: Exception) -> VendorError:
         return out_of_memory()
     if isinstance(error, ssl.SSLCertVerificationError):
         return fault_error(Fault.TLS, getattr(error, "verify_message", "a bad certificate"))
-    if isinstance(error, ssl.SSLError):
+    if isinstance(error, ssl.SSLError) and not isinstance(error, _HUNG_UP):
         return fault_error(Fault.TLS, "the handshake failed")
     is_about_name = isinstance(error, socket.gaierror | UnicodeError)
     return fault_error(Fault.DNS if is_about_name else Fault.CONNECT, type(error).__name__)
