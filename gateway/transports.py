@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import sys
 import termios
 import types
 from collections.abc import Generator
@@ -39,6 +40,15 @@ def _set_read_size(transport: asyncio.BaseTransport, plain: int, under_tls: int)
         tls.max_size = under_tls
 
 
+def bytes_in_kernel(transport: asyncio.BaseTransport, queue: int) -> int:
+    """Unacknowledged ones for TIOCOUTQ, unread ones for FIONREAD. 0 if the system does not say."""
+    try:
+        count = fcntl.ioctl(transport.get_extra_info("socket").fileno(), queue, bytes(4))
+    except (OSError, ValueError, AttributeError):
+        return 0
+    return int.from_bytes(count, sys.byteorder)
+
+
 class StallGuard:
     """Tells a peer that has stopped reading from one that reads slowly.
 
@@ -60,11 +70,11 @@ class StallGuard:
             self._timer.cancel()
             self._timer = None
 
-    def _schedule(self, backlog: tuple[int, bytes] | None, idle_checks: int) -> None:
+    def _schedule(self, backlog: tuple[int, int] | None, idle_checks: int) -> None:
         loop = asyncio.get_running_loop()
         self._timer = loop.call_later(self._interval, self._check, backlog, idle_checks)
 
-    def _check(self, earlier: tuple[int, bytes] | None, idle_checks: int) -> None:
+    def _check(self, earlier: tuple[int, int] | None, idle_checks: int) -> None:
         backlog = self._backlog()
         idle_checks = idle_checks + 1 if backlog == earlier else 0
         if idle_checks < _CHECKS:
@@ -73,11 +83,7 @@ class StallGuard:
             self.tripped = True
             self._transport.abort()
 
-    def _backlog(self) -> tuple[int, bytes]:
+    def _backlog(self) -> tuple[int, int]:
         # The kernel's queue counts too: it can take minutes to drain before it accepts more.
-        try:
-            socket = self._transport.get_extra_info("socket")
-            queued = fcntl.ioctl(socket.fileno(), termios.TIOCOUTQ, bytes(4))
-        except (OSError, ValueError, AttributeError):
-            queued = b""
+        queued = bytes_in_kernel(self._transport, termios.TIOCOUTQ)
         return self._transport.get_write_buffer_size(), queued

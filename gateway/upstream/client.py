@@ -91,7 +91,7 @@ class Upstream:
                 call.expires = int(self.clock.now() + window.ends - clock.now())
             if len(call.body) <= _UNWATCHED_BYTES:
                 return await self._exchange(call, call.body, look)
-            body = self._body(call, _in_one_chunk(call.body), len(call.body), look)
+            body = await self._body(call, _in_one_chunk(call.body), len(call.body), look)
             return await self._stream(call, body)
 
         async def attempt_in_window(window: Window) -> T:
@@ -113,9 +113,9 @@ class Upstream:
     async def stream(
         self, call: Call[T], chunks: AsyncIterator[Buffer], size: int, look: LastLook | None = None
     ) -> T:
-        """Runs a call whose body is streamed. It is tried again only if no byte was taken."""
+        """Runs a call whose body is streamed. It is tried again only if no byte has left."""
         call.headers["content-length"] = str(size)
-        body = self._body(call, chunks, size, look)
+        body = await self._body(call, chunks, size, look)
         return await self._retrying(
             call, lambda: self._stream(call, body), lambda: not body.started
         )
@@ -157,11 +157,17 @@ class Upstream:
             metrics.retries(self._name).inc()
             await asyncio.sleep(pause)
 
-    def _body(
+    async def _body(
         self, call: Call[Any], chunks: AsyncIterator[Buffer], size: int, look: LastLook | None
     ) -> StreamedBody:
         stall_seconds = self._settings.stall_seconds
-        return StreamedBody(chunks, size, stall_seconds, awaits_reply=not call.slow, last_look=look)
+        body = StreamedBody(chunks, size, stall_seconds, awaits_reply=not call.slow, last_look=look)
+        try:
+            await body.await_first_bytes()
+        except VendorError as error:  # of a copy's source
+            error.outcome = Outcome.NOT_SENT
+            raise
+        return body
 
     async def _stream(self, call: Call[T], body: StreamedBody) -> T:
         try:
@@ -173,7 +179,7 @@ class Upstream:
             raise failure from None
         finally:
             body.stop_watching()
-        if not body.is_sent:
+        if body.is_answered_early:
             raise bad_reply("the vendor reported success before it had the whole body")
         return result
 

@@ -1,12 +1,21 @@
 """One connection to a vendor, which carries one exchange at a time."""
 
 import asyncio
+import random
+import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import cast
 
 from gateway.upstream.response import Response
 
 IDLE_SECONDS = 15
+# Only a new connection follows a changed DNS record. The spread keeps those that were opened
+# together from ending together.
+LIFE_SECONDS = 60, 120
+# The vendor has lost its place in the stream of requests, or wants them on another connection.
+_LAST_STATUSES = frozenset({400, 408, 421})
+_TIMEOUT = re.compile(r'(?:^|[,;])\s*timeout\s*=\s*"?([0-9]+)', re.IGNORECASE)
 
 
 class Connection(asyncio.Protocol):
@@ -15,6 +24,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, host: str, on_idle: "Listener", on_lost: "Listener") -> None:
         self.host = host
         self.is_writing_paused = False
+        self.on_head: Callable[[], None] | None = None  # called as this exchange's reply begins
         self._on_idle = on_idle
         self._on_lost = on_lost
         self._loop = asyncio.get_running_loop()
@@ -22,6 +32,8 @@ class Connection(asyncio.Protocol):
         self._drained: asyncio.Future[None] | None = None
         self._deadline: float | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._idle_seconds: float = IDLE_SECONDS
+        self._retires_at = self._loop.time() + random.uniform(*LIFE_SECONDS)
 
     def begin(self, silence_seconds: float, *, has_no_body: bool) -> Response:
         """The reply to the request that is written next."""
@@ -29,9 +41,17 @@ class Connection(asyncio.Protocol):
         return self._response
 
     def finish(self, *, is_reusable: bool) -> None:
-        self._response, transport = None, self.transport
+        response, transport = self._response, self.transport
+        self._response = self.on_head = None
+        if response:
+            if response.status in _LAST_STATUSES:
+                is_reusable = False
+            elif keep_alive := response.headers.get("keep-alive"):
+                self._idle_seconds = _idle_seconds(keep_alive)
+        if not self._idle_seconds or self._loop.time() >= self._retires_at:
+            is_reusable = False
         if is_reusable and not (transport.is_closing() or transport.get_write_buffer_size()):
-            self.expect_within(IDLE_SECONDS)
+            self.expect_within(self._idle_seconds)
             self._on_idle(self)
         else:
             transport.abort()  # closing would wait for unsent bytes
@@ -57,6 +77,9 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._response:
             self._response.feed(data)
+            if self.on_head and self._response.status:
+                on_head, self.on_head = self.on_head, None
+                on_head()
         else:
             self.transport.abort()  # it spoke while idle, which is no answer to what comes next
 
@@ -91,6 +114,15 @@ class Connection(asyncio.Protocol):
             self.break_off(TimeoutError())
         else:
             self._set_timer(self._deadline)
+
+
+@lru_cache(maxsize=16)
+def _idle_seconds(keep_alive: str) -> float:
+    """Short of the vendor's own limit, so that no request is on its way when the vendor closes."""
+    if not (timeout := _TIMEOUT.search(keep_alive)):
+        return IDLE_SECONDS
+    seconds = float(timeout[1])
+    return min(max(seconds - 1, seconds / 2), IDLE_SECONDS)
 
 
 Listener = Callable[[Connection], None]

@@ -123,6 +123,7 @@ async def _stream(
     response: Response,
     silence_seconds: float,
 ) -> None:
+    body.start_watching(connection)
     # Beside the read, because a vendor may refuse a body before it has all of it.
     sending = asyncio.create_task(body.write(head, connection, silence_seconds))
     try:
@@ -130,7 +131,9 @@ async def _stream(
     finally:
         if sending.cancel():
             await asyncio.wait([sending])
-    if not body.is_sent:
+    if not body.started:
+        raise fault_error(Fault.CONNECT, "the connection answered before it was asked")
+    if body.is_answered_early:
         response.is_reusable = False
 
 
