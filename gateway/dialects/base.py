@@ -143,7 +143,7 @@ class Dialect(ABC):
         is_vendors = code in self.errors or code in ERRORS or request_id or self.request_id(reply)
         # A HEAD cannot have a code. `Upstream` confirms its 404 with a GET.
         is_foreign = is_page or (reply.status == 404 and call.method != "HEAD" and not is_vendors)
-        if is_foreign and 400 <= reply.status < 500 and reply.status != 429:
+        if is_foreign and 400 <= reply.status < 500 and reply.status not in faults.TRY_AGAIN:
             # A proxy's 404 page does not mean that the object is gone.
             return bad_reply(f"status {reply.status} came from something other than the vendor")
         not_found = "NoSuchKey" if call.key else "NoSuchBucket"

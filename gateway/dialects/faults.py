@@ -74,6 +74,8 @@ _BY_STATUS = {
     503: "SlowDown",
     504: "ServiceUnavailable",
 }
+# The 4xx statuses that call for another try, whether the vendor or something before it sent them.
+TRY_AGAIN = (408, 421, 429)
 # From a bucket with a retention rule or a rule against overwrites.
 _IMMUTABLE_CODES = ("ObjectLocked", "FileImmutable", "FileAlreadyExists")
 _IMMUTABLE = "The bucket's rules at the vendor forbid overwriting or deleting this object."
@@ -155,6 +157,8 @@ def bad_reply(cause: str) -> VendorError:
 
 def translate(table: ErrorTable, status: int, vendor_code: str, not_found: str) -> VendorError:
     """By the vendor's code where it is known, otherwise by the status."""
+    if status in (408, 421) or table.get(vendor_code, vendor_code) == "RequestTimeout":
+        return _undelivered(status, vendor_code)
     if vendor_code in _IMMUTABLE_CODES:
         cause = f"{_IMMUTABLE} The backend calls it {vendor_code}."
         return VendorError("AccessDenied", cause, vendor_code=vendor_code, vendor_status=status)
@@ -172,6 +176,22 @@ def translate(table: ErrorTable, status: int, vendor_code: str, not_found: str) 
     if code == "SlowDown":
         fault = Fault.THROTTLED
     return VendorError(code, message, fault=fault, vendor_code=vendor_code, vendor_status=status)
+
+
+def _undelivered(status: int, vendor_code: str) -> VendorError:
+    """The gateway's call came too slowly or at the wrong server. A 4xx would blame the client."""
+    error = VendorError(
+        "ServiceUnavailable",
+        "The gateway's call did not get through to the storage backend.",
+        fault=Fault.SERVER if status == 421 else Fault.TIMEOUT,
+        vendor_code=vendor_code,
+        vendor_status=status,
+    )
+    if status == 421:
+        error.outcome = Outcome.REFUSED  # RFC 9110, 15.5.20 lets any request be sent again
+    elif status == 408:
+        error.outcome = Outcome.OPEN  # some front ends send it when they tire of the server behind
+    return error
 
 
 def _code_for(status: int, not_found: str) -> str:

@@ -214,7 +214,7 @@ ERRORS = {
         (400, "InvalidPart", 400, "InvalidPart"),
         (400, "SlowDown", 503, "SlowDown"),
         (400, "MissingContentLength", 411, "MissingContentLength"),
-        (400, "ConnectionLost", 400, "RequestTimeout"),
+        (400, "ConnectionLost", 503, "ServiceUnavailable"),
         (400, "MalformedJson", 500, "InternalError"),
         (403, "InvalidToken", 500, "InternalError"),
     ],
