@@ -12,12 +12,17 @@ def names(s3):
     return [each["Name"] for each in s3.list_buckets()["Buckets"]]
 
 
-def test_life_of_a_bucket(new_bucket, s3):
+def test_a_new_bucket_is_found(new_bucket, s3):
     where = {"Bucket": new_bucket.bucket}
     assert s3.head_bucket(**where)["BucketRegion"] == "us-east-1"
     assert s3.get_bucket_location(**where)["LocationConstraint"] is None
     assert "Status" not in s3.get_bucket_versioning(**where)
     assert new_bucket.bucket in names(s3)
+
+
+def test_a_bucket_is_deleted_only_once_it_is_empty(new_bucket, place, s3):
+    where = {"Bucket": new_bucket.bucket}
+    place.upload()  # in another bucket
     new_bucket.upload(Metadata={"a": "b"}).put(1, b"x").complete()
     assert refusal(s3.delete_bucket, **where) == NOT_EMPTY
     new_bucket.delete()
@@ -57,7 +62,8 @@ def test_a_bucket_is_not_empty_while_it_has_versions(new_bucket, s3):
     s3.delete_bucket(**where)
 
 
-def test_a_new_bucket_has_no_uploads(new_bucket):
+def test_a_new_bucket_has_no_uploads(new_bucket, place):
+    place.upload()  # in another bucket
     assert new_bucket.uploads() == []
 
 

@@ -26,8 +26,9 @@ def test_the_metadata_directive(place, metadata, tagging):
     place.put("source", DATA, **OLD)
     result = place.copy("source", "k", MetadataDirective=metadata, TaggingDirective=tagging, **NEW)
     got, expected = place.get(), OLD if metadata == "COPY" else NEW
+    assert got["Metadata"] == expected["Metadata"]
+    assert got["ContentType"] == expected["ContentType"]
     assert (got["Body"].read(), got["ETag"]) == (DATA, result["CopyObjectResult"]["ETag"])
-    assert (got["Metadata"], got["ContentType"]) == (expected["Metadata"], expected["ContentType"])
 
 
 @pytest.mark.needs("attributes")

@@ -54,11 +54,13 @@ def test_an_upload_is_aborted_by_its_listed_name(place, s3, name):
     assert place.uploads(name) == []
 
 
-def test_keys_that_look_alike_stay_apart(place):
-    names = ["a+b", "a b", "a%2Bb", "a%20b", "A+b", "é", "e\u0301"]
+@pytest.mark.parametrize(
+    "names", [["a+b", "a b", "a%2Bb", "a%20b", "A+b"], ["é", "e\u0301"]], ids=["ascii", "accents"]
+)
+def test_keys_that_look_alike_stay_apart(place, raw, names):
     for name in names:
-        place.put(name, name.encode())
-    assert [place.read(name).decode() for name in names] == names
+        raw.request("PUT", place.path(name), name.encode())
+    assert [raw.request("GET", place.path(name)).body.decode() for name in names] == names
 
 
 def test_a_key_may_also_be_the_folder_of_another(place):

@@ -29,7 +29,8 @@ def check_pages(place, rows, queries, listed):
         expected = model(rows, place.key(prefix), delimiter, after)
         for size in (1000, 2):
             arguments = place.under(prefix) | ({"Delimiter": delimiter} if delimiter else {})
-            assert listed(arguments, after, size) == expected, (prefix, delimiter, after, size)
+            found = listed(arguments, after, size)
+            assert found == expected, f"{len(found)} rows for {(prefix, delimiter, after, size)}"
 
 
 @each_case

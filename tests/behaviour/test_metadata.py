@@ -41,7 +41,8 @@ def test_attributes_survive(place, given, way):
     got = place.get()
     assert got["Body"].read() == b"not really gzip"
     for reply in (got, place.head()):
-        assert {name: reply.get(name) for name in given} == given
+        for name, value in given.items():
+            assert reply.get(name) == value, name
 
 
 @pytest.mark.needs("attributes")

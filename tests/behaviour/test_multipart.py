@@ -40,7 +40,7 @@ def test_the_result_is_s3s(place, raw, min_part):
 @pytest.mark.needs("attributes", "fresh_listings")
 def test_the_etag_counts_the_parts_wherever_it_is_shown(place, s3, min_part):
     etag = place.upload().fill(min_part, 10).complete()["ETag"]
-    assert re.fullmatch(r'"[0-9a-f]{32}-2"', etag)
+    assert re.fullmatch(r'"[0-9a-f]{32}-2"', etag), "the ETag does not count the parts"
     assert place.head()["ETag"] == place.objects()[0]["ETag"] == etag
     assert s3.list_object_versions(**place.under())["Versions"][0]["ETag"] == etag
 
@@ -91,7 +91,7 @@ def test_parts_1_5_and_8(place, min_part):
         upload.put(number, random_bytes(size))
     etag = upload.complete()["ETag"]
     assert upload.stored() == upload.data
-    assert etag.endswith('-3"')
+    assert etag.endswith('-3"'), "the ETag does not count the parts"
 
 
 @pytest.mark.needs("records")

@@ -20,6 +20,7 @@ def paged(call, arguments, rows_of, next_arguments, size):
         page = call(**arguments)
         found = rows_of(page) + [(each["Prefix"], None) for each in page.get("CommonPrefixes", [])]
         rows += sorted(found, key=lambda row: row[0])
+        assert len(set(rows)) == len(rows), "a row has come twice"
         assert page.get("KeyCount", len(found)) == len(found)
         if not page["IsTruncated"]:
             assert len(found) <= size
