@@ -26,6 +26,7 @@ from gateway.upstream import backoff
 
 # How long listings may go on showing what was removed.
 _PATIENCE_SECONDS = 30
+_FEWEST_ROUNDS = 3  # removing one object can uncover another
 _MOST_FAULTS = 3
 
 
@@ -91,7 +92,7 @@ class Footprint:
                 fault, faults = self._explained(error), faults + 1
             # The first round removes, and the later ones confirm.
             deadline = deadline or time.monotonic() + _PATIENCE_SECONDS
-            if faults == _MOST_FAULTS or time.monotonic() > deadline:
+            if faults == _MOST_FAULTS or (rounds >= _FEWEST_ROUNDS and time.monotonic() > deadline):
                 break
             await asyncio.sleep(backoff(rounds, longest=2))
             rounds += 1

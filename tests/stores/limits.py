@@ -227,7 +227,8 @@ LIMITS = {
                 "an_object_is_made_private",
                 "the_owner_that_the_acl_names_is_the_expected_one",
             ],
-            r"when calling the \w+Acl|b'' == b'x'",  # the second: it has emptied the object
+            # It takes them for other calls: a listing, and a put that empties the object.
+            r"when calling the \w+Acl|KeyError: 'Owner'|b'' == b'x'",
             r"when calling the \w+Acl",
         ),
         Limit(
