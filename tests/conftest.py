@@ -17,6 +17,8 @@ os.environ.update(
 )
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
+pytest.register_assert_rewrite("tests.replies.scenes")
+
 from tests.support.stack import CLOUDS, DIALECTS, Lab, Stack  # noqa: E402
 
 _QUICK_ON_MOTO = ("behaviour", "vendors", "tools")

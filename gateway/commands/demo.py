@@ -36,7 +36,8 @@ from gateway.s3.model import (
 from gateway.s3.xml import DECLARATION
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import ListenError, address_of, bind, serving_s3, stop_signal
-from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.backend.backend import Backend
+from gateway.store.backend.bucket import Bucket
 
 _CLIENT_KEYS = {"access_key": "demo", "secret_key": "demo-secret"}
 _VENDOR_KEYS = {"access_key": "vendor-key", "secret_key": "vendor-secret"}

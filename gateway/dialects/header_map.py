@@ -27,7 +27,9 @@ from gateway.text import header_text, whole_number
 
 UNKNOWN_SIZE = -1
 
-_CONTENT_RANGE = re.compile(r"bytes[ =]?([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})", re.IGNORECASE)
+_CONTENT_RANGE = re.compile(
+    r"bytes[ =]?([0-9]{1,19})-(-1|[0-9]{1,19})/([0-9]{1,19})", re.IGNORECASE
+)
 _ETAG = re.compile(r"[!#-+\--~]*")  # with a quote or a comma inside, it is two of them
 
 

@@ -77,6 +77,11 @@ def _not_the_object_itself(seen: Seen) -> None:
             raise VendorError("NotImplemented", f"This backend lacks {seen.call.name}.")
 
 
+def _not_the_buckets_listing(seen: Seen) -> None:
+    if b"<ListBucketResult" in seen.reply.body:
+        raise VendorError("NotImplemented", f"This backend lacks {seen.call.name}.")
+
+
 def _the_source_was_read(seen: Seen) -> None:
     """A store that cannot copy may take the request for the upload of an empty part."""
     _, headers, body = seen.reply
@@ -102,9 +107,15 @@ def _has_an_etag_or_a_request_id(seen: Seen, written: Written) -> None:
 def _rows_asked_for(seen: Seen, page: ListPage[Entry]) -> None:
     names = [entry.key for entry in page.entries]
     if len(set(names)) < len(names):
-        page.entries = _without_repeats(page.entries, lambda entry: (entry.key, entry.id))
-    prefix = seen.call.query.get("prefix", "")
-    if prefix and not page.names_in_doubt and (names := names + page.prefixes):
+        page.entries = _without_repeats(
+            page.entries, lambda entry: (entry.key, entry.id), lambda entry: entry
+        )
+    if page.names_in_doubt:
+        return
+    prefix, delimiter = seen.call.query.get("prefix", ""), seen.call.query.get("delimiter", "")
+    if not all(name.endswith(delimiter) for name in page.prefixes):
+        raise bad_reply("a common prefix does not end in the delimiter")
+    if prefix and (names := names + page.prefixes):
         # All that lie between these two begin alike.
         is_inside = min(names).startswith(prefix) and max(names).startswith(prefix)
         if not is_inside:
@@ -115,14 +126,18 @@ def _parts_in_order(seen: Seen, page: PartPage) -> None:
     if not all(part.etag for part in page.parts):
         raise bad_reply("a part is listed without its ETag")
     if any(part.number >= following.number for part, following in pairwise(page.parts)):
-        parts = _without_repeats(page.parts, lambda part: part.number)
+        parts = _without_repeats(
+            page.parts, lambda part: (part.number, part.etag), lambda part: part.size
+        )
         page.parts = sorted(parts, key=lambda part: part.number)
 
 
-def _without_repeats(rows: list[T], name_of: Callable[[T], object]) -> list[T]:
+def _without_repeats(
+    rows: list[T], name_of: Callable[[T], object], facts_of: Callable[[T], object]
+) -> list[T]:
     kept: dict[object, T] = {}
     for row in rows:
-        if kept.setdefault(name_of(row), row) != row:
+        if facts_of(kept.setdefault(name_of(row), row)) != facts_of(row):
             raise bad_reply("a list describes one thing in two ways")
     return list(kept.values())
 
@@ -146,7 +161,11 @@ RULES = {
         root="VersioningConfiguration", fields=("Status",), may_be_bare=True
     ),
     "PutBucketVersioning": _DONE,
-    "GetBucketAcl": Rule(root="AccessControlPolicy", fields=("AccessControlList",)),
+    "GetBucketAcl": Rule(
+        checks=(_not_the_buckets_listing,),
+        root="AccessControlPolicy",
+        fields=("AccessControlList",),
+    ),
     "PutBucketAcl": _DONE,
     "ListObjects": _LISTING._replace(
         root="ListBucketResult", fields=(*_PAGING, "Contents", "MaxKeys"), rows=("Contents",)

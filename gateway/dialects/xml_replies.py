@@ -147,12 +147,12 @@ def listing(
             else None,
         )
 
+    groups = list(xml.children(root, "CommonPrefixes", "CommonPrefixs"))  # COS has both
     prefixes = [
-        name(prefix.text)
-        for group in xml.children(root, "CommonPrefixes", "CommonPrefixs")  # COS has both
-        for prefix in xml.children(group, "Prefix")
-        if prefix.text
+        name(it.text) for group in groups for it in xml.children(group, "Prefix") if it.text
     ]
+    if 0 < len(prefixes) < len(groups):  # an empty group by itself only says that there are none
+        raise bad_reply("a common prefix is listed without its name")
     next_id = head.get("nextversionidmarker") or head.get("nextuploadidmarker")
     following = Position(
         name(head.get("nextmarker") or head.get("nextkeymarker", "")),

@@ -57,6 +57,11 @@ class Encryption:
     def __bool__(self) -> bool:
         return bool(self.algorithm or self.customer_algorithm)
 
+    @property
+    def is_keyed(self) -> bool:
+        """Under a KMS or customer key, an ETag has the form of an MD5 and is none."""
+        return bool(self.customer_algorithm) or "kms" in self.algorithm
+
     def customer_part(self) -> "Encryption":
         """What must be given again to read the object."""
         return self if self.customer_algorithm else NO_ENCRYPTION
@@ -66,9 +71,7 @@ NO_ENCRYPTION = Encryption()
 
 
 def likely_md5(etag: str, encryption: Encryption) -> bytes | None:
-    """Under a KMS or customer key, an ETag has the form of an MD5 and is none."""
-    is_keyed = encryption.customer_algorithm or "kms" in encryption.algorithm
-    return None if is_keyed else etag_md5(etag)
+    return None if encryption.is_keyed else etag_md5(etag)
 
 
 class Checksum(NamedTuple):

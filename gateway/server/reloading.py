@@ -14,7 +14,8 @@ from gateway.dialects.faults import Fault
 from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.server.front import Front
 from gateway.server.settings import load_settings
-from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.backend.backend import Backend
+from gateway.store.backend.bucket import Bucket
 from gateway.store.buckets.catalog import Catalog
 from gateway.store.records.sweep import sweep_forever
 

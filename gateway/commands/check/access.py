@@ -15,7 +15,8 @@ from gateway.dialects.faults import Fault, VendorError, fault_error
 from gateway.names import RESERVED_PREFIX
 from gateway.s3.errors import S3Error
 from gateway.s3.model import ListQuery, ObjectRef, Upload
-from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.backend.backend import Backend
+from gateway.store.backend.bucket import Bucket
 from gateway.store.buckets.catalog import Catalog, Client
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import upload_folder

@@ -10,7 +10,7 @@ from gateway.dialects.faults import Fault, VendorError
 from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error
 from gateway.s3.model import ListQuery
-from gateway.store.backend.bucket import Backend
+from gateway.store.backend.backend import Backend
 from gateway.upstream import NoCredentialsError, ProxyError
 
 NOTABLE_SKEW_SECONDS = 60

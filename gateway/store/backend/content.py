@@ -11,7 +11,7 @@ from gateway.dialects.wire import Call, Window
 from gateway.s3.checksums import MD5, VENDOR_CRC64, Digests, digest_of
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB
-from gateway.s3.model import NO_ENCRYPTION, Buffer, Checksum, Encryption, Written, likely_md5
+from gateway.s3.model import NO_ENCRYPTION, Buffer, Checksum, Encryption, Written, etag_md5
 from gateway.store.backend.bucket import Bucket
 from gateway.upstream.client import last_look
 
@@ -58,6 +58,7 @@ class Transfer(Generic[T]):
         self.is_buffered = content.size <= BUFFERED_BYTES
         self._bucket = bucket
         self._content = content
+        self.size = content.size
         self._sending: asyncio.Task[T] | None = None
         # Where the vendor reports no digest of its own, the ETag is mostly the MD5.
         compared = bucket.can.stored_digest or ("" if self.is_buffered else MD5)
@@ -107,12 +108,15 @@ class Transfer(Generic[T]):
         return self._content.md5 or (self._content.digests.digest(MD5) if is_computed else None)
 
     def doubts_etag(self, written: Written, asked_for: Encryption = NO_ENCRYPTION) -> bool:
-        """Whether it is missing, or seems to be the MD5 of other bytes."""
-        claimed, md5 = likely_md5(written.etag, written.encryption or asked_for), self.md5()
-        is_other = bool(claimed and md5) and claimed != md5
-        return not written.etag or (
-            is_other and self._kind(written) not in self._bucket.backend.opaque_etags
-        )
+        """Whether it is missing, or is not the MD5 of these bytes where that is expected."""
+        if not written.etag:
+            return True
+        claimed = etag_md5(written.etag)
+        if (claimed and self.md5() in (None, claimed)) or (
+            written.encryption or asked_for
+        ).is_keyed:
+            return False
+        return self._kind(written) not in self._bucket.backend.opaque_etags
 
     def note_opaque_etag(self, written: Written) -> None:
         """The bytes were right all the same, so the next such ETag is no cause for doubt."""

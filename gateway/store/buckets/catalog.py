@@ -11,7 +11,8 @@ from gateway.config.values import Access
 from gateway.names import BUCKET_NAME
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry
-from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.backend.backend import Backend
+from gateway.store.backend.bucket import Bucket
 from gateway.store.buckets.grants import Rights, denied
 from gateway.store.locks.manager import Locks
 from gateway.store.locks.stores import open_lock_store

@@ -21,25 +21,28 @@ from gateway.store.records.store import OTHER_BUCKETS_FOLDER, RecordStore
 from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER
 
 
+async def check_is_empty(bucket: Bucket, *, counts_uploads: bool = True) -> None:
+    """Of all but its own records."""
+    stored = bucket.list_versions if await bucket.versioning() else bucket.list_objects
+    # In the order in which a merge passes them.
+    for fetch in (bucket.list_uploads, stored) if counts_uploads else (stored,):
+        if (await ClientPage(fetch, ListQuery(limit=1), bucket.can).read()).entries:
+            raise S3Error("BucketNotEmpty")
+    async for _ in RecordStore(bucket, in_own_bucket=True).entries(OTHER_BUCKETS_FOLDER):
+        raise S3Error("BucketNotEmpty", "This bucket holds records of other buckets.")
+
+
 async def remove_own_records(bucket: Bucket) -> None:
     """Also when records are off or elsewhere now: an earlier setting may have left some."""
     records = RecordStore(bucket, in_own_bucket=True)
 
-    async def check_is_empty() -> None:
-        stored = bucket.list_versions if await bucket.versioning() else bucket.list_objects
-        for fetch in (bucket.list_uploads, stored):  # in the order in which a merge passes them
-            if (await ClientPage(fetch, ListQuery(limit=1), bucket.can).read()).entries:
-                raise S3Error("BucketNotEmpty")
-        async for _ in records.entries(OTHER_BUCKETS_FOLDER):
-            raise S3Error("BucketNotEmpty", "This bucket holds records of other buckets.")
-
     async def check_is_unneeded(batch: list[Entry]) -> None:
         has_hidden_merge = await await_writes(bucket, records, batch)
-        await check_is_empty()
+        await check_is_empty(bucket)
         if has_hidden_merge:
             raise S3Error("SlowDown", "A Complete in this bucket may still be running.")
 
-    await check_is_empty()
+    await check_is_empty(bucket)
     await records.await_listing(UPLOADS_FOLDER + "bucket/")
     await records.purge("", check_is_unneeded)
 

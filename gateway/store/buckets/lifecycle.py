@@ -9,7 +9,7 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry
 from gateway.store.backend.bucket import Bucket
 from gateway.store.buckets import cors_record
-from gateway.store.buckets.emptying import await_writes, remove_own_records
+from gateway.store.buckets.emptying import await_writes, check_is_empty, remove_own_records
 from gateway.store.commit.key_lock import KeyBusy
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
 from gateway.store.records.store import RecordStore
@@ -74,6 +74,8 @@ def _in_use() -> S3Error:
 
 
 async def _delete(bucket: Bucket) -> None:
+    if bucket.can.may_ignore_parameters:
+        await _check_holds_no_object(bucket)
     for _ in range(_DELETE_TRIES):
         try:
             return await send(bucket, bucket.dialect.delete_bucket(bucket.name))
@@ -89,6 +91,15 @@ async def _delete(bucket: Bucket) -> None:
                 raise
         await remove_own_records(bucket)
     raise _in_use()
+
+
+async def _check_holds_no_object(bucket: Bucket) -> None:
+    """SeaweedFS would delete the bucket with all that it holds."""
+    try:
+        await check_is_empty(bucket, counts_uploads=False)
+    except VendorError as error:
+        if not error.is_denial:
+            raise
 
 
 async def _forget(bucket: Bucket) -> None:

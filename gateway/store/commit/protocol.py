@@ -61,6 +61,8 @@ async def commit(change: Change[T]) -> T:
 async def _take_steps(change: Change[T]) -> T:
     bucket = change.bucket
     await conditions.check_can_be_kept(bucket, change.condition)
+    if change.customer_key.customer_key:
+        await bucket.check_heeds_customer_keys(change.ref.key)
     # 1. Stream and verify the bytes, holding back the last of them.
     # 2. Take the key's lock, if the bucket has locks.
     async with change.streamed(), key_lock(change) as held:

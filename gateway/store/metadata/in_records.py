@@ -65,9 +65,11 @@ class MetadataInRecords(DroppedMetadata):
             is_sure = age > seconds + _DATE_ERROR_SECONDS
         else:
             is_sure = seconds < GRACE_SECONDS
-        if not is_sure:
-            current = await self._bucket.find(key)
-            if current is None or (current.etag, current.modified) != (info.etag, info.modified):
+        is_other_size = record and record.part_runs and sum(record.part_sizes()) != info.size
+        if is_other_size or not is_sure:
+            now = await self._bucket.find(key)
+            seen = info.etag, info.modified, info.size
+            if now is None or (now.etag, now.modified, now.size) != seen:
                 return False
         if record:
             add_parts(record, info)

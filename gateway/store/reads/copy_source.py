@@ -10,7 +10,7 @@ from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import MD5, Digests
 from gateway.s3.conditions import Span
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Buffer, ObjectInfo, Written
+from gateway.s3.model import Buffer, ObjectInfo, Tags, Written
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import BUFFERED_BYTES, Content
 from gateway.store.reads import verify
@@ -55,7 +55,19 @@ class Source:
         stored = self.stored
         return (stored.bucket.global_name, *stored.ref) == (bucket.global_name, key, version_id)
 
-    async def has_changed(self) -> bool:
+    async def tags(self) -> Tags:
+        try:
+            return await self.stored.tags()
+        except VendorError as error:
+            if error.code != "NotImplemented" or self.info.tag_count:
+                raise
+            return {}
+
+    async def check_is_unchanged(self) -> None:
+        if await self._has_changed():
+            raise source_changed() from None
+
+    async def _has_changed(self) -> bool:
         """In its bytes or in any metadata."""
         try:
             now = await self.stored.describe()

@@ -16,7 +16,8 @@ from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.model import Entry, ListQuery, ObjectRef, Upload
-from gateway.store.backend.bucket import Backend, Bucket
+from gateway.store.backend.backend import Backend
+from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.paging import entries_near, every_entry
 from gateway.store.records.formats import ObjectRecord, UploadRecord
 from gateway.store.records.object_names import OBJECTS_FOLDER, Listed

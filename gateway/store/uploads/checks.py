@@ -31,14 +31,13 @@ async def sized_parts(upload: OpenUpload, request: CompleteRequest) -> list[Part
     if request.parts is None:
         if not uploaded:
             raise S3Error("InvalidRequest", "No part has been uploaded.")
-        parts = uploaded
+        parts = upload.bucket.newest_copies(uploaded)
     else:
-        parts, by_number = request.parts, {part.number: part for part in uploaded}
+        parts, sizes_by_name = request.parts, {(it.number, it.etag): it.size for it in uploaded}
         for part in parts:
-            found = by_number.get(part.number)
-            if found is None or found.etag != part.etag:
+            if (size := sizes_by_name.get((part.number, part.etag))) is None:
                 raise _invalid_part(upload, part, "was not uploaded, or has another ETag")
-            part.size = found.size
+            part.size = size
 
     # With a checksum algorithm, each part must have a receipt instead.
     if not upload.checksum_algorithm:

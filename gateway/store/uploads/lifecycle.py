@@ -37,6 +37,8 @@ async def create_upload(
         raise not_implemented("A customer key", "staged parts cannot be copied without it")
     if not keeps_records:
         _check_needs_no_record(bucket, attributes, requested_type)
+    if attributes.encryption.customer_key:
+        await bucket.check_heeds_customer_keys(key)
     attributes.marker = metadata.new_marker()
 
     upload_id, encryption = await send(

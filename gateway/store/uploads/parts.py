@@ -1,24 +1,20 @@
 """UploadPart, UploadPartCopy and ListParts."""
 
 from contextlib import suppress
-from typing import TypeVar
 
 from gateway import logs
 from gateway.dialects.faults import VendorError
-from gateway.dialects.wire import Call
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.conditions import Span
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error, invalid_argument
 from gateway.s3.limits import PART_NUMBER
-from gateway.s3.model import NO_ENCRYPTION, Attributes, Encryption, Part, PartPage, Upload, Written
+from gateway.s3.model import NO_ENCRYPTION, Encryption, Part, PartPage, Written
 from gateway.store.backend.content import Content, Damaged, Transfer
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
 from gateway.store.proof.open_upload import OpenUpload
-from gateway.store.reads.copy_source import Source, is_declined, source_changed
+from gateway.store.reads.copy_source import Source, is_declined
 from gateway.store.writes.etags import unconfirmed
-
-T = TypeVar("T")
 
 
 async def put_part(
@@ -82,22 +78,11 @@ async def _look_into_etag(
 
 async def _gives_md5s(upload: OpenUpload, written: Written) -> bool:
     """A part cannot be read back. So one of known bytes goes to an upload of its own."""
-    bucket, key, dialect = upload.bucket, upload.upload.key, upload.bucket.dialect
-
-    async def run(call: Call[T]) -> T:
-        call.is_harmless = True  # no client learns this upload's id
-        return await bucket.run(call)
-
-    attributes = Attributes(encryption=written.encryption or upload.encryption)
-    trial = Upload(
-        bucket.name, key, (await run(dialect.create_upload(bucket.name, key, attributes)))[0]
-    )
-    try:
-        call = dialect.upload_part(trial, 1, NO_ENCRYPTION)
-        call.body = b"trial"
-        return (await run(call)).etag == digest_of(MD5, call.body).hex()
-    finally:
-        await run(dialect.abort_upload(trial))
+    bucket, encryption = upload.bucket, written.encryption or upload.encryption
+    async with bucket.trial_upload(upload.upload.key, encryption) as (trial, _):
+        call = bucket.dialect.upload_part(trial, 1, NO_ENCRYPTION)
+        call.body, call.is_harmless = b"trial", True
+        return (await bucket.run(call)).etag == digest_of(MD5, call.body).hex()
 
 
 async def _stored_part(upload: OpenUpload, number: int) -> Part | None:
@@ -188,8 +173,8 @@ async def copy_part(
                 return written
         except VendorError as error:
             if error.code == "PreconditionFailed":
-                raise source_changed() from None
-            if not is_declined(error):
+                await source.check_is_unchanged()
+            elif not is_declined(error):
                 raise
 
     async def write(content: Content) -> Written:

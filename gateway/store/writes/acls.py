@@ -26,6 +26,7 @@ async def set_acl(bucket: Bucket, ref: ObjectRef, canned: str) -> None:
     elif ref.key:
         await commit(_SetAcl(bucket, ref, canned))
     else:
+        await bucket.check_is_understood(bucket.dialect.get_acl(bucket.name, ref))
         await send(bucket, bucket.dialect.put_acl(bucket.name, ref, canned))
 
 

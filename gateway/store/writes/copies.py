@@ -7,6 +7,7 @@ from gateway.dialects.base import CopySource
 from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import FULL_OBJECT, type_of
 from gateway.s3.conditions import Span
+from gateway.s3.errors import S3Error
 from gateway.s3.limits import MIB
 from gateway.s3.model import (
     Attributes,
@@ -20,6 +21,7 @@ from gateway.s3.model import (
 )
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import BUFFERED_BYTES, Content, Damaged
+from gateway.store.commit import conditions
 from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.intents import Work
@@ -33,6 +35,13 @@ from gateway.store.writes.puts import Put, watch_write
 # How long a vendor's copy is assumed to go on at most, once its answer is lost.
 _SLOWEST_START_SECONDS = 60
 _SLOWEST_BYTES_A_SECOND = 1 * MIB
+
+
+class _GuardMisjudged(S3Error):
+    """The store may hold the source against another ETag than it shows, as SeaweedFS does."""
+
+    def __init__(self) -> None:
+        super().__init__("ServiceUnavailable")
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,8 +61,8 @@ class Copy:
 
     async def check_source_again(self, tags: Tags | None = None) -> None:
         """It was read a while ago, and must not bring back what has been replaced since."""
-        source = self.source
-        if await source.has_changed() or (tags is not None and await source.stored.tags() != tags):
+        await self.source.check_is_unchanged()
+        if tags is not None and await self.source.tags() != tags:
             raise source_changed()
 
     @property
@@ -81,13 +90,15 @@ async def copy_object(copy: Copy) -> Written:
     except VendorError as error:
         if not is_declined(error):
             raise
+    except _GuardMisjudged:
+        pass
     return await _copy_through_gateway(copy)
 
 
 async def _copy_through_gateway(copy: Copy) -> Written:
     source, attributes = copy.source, copy.attributes
     if not copy.replaces_tags:
-        attributes = replace(attributes, tags=await source.stored.tags())
+        attributes = replace(attributes, tags=await source.tags())
 
     async def write(content: Content) -> Written:
         content.checksum_algorithm = copy.checksum_algorithm
@@ -143,9 +154,13 @@ class _VendorCopy(Change[Written]):
             written = await held.send_with_intent(self._call, witness, work)
         except VendorError as error:
             # The vendor gives one answer for the source's guard and for the client's condition.
-            is_guard = error.code == "PreconditionFailed"
-            if is_guard and (not self.condition or await copy.source.has_changed()):
-                raise source_changed() from None
+            if error.code == "PreconditionFailed":
+                await copy.source.check_is_unchanged()
+                if self.condition:
+                    if not self.bucket.can.may_ignore_parameters:
+                        raise
+                    await conditions.judge(held, self.condition)
+                raise _GuardMisjudged from None
             raise
         await held.end_intent()
         return written

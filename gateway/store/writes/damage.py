@@ -43,6 +43,8 @@ async def _reads_back_right(
     """None if it cannot be read, as from an archive."""
     if info.crc64 is not None and transfer.crc64() is not None:
         return False
+    if not info.likely_md5:  # an ETag of another form says nothing against the bytes
+        return info.size == transfer.size
     stored = Stored(held.bucket, ref_of(held, written), held.customer_key)
     try:
         return await stored.md5_in_two_reads(info, Span(0, info.size)) == transfer.md5()

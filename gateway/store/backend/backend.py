@@ -1,0 +1,42 @@
+"""A dialect joined to the connection that carries its calls, and what is known of the store."""
+
+from typing import Any
+
+from gateway.config.schema import BackendSettings
+from gateway.dialects import make_dialect
+from gateway.s3.model import (
+    Entry,
+    ListPage,
+    ListQuery,
+)
+from gateway.store.backend.listing_watch import ListingWatch
+from gateway.store.backend.memo import Memo
+from gateway.store.backend.paging import every_entry
+from gateway.upstream import Upstream
+
+_REMEMBERED_UPLOADS = 1024
+
+
+class Backend:
+    def __init__(self, name: str, settings: BackendSettings, slow_seconds: float) -> None:
+        self.name = name
+        self.settings = settings
+        self.dialect = make_dialect(settings)
+        self.upstream = Upstream(name, settings, self.dialect, slow_seconds)
+        self.slow_seconds = slow_seconds  # the longest that a merge or a vendor's copy may take
+        self.hierarchical: dict[str, bool] = {}  # by bucket, as far as it is known
+        self.sorts_listings = settings.sorts_listings is not False  # until a listing belies it
+        # The buckets, calls and kinds of encryption whose ETags only look like MD5s.
+        self.opaque_etags: set[tuple[str, str, str]] = set()
+        self.heeds_customer_keys: bool | None = None  # once it has been tried
+        self.listing_watch = ListingWatch()
+        self.upload_records: Memo[Any] = Memo(_REMEMBERED_UPLOADS)
+        self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur
+        # Where records were written, for credentials that may not list buckets.
+        self.buckets_with_records: set[str] = set()
+
+    async def list_buckets(self) -> list[Entry]:
+        async def fetch(query: ListQuery) -> ListPage[Entry]:
+            return await self.upstream.run(self.dialect.list_buckets(query.after.key))
+
+        return [entry async for entry in every_entry(fetch, ListQuery())]

@@ -1,0 +1,216 @@
+"""A bucket's objects, versions, uploads and parts, listed in spite of a store's habits."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import compress, groupby
+from typing import TypeVar
+
+from gateway import logs
+from gateway.concurrency import map_bounded
+from gateway.dialects.faults import Fault, VendorError, bad_reply
+from gateway.dialects.wire import Call
+from gateway.s3.limits import PAGE_ENTRIES
+from gateway.s3.model import (
+    Entry,
+    ListPage,
+    ListQuery,
+    Part,
+    PartPage,
+    Upload,
+)
+from gateway.store.backend.backend import Backend
+from gateway.store.backend.folders import flattened
+from gateway.store.backend.paging import end_of, every_entry
+from gateway.store.backend.sorting import is_out_of_order, sorted_here, whole
+
+T = TypeVar("T")
+_ListingCall = Callable[[str, ListQuery], Call[ListPage[Entry]]]
+
+
+class Lister:
+    __slots__ = ("backend", "can", "dialect", "name")
+
+    def __init__(self, backend: Backend, name: str) -> None:
+        self.backend = backend
+        self.dialect = backend.dialect
+        self.can = backend.dialect.capabilities
+        self.name = backend.dialect.vendor_bucket(name)
+
+    async def run(self, call: Call[T]) -> T:
+        """For look-ups and harmless calls. A client's change goes through `commit.sending`."""
+        return await self.backend.upstream.run(call)
+
+    async def check_exists(self) -> None:
+        await self._page(self.dialect.list_objects, ListQuery(limit=1))
+
+    async def list_objects(self, query: ListQuery) -> ListPage[Entry]:
+        return await self._list(self.dialect.list_objects, query)
+
+    async def list_versions(self, query: ListQuery) -> ListPage[Entry]:
+        return await self._list(self.dialect.list_versions, query)
+
+    async def list_uploads(self, query: ListQuery) -> ListPage[Entry]:
+        if not self.can.may_ignore_parameters:
+            return await self._list(self.dialect.list_uploads, query)
+        # Few stores sort or page uploads as S3 does, and mostly one page has them all.
+        fetch, flat = self._page_of_uploads, replace(query, delimiter="")
+        first = await fetch(whole(flat))
+        if first.truncated and self.backend.sorts_listings:
+            page = await fetch(query)
+            if self._is_in_order(first, ListQuery()) and self._is_in_order(page, query):
+                return page
+        return await sorted_here(fetch, flat, first)
+
+    async def _page_of_uploads(self, query: ListQuery) -> ListPage[Entry]:
+        try:
+            page = await self._page(self.dialect.list_uploads, query)
+        except VendorError as error:
+            if error.code != "NoSuchUpload":  # as rclone says of a bucket that never had one
+                raise
+            return ListPage([])
+        if page.entries and not query.prefix and not await self._has_index_of(page.entries):
+            is_here = await map_bounded(self._is_in_this_bucket, page.entries)
+            page.next, page.entries = end_of(page), list(compress(page.entries, is_here))
+        return page
+
+    async def _has_index_of(self, uploads: list[Entry]) -> bool:
+        """MinIO finds none by a part of its key, and without a prefix lists other buckets' too."""
+        sample = max(uploads, key=lambda each: len(each.key))
+        if not (prefix := sample.key[:-1]):
+            return False
+        return bool((await self._page_of_uploads(ListQuery(prefix, limit=1))).entries)
+
+    async def _is_in_this_bucket(self, upload: Entry) -> bool:
+        try:
+            await self.run(self.dialect.list_parts(Upload(self.name, upload.key, upload.id), 0, 1))
+        except VendorError as error:
+            if error.transient:
+                raise
+            return error.code != "NoSuchUpload"
+        return True
+
+    def _is_in_order(self, page: ListPage[Entry], query: ListQuery) -> bool:
+        backend = self.backend
+        is_suspect = self.can.may_ignore_parameters and backend.settings.sorts_listings is None
+        if is_suspect and backend.sorts_listings and is_out_of_order(page, query.after):
+            backend.sorts_listings = False
+            advice = "set sorts_listings: false, or a listing in pages can miss keys"
+            logs.warning("listing_out_of_order", backend=backend.name, action=advice)
+        return backend.sorts_listings
+
+    async def _list(self, call_for: _ListingCall, query: ListQuery) -> ListPage[Entry]:
+        fetch = partial(self._page, call_for)
+        page = await fetch(query) if self.backend.sorts_listings else None
+        if page is None or not self._is_in_order(page, query):
+            page = await sorted_here(fetch, query)
+        if query.delimiter:
+            return page
+        # A page that starts inside a folder need not show that the rest of it was skipped.
+        starts_inside = "/" in query.after.key[len(query.prefix) :]
+        if page.prefixes or (starts_inside and await self._is_hierarchical()):
+            self.backend.hierarchical[self.name] = True
+            return await flattened(fetch, query)
+        return page
+
+    async def _is_hierarchical(self) -> bool:
+        known = self.backend.hierarchical
+        if self.can.may_be_hierarchical and self.name not in known:
+            try:
+                known[self.name] = await self.run(self.dialect.is_hierarchical(self.name))
+            except VendorError as error:
+                if error.code != "AccessDenied":
+                    raise
+                known[self.name] = True  # walking the folders is right for any bucket
+        return known.get(self.name, False)
+
+    async def _page(self, call_for: _ListingCall, query: ListQuery) -> ListPage[Entry]:
+        """Names are asked for escaped or plain, and the other way too if they may be misread.
+
+        Where the request to escape may be overlooked, nothing shows whether `+` is a space.
+        """
+        escaped, plain = replace(query, escaped=True), replace(query, escaped=False)
+        if query.escaped and not self.can.may_ignore_parameters:
+            page = await self.run(call_for(self.name, query))
+            return await self.run(call_for(self.name, plain)) if page.names_in_doubt else page
+        try:
+            page = await self.run(call_for(self.name, plain))
+        except VendorError as error:
+            # Some stores cannot write a control character as XML, or leave an `&` bare.
+            if not query.escaped or error.fault not in (Fault.BAD_REPLY, Fault.SERVER):
+                raise
+            if (page := await self.run(call_for(self.name, escaped))).names_in_doubt:
+                raise
+            return page
+        if query.escaped and page.names_in_doubt:
+            other = await self.run(call_for(self.name, escaped))
+            return page if other.names_in_doubt else other
+        return page
+
+    async def list_parts(self, upload: Upload, after: int, limit: int) -> PartPage:
+        """The page may hold more than `limit` parts. NoSuchUpload once the upload has ended."""
+        page = await self._page_of_parts(upload, after, limit)
+        if page.parts and page.parts[0].number <= after:  # the store has its own idea of a marker
+            later = [part for part in await self.all_parts(upload) if part.number > after]
+            page = PartPage(later, False, page.storage_class)
+        page.parts = self.newest_copies(page.parts)
+        return page
+
+    def newest_copies(self, parts: list[Part]) -> list[Part]:
+        if len({part.number for part in parts}) == len(parts):
+            return parts
+        newest = []
+        for _, group in groupby(parts, key=lambda part: part.number):
+            dated = [(self.dialect.read_date(part.modified), part) for part in group]
+            *older, (date, part) = sorted(dated, key=lambda pair: pair[0])
+            if older and older[-1][0] == date:
+                raise bad_reply("a part is listed twice, and neither copy is newer")
+            newest.append(part)
+        return newest
+
+    async def all_parts(self, upload: Upload) -> list[Part]:
+        """Some stores list every copy of a part that was sent again, and merge the one named."""
+        parts: list[Part] = []
+        while True:
+            after = parts[-1].number if parts else 0
+            page = await self._page_of_parts(upload, after, PAGE_ENTRIES)
+            fresh = [part for part in page.parts if part.number > after]
+            if page.truncated and self.can.may_ignore_parameters:
+                # The last number may have further copies, so the next page starts with it.
+                fresh = [part for part in fresh if part.number < fresh[-1].number] or fresh
+            parts += fresh
+            if not page.truncated:
+                return parts
+            if not parts or parts[-1].number <= after:
+                raise bad_reply("a truncated list of parts does not advance")
+
+    async def _page_of_parts(self, upload: Upload, after: int, limit: int) -> PartPage:
+        page = await self.run(self.dialect.list_parts(upload, after, limit))
+        if self.can.may_ignore_parameters and not (page.parts or after):
+            await self._check_empty_upload_exists(upload)
+        return page
+
+    async def _check_empty_upload_exists(self, upload: Upload) -> None:
+        """Some stores list no parts for an upload that has ended, and for any other id."""
+        try:
+            async for entry in every_entry(self.list_uploads, ListQuery(upload.key)):
+                if (entry.key, entry.id) == (upload.key, upload.id):
+                    return
+            await self.run(self.dialect.list_parts(upload._replace(id=upload.id + "0"), 0, 1))
+        except VendorError as error:
+            if error.transient:
+                raise
+            return  # nothing speaks against the store's first answer
+        raise VendorError("NoSuchUpload")
+
+    async def check_upload_is_open(self, upload: Upload) -> None:
+        await self._page_of_parts(upload, 0, 1)
+
+    async def is_open(self, upload: Upload) -> bool:
+        try:
+            await self.check_upload_is_open(upload)
+        except VendorError as error:
+            if error.code != "NoSuchUpload":
+                raise
+            return False
+        return True

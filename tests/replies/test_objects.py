@@ -1,0 +1,237 @@
+"""Odd replies about objects, as real stores give them."""
+
+import re
+from base64 import b64encode
+from dataclasses import replace
+from email.header import decode_header
+from hashlib import md5, sha256
+
+import pytest
+from botocore.exceptions import BotoCoreError, ClientError
+
+from tests.replies.actions import edited, is_copy, overlooking
+from tests.replies.scenes import LARGE, SMALL, etag_of
+from tests.simulator.rig.s3 import crc32_text
+from tests.support.clients import refusal
+from tests.support.proxy import answer, vendor_error
+from tests.support.stack import CLOUDS
+
+CUSTOMER_KEY = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}
+
+
+def is_read(exchange):
+    return exchange.method == "GET" and exchange.target.endswith("/k")
+
+
+def is_put(exchange):
+    return exchange.method == "PUT" and exchange.target.endswith("/k")
+
+
+async def flip_a_bit(exchange):
+    exchange.body = bytes([exchange.body[0] ^ 1]) + exchange.body[1:]
+    return await exchange.forward()
+
+
+@pytest.mark.parametrize(("asked", "wanted"), [("2-9", SMALL[2:10]), ("15-", SMALL[15:])])
+def test_a_range_that_comes_with_status_200_is_that_range(stack, place, asked, wanted):
+    place.put("k", SMALL)
+    stack.proxy.on(is_read, edited(lambda reply: replace(reply, status=200)))
+    reply = place.get(Range=f"bytes={asked}")
+    assert (reply["ResponseMetadata"]["HTTPStatusCode"], reply["Body"].read()) == (206, wanted)
+    assert reply["ContentRange"].endswith("/20")
+
+
+def test_a_range_that_is_sent_as_a_whole_object_is_an_error(stack, place):
+    place.put("k", SMALL)
+    stack.proxy.on(is_read, edited(lambda it: replace(it.with_header("content-range"), status=200)))
+    assert refusal(place.get, Range="bytes=2-9") == (500, "InternalError")
+
+
+@pytest.mark.on("oss", "jss", "s3")  # COS signs the header
+def test_a_range_that_the_store_overlooks_is_cut_out_of_the_whole(stack, place):
+    place.put("k", SMALL)
+    stack.proxy.on(is_read, overlooking("Range"))
+    assert place.read(Range="bytes=2-9") == b"23456789"
+
+
+@pytest.mark.parametrize("stated", ["bytes 3-10/20", "bytes 2-8/20", "bytes 2-9/9", "bytes 2-9/*"])
+def test_another_range_than_was_asked_for_is_an_error(stack, place, stated):
+    place.put("k", SMALL)
+    stack.proxy.on(is_read, edited(lambda reply: reply.with_header("content-range", stated)))
+    assert refusal(place.get, Range="bytes=2-9")[0] in (500, 503)
+
+
+@pytest.mark.on("s3")
+def test_the_end_of_an_empty_object_may_come_as_an_empty_range(stack, place):
+    place.put("k", b"")
+    headers = {"ETag": etag_of(b""), "Last_Modified": "Thu, 01 Jan 2026 00:00:00 GMT"}
+    stack.proxy.on(is_read, answer(206, Content_Range="bytes 0--1/0", **headers))
+    assert place.read(Range="bytes=-8") == b""
+
+
+@pytest.mark.on("jss")
+def test_a_size_that_contradicts_the_record_is_asked_for_again(stack, place):
+    place.upload().put(1, SMALL).complete()
+    stack.proxy.on(is_read, edited(lambda reply: reply.with_body(reply.body[:10])), times=1)
+    assert place.read() == SMALL
+
+
+def test_an_object_without_a_length_is_measured(stack, place):
+    place.put("k", LARGE)
+    stack.proxy.on(is_read, edited(lambda reply: reply.with_header("content-length")))
+    assert place.read() == LARGE
+
+
+def test_an_object_without_a_length_that_ends_early_is_an_error(stack, place):
+    place.upload().put(1, LARGE).complete()
+    cut = edited(lambda reply: reply.with_body(reply.body[:-1]).with_header("content-length"))
+    stack.proxy.on(is_read, cut)
+    with pytest.raises((BotoCoreError, ClientError)):
+        place.read()
+
+
+def test_header_lines_of_one_name_are_joined(stack, place):
+    place.put()
+    stack.proxy.on(
+        is_read, edited(lambda it: it.with_header("cache-control", "public", "max-age=5"))
+    )
+    assert place.get()["CacheControl"] == "public, max-age=5"
+
+
+@pytest.mark.on("cos", "oss", "s3")
+def test_a_control_character_in_stored_metadata_is_encoded(stack, place):
+    place.put()
+    name = f"x-{'amz' if stack.dialect == 's3' else stack.dialect}-meta-note"
+    stack.proxy.on(is_read, edited(lambda reply: reply.with_header(name, "a\x01b")))
+    assert decode_header(place.get()["Metadata"]["note"]) == [(b"a\x01b", "utf-8")]
+
+
+# Puts
+
+
+@pytest.mark.on("s3")
+def test_the_store_is_told_the_sha256_that_the_client_signed(stack, place):
+    assert place.raw.request("PUT", place.path(), LARGE).status == 200
+    [put] = filter(is_put, stack.proxy.seen)
+    assert put.headers["x-amz-content-sha256"] == sha256(LARGE).hexdigest()
+
+
+@pytest.mark.parametrize("signs", [True, False], ids=["signed", "unsigned"])
+def test_a_streamed_put_that_the_store_keeps_damaged_fails(stack, place, signs):
+    stack.proxy.on(is_put, flip_a_bit)
+    crc32, payload = {"x-amz-checksum-crc32": crc32_text(LARGE)}, "UNSIGNED-PAYLOAD"
+    reply = place.raw.request("PUT", place.path(), LARGE, crc32, None if signs else payload)
+    assert reply.outcome == (500, "InternalError")
+    assert refusal(place.head)[0] == 404
+
+
+def test_a_streamed_part_that_the_store_keeps_damaged_is_never_merged(stack, place):
+    upload = place.upload()
+    stack.proxy.on(lambda it: it.is_data_put, flip_a_bit, times=1)
+    assert refusal(upload.put, 1, LARGE) == (500, "InternalError")
+    assert "Parts" not in place.s3.list_parts(**upload.where)
+    assert [each["UploadId"] for each in place.uploads()] == [upload.id]
+
+
+@pytest.mark.on("s3")
+@pytest.mark.parametrize("form", ["{}", "opaque-{}"], ids=["like an MD5", "unlike"])
+def test_a_store_whose_etags_are_no_digests_is_looked_into_once(stack, place, form):
+    def disguised(etag):
+        return form.format(md5(etag.strip('"').encode()).hexdigest())
+
+    def disguise(reply):
+        etag = dict(reply.headers).get("etag")
+        return reply.with_header("etag", f'"{disguised(etag)}"') if etag else reply
+
+    stack.proxy.on(lambda it: it.target.endswith("/k"), edited(disguise))
+    assert place.put("k", LARGE)["ETag"] == f'"{disguised(etag_of(LARGE))}"'
+    stack.proxy.seen.clear()
+    place.put("k", LARGE[::-1])
+    assert [each.method for each in stack.proxy.seen] == ["PUT"]
+    assert place.read() == LARGE[::-1]
+
+
+@pytest.mark.parametrize("etag", [(), ('"' + "0" * 32 + '"',)], ids=["no ETag", "another ETag"])
+def test_a_put_whose_reply_has_the_wrong_etag_is_looked_at(stack, place, etag):
+    stack.proxy.on(is_put, edited(lambda reply: reply.with_header("etag", *etag)))
+    assert place.put("k", SMALL)["ETag"] == etag_of(SMALL)
+    assert place.read() == SMALL
+
+
+def test_a_bare_200_for_a_put_that_stored_nothing_is_an_error(stack, place):
+    place.put("k", b"older")
+    request_id = {f"x_{name}_request_id": "1" for name in ("amz", *CLOUDS)}
+    stack.proxy.on(is_put, answer(200, **request_id))
+    assert refusal(place.put, "k", SMALL) == (500, "InternalError")
+
+
+# What a store lacks, and overlooks in a request
+
+
+async def as_the_object(exchange):
+    exchange.target = exchange.target.partition("?")[0]
+    return await exchange.forward()
+
+
+@pytest.mark.on("s3")
+def test_a_store_without_sub_resources_never_has_its_object_overwritten(stack, place):
+    place.put("k", SMALL)
+    stack.proxy.on(lambda it: re.search(r"\?(tagging|acl)", it.target), as_the_object)
+    s3, tags = place.s3, {"TagSet": [{"Key": "a", "Value": "b"}]}
+    assert {
+        refusal(s3.get_object_tagging, **place.at()),
+        refusal(s3.put_object_tagging, **place.at(), Tagging=tags),
+        refusal(s3.delete_object_tagging, **place.at()),
+        refusal(s3.put_object_acl, **place.at(), ACL="public-read"),
+        refusal(s3.put_bucket_acl, Bucket=place.bucket, ACL="public-read"),
+    } == {(501, "NotImplemented")}
+    place.copy("k", "copy", ChecksumAlgorithm="SHA256")  # through the gateway, without tags
+    assert (place.read(), place.read("copy")) == (SMALL, SMALL)
+
+
+@pytest.mark.on("s3")
+def test_the_current_object_does_not_pass_for_a_version(stack, place):
+    place.put("k", SMALL)
+    stack.proxy.on(lambda it: "versionId=" in it.target, as_the_object)
+    assert refusal(place.get, VersionId="older") == (500, "InternalError")
+
+
+@pytest.mark.on("s3")
+def test_a_customer_key_that_the_store_would_overlook_is_refused(stack, place):
+    stem = "x-amz-server-side-encryption-customer-"
+    stack.proxy.on(
+        lambda it: True, overlooking(*[stem + it for it in ("algorithm", "key", "key-md5")])
+    )
+    assert refusal(place.put, **CUSTOMER_KEY) == (501, "NotImplemented")
+    assert refusal(place.upload, **CUSTOMER_KEY) == (501, "NotImplemented")
+    assert (place.names(), place.uploads()) == ([], [])
+
+
+@pytest.mark.on("s3")
+def test_a_customer_key_goes_to_a_store_that_refuses_a_false_one(stack, place):
+    stack.proxy.on(lambda it: it.method == "POST", vendor_error("s3", 400, "InvalidArgument"))
+    for _ in range(2):
+        place.put(**CUSTOMER_KEY)
+    assert [each.method for each in stack.proxy.seen if each.method == "POST"] == ["POST"]
+    keys = {
+        it.headers["x-amz-server-side-encryption-customer-key"]
+        for it in filter(is_put, stack.proxy.seen)
+    }
+    assert keys == {b64encode(b"k" * 32).decode()}
+
+
+@pytest.mark.on("s3")
+@pytest.mark.parametrize("condition", [{}, {"IfNoneMatch": "*"}], ids=["plain", "create-only"])
+def test_a_copy_whose_guard_the_store_misjudges_goes_through_the_gateway(stack, place, condition):
+    place.upload("source").put(1, SMALL).complete()
+    stack.proxy.on(is_copy, vendor_error("s3", 412, "PreconditionFailed"))
+    place.copy("source", "k", **condition)
+    assert place.read() == SMALL
+    assert refusal(place.copy, "source", "k", IfNoneMatch="*") == (412, "PreconditionFailed")
+
+
+@pytest.mark.on("s3")
+def test_a_bucket_with_objects_is_not_left_to_a_store_that_would_delete_it(stack, place):
+    place.put()
+    stack.proxy.on(lambda it: it.method == "DELETE", answer(204))
+    assert refusal(place.s3.delete_bucket, Bucket=place.bucket) == (409, "BucketNotEmpty")
