@@ -61,8 +61,16 @@ def pytest_collection_modifyitems(config, items):
         else:
             kept.append(item)
     items[:] = kept
-    config.stash[NOT_APPLICABLE] = left_out
+    config.stash[NOT_APPLICABLE] = rows = [(item.nodeid, *why) for item, *why in left_out]
+    getattr(config, "workeroutput", {})["not_applicable"] = rows
     config.hook.pytest_deselected(items=[item for item, _, _ in left_out])
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    """With several workers, the process that prints the summary collects nothing itself."""
+    if rows := getattr(node, "workeroutput", {}).get("not_applicable"):
+        node.config.stash[NOT_APPLICABLE] = rows
 
 
 def _unmet_need(item, target):
@@ -99,9 +107,9 @@ def pytest_terminal_summary(terminalreporter, config):
             if name := dict(getattr(report, "user_properties", ())).get("target"):
                 counts[name]["limits" if outcome == "xfailed" else outcome] += 1
     terminalreporter.section("not applicable")
-    for item, name, reason in config.stash.get(NOT_APPLICABLE, ()):
+    for test, name, reason in config.stash.get(NOT_APPLICABLE, ()):
         counts[name]["not applicable"] += 1
-        terminalreporter.line(f"{item.name}: {reason}")
+        terminalreporter.line(f"{test.partition('::')[2]}: {reason}")
     terminalreporter.section("by store")
     for name, count in sorted(counts.items()):
         terminalreporter.line(f"{name}: {', '.join(f'{n} {what}' for what, n in count.items())}")

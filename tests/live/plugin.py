@@ -40,8 +40,8 @@ class _Reporter:
         self._not_applicable = not_applicable
 
     def pytest_collection_finish(self):
-        for item, _, reason in self._not_applicable():
-            _send(item.nodeid, "not applicable", reason)
+        for node_id, _, reason in self._not_applicable():
+            _send(node_id, "not applicable", reason)
 
     def pytest_runtest_logreport(self, report):
         if report.failed:

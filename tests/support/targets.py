@@ -24,7 +24,7 @@ from tests.support.stack import (
 
 # A plugin may put its own list here, in place of the emulators.
 TARGETS = pytest.StashKey()
-# The tests that were left out, each with its target's name and the reason.
+# The ids of the tests that were left out, each with its target's name and the reason.
 NOT_APPLICABLE = pytest.StashKey()
 
 
