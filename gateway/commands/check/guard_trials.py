@@ -31,8 +31,8 @@ async def put(scratch: Scratch, name: str, condition: WriteCondition) -> None:
 
 
 async def copy(scratch: Scratch, name: str, condition: WriteCondition) -> None:
-    source = await scratch.put(f"{name}-source", _NEW)
-    await scratch.copy(f"{name}-source", source.etag, name, condition)
+    etag = await scratch.put_for_etag(f"{name}-source", _NEW)
+    await scratch.copy(f"{name}-source", etag, name, condition)
 
 
 async def complete(scratch: Scratch, name: str, condition: WriteCondition) -> None:
@@ -63,10 +63,15 @@ async def if_match(write: Write, scratch: Scratch, row: Row) -> None:
         return
     row.assumed = "another ETag stops it"
     name = f"matched-{write.__name__}"
-    etag = (await scratch.put(name, _OLD)).etag
-    if await _is_stopped(scratch, row, write, name, WriteCondition(if_match="0" * 32)):
-        matching = write(scratch, name, WriteCondition(if_match=etag))
-        await _check_is_let_through(scratch, row, matching)
+    matching = WriteCondition(if_match=await scratch.put_for_etag(name, _OLD))
+    if not await _is_stopped(scratch, row, write, name, WriteCondition(if_match="0" * 32)):
+        return
+    await _check_is_let_through(scratch, row, write(scratch, name, matching))
+    if not row.is_bad and write is not delete:
+        # A store that compares ETags only where it finds an object lets a write undo a delete.
+        await refusal_of(write(scratch, f"{name}-absent", matching))
+        if await scratch.content(f"{name}-absent") is not None:
+            _not_kept(scratch, row, "accepted for a key that does not exist")
 
 
 async def racing_creators(scratch: Scratch, row: Row) -> None:
@@ -82,7 +87,7 @@ async def racing_creators(scratch: Scratch, row: Row) -> None:
 
 async def racing_replacers(scratch: Scratch, row: Row) -> None:
     async def on_one_etag(name: str) -> WriteCondition:
-        return WriteCondition(if_match=(await scratch.put(name, _OLD)).etag)
+        return WriteCondition(if_match=await scratch.put_for_etag(name, _OLD))
 
     if _if_match_applies(scratch, row):
         row.assumed = "one wins"
@@ -103,7 +108,10 @@ async def _guard_applies(scratch: Scratch, row: Row) -> bool:
 
 
 def _if_match_applies(scratch: Scratch, row: Row) -> bool:
-    if not scratch.bucket.can.if_match_writes:
+    if scratch.bucket.backend.settings.honours_conditions is False:
+        row.assumed = "nothing: it is never sent"
+        row.moot(f"honours_conditions is false, so {_in_its_place(scratch)}")
+    elif not scratch.bucket.can.if_match_writes:
         row.assumed = "the vendor has none"
         row.moot(_in_its_place(scratch))
     return scratch.bucket.can.if_match_writes
@@ -128,7 +136,7 @@ async def _is_stopped(
     refusal = await refusal_of(write(scratch, name, false_condition))
     if refusal is None:
         _not_kept(scratch, row, "the write was accepted")
-    elif await _content(scratch, name) != _OLD:
+    elif await scratch.content(name) != _OLD:
         _not_kept(scratch, row, "refused, but the object was changed")
     elif refusal.code == "PreconditionFailed":
         row.holds(f"refused with {vendor_code(refusal)}")
@@ -156,7 +164,7 @@ async def _races(
         winners = await _race(scratch, name, bodies, condition)
         if len(winners) > 1:
             return _not_kept(scratch, row, f"{len(winners)} of {RACERS} writers won one race")
-        if await _content(scratch, name) not in (winners or (None, _OLD)):
+        if await scratch.content(name) not in (winners or (None, _OLD)):
             return _not_kept(scratch, row, "a writer that was refused replaced the object")
         won += len(winners)
     if not won:
@@ -179,15 +187,6 @@ async def _race(
         ):
             raise end
     return winners
-
-
-async def _content(scratch: Scratch, name: str) -> bytes | None:
-    try:
-        return await scratch.read(name)
-    except VendorError as error:
-        if error.code != "NoSuchKey":
-            raise
-        return None
 
 
 def _not_kept(scratch: Scratch, row: Row, seen: str) -> None:

@@ -1,4 +1,4 @@
-"""Trials of listings: how late they show a change, and what the gateway's wait for them assumes."""
+"""Trials of listings: their order, how late they show a change, and what the wait assumes."""
 
 import math
 from collections.abc import Awaitable, Callable
@@ -6,11 +6,16 @@ from collections.abc import Awaitable, Callable
 from gateway.commands.check.report import Row
 from gateway.commands.check.scratch import Listing, Scratch
 from gateway.concurrency import map_bounded
+from gateway.s3.model import Entry, ListPage, ListQuery, Position
+from gateway.store.backend.paging import every_entry
 from gateway.store.listings.wait import DEFAULT_WAIT_SECONDS
 
 REPEATED_LISTINGS = 8
 # Neither rising nor falling, so that an index that catches up in the order of keys is found out.
 _ORDER_OF_WRITES = "52704163"
+# Sorting by age, without regard to case, or folder by folder gives another order than S3's.
+_UNSORTED = ("c", "a/x", "a0", "B", "a-b", "a.d/e")
+_MARKERS = ("a-b", "a/m", "a1")  # a key, and names that are none, inside a folder and outside
 _HARM = (
     "A listing can miss a write that was acknowledged, and Complete can refuse good parts. "
     "No setting mends this: keep tools that rely on listings off this bucket."
@@ -21,11 +26,11 @@ Change = Callable[[Scratch, str], Awaitable[str | None]]
 
 
 async def create(scratch: Scratch, name: str) -> str:
-    return (await scratch.put(name, b"first")).etag
+    return await scratch.put_for_etag(name, b"first")
 
 
 async def overwrite(scratch: Scratch, name: str) -> str:
-    return (await scratch.put(name, b"second")).etag
+    return await scratch.put_for_etag(name, b"second")
 
 
 async def delete(scratch: Scratch, name: str) -> None:
@@ -97,6 +102,49 @@ async def keep_order(scratch: Scratch, row: Row) -> None:
         row.moot("a write was never listed")
     else:
         row.holds(f"{len(names)} writes were listed in order")
+
+
+async def are_sorted(scratch: Scratch, row: Row) -> None:
+    bucket, folder = scratch.bucket, "sorted/"
+    is_sorted_here = bucket.backend.settings.sorts_listings is False
+    row.assumed = "nothing: it sorts them" if is_sorted_here else "in S3's order, from any marker"
+    for name in _UNSORTED:
+        await scratch.put(folder + name, b"s")
+    wanted = {folder + name for name in _UNSORTED}
+    listing, _ = await scratch.watch_listing(folder, wanted.issubset)
+    if not wanted.issubset(listing):
+        return row.moot("a write was never listed")
+
+    faults = []
+    if await _listed_by_vendor(scratch, folder, "") != sorted(_UNSORTED):
+        faults.append("not in S3's order")
+    for marker in _MARKERS:
+        later = sorted(name for name in _UNSORTED if name > marker)
+        if sorted(await _listed_by_vendor(scratch, folder, marker)) != later:
+            faults.append("other keys than those after a marker")
+            break
+    if not faults:
+        return row.holds(f"in order, and right after {len(_MARKERS)} markers")
+    seen, sorting = "; ".join(faults), "reads whole listings and sorts them"
+    if is_sorted_here:
+        return row.harmless(seen, f"sorts_listings is false, so the gateway {sorting}.")
+    advice = "A listing can be out of order, and miss or repeat keys after a marker."
+    if "sorts_listings" in bucket.dialect.options:
+        advice += f" Set sorts_listings: false on this backend. The gateway then {sorting}."
+    return row.wrong(seen, advice)
+
+
+async def _listed_by_vendor(scratch: Scratch, folder: str, marker: str) -> list[str]:
+    bucket, prefix = scratch.bucket, scratch.prefix + folder
+
+    async def as_it_comes(query: ListQuery) -> ListPage[Entry]:
+        return await bucket.run(bucket.dialect.list_objects(bucket.name, query))
+
+    # On other backends `Bucket` never sorts, and it walks the folders of a hierarchical bucket.
+    fetch = as_it_comes if bucket.can.may_ignore_parameters else bucket.list_objects
+    query = ListQuery(prefix, after=Position(marker and prefix + marker), escaped=False)
+    names = [entry.key.removeprefix(prefix) async for entry in every_entry(fetch, query)]
+    return [name for name in names if name in _UNSORTED]  # without entries for the folders
 
 
 async def _time_to_show(scratch: Scratch, name: str, change: Change) -> float | None:

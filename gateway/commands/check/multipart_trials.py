@@ -6,12 +6,13 @@ import time
 from collections.abc import Awaitable
 
 from gateway.commands.check.diagnosis import vendor_code
-from gateway.commands.check.object_trials import DO_NOT_USE
+from gateway.commands.check.object_trials import DO_NOT_USE, ETAG_BY_HEAD
 from gateway.commands.check.report import Row
 from gateway.commands.check.scratch import Scratch, refusal_of
 from gateway.dialects.faults import VendorError
 from gateway.s3.conditions import ByteRange
 from gateway.s3.limits import MIB
+from gateway.store.backend.bucket import Bucket
 
 # Large enough on every vendor for a part that is not the last.
 FULL_PART_BYTES = 5 * MIB
@@ -43,29 +44,44 @@ async def _merge(
     return ""
 
 
+def _new_marker(bucket: Bucket) -> str:
+    """Empty where the gateway marks no upload."""
+    return secrets.token_hex(16) if bucket.can.keeps_attributes and bucket.records.enabled else ""
+
+
 async def etag_formula(scratch: Scratch, row: Row) -> None:
     bucket, first = scratch.bucket, secrets.token_bytes(FULL_PART_BYTES)
     row.assumed = "two parts make one object"
-    upload = await scratch.begin("two-parts")
+    upload = await scratch.begin("two-parts", _new_marker(bucket))
     parts = await scratch.put_parts(upload, {1: first, 2: _TAIL})
     expected = bucket.dialect.multipart_etag(parts)
     row.assumed = "it follows from the parts' ETags" if expected else "opaque, but stable"
-    etag = (await scratch.complete(upload, parts)).etag
+    answered = (await scratch.complete(upload, parts)).etag
     if not await _holds(scratch, "two-parts", first + _TAIL):
-        row.wrong("the object has other bytes", DO_NOT_USE)
-    elif (await scratch.head("two-parts")).etag != etag:
-        row.wrong("Complete and a HEAD give different ETags", "Conditions on ETags will fail.")
-    elif expected in (None, etag):
-        row.holds("it fits the formula" if expected else "Complete and a HEAD agree")
-    elif bucket.can.keeps_attributes:
-        row.harmless("it does not fit the formula", "The marker proves a lost Complete instead.")
-    else:
-        row.wrong("it does not fit the formula", f"It is the only proof here. {_NO_RECOVERY}")
+        return row.wrong("the object has other bytes", DO_NOT_USE)
+    stored = await scratch.head("two-parts")
+    fits, is_marked = stored.etag == expected, bool(stored.attributes.marker)
+    if not answered:
+        if fits or is_marked:  # by which the gateway knows the object for the upload's own
+            return row.harmless("Complete gives no ETag", ETAG_BY_HEAD)
+        return row.wrong("Complete gives no ETag", "Complete will fail, though the object exists.")
+    if answered != stored.etag:
+        seen = "Complete and a HEAD give different ETags"
+        if expected not in (None, answered) and (fits or is_marked):
+            return row.harmless(seen, ETAG_BY_HEAD)
+        return row.wrong(seen, "Conditions on ETags can fail.")
+    if fits or not expected:
+        return row.holds("it fits the formula" if expected else "Complete and a HEAD agree")
+    seen = "it does not fit the formula"
+    if is_marked:
+        return row.harmless(seen, "The marker proves a lost Complete instead.")
+    if not bucket.records.enabled:
+        return row.harmless(seen, "With records off, nothing proves a lost Complete in any case.")
+    return row.wrong(seen, f"It is the only proof here. {_NO_RECOVERY}")
 
 
 async def marker(scratch: Scratch, row: Row) -> None:
-    bucket, sent = scratch.bucket, secrets.token_hex(16)
-    if not (bucket.can.keeps_attributes and bucket.backend.settings.records.enabled):
+    if not (sent := _new_marker(scratch.bucket)):
         row.assumed = "nothing"
         return row.moot("no marker is set on this backend")
     row.assumed = "metadata given at Create is on the object"
@@ -156,7 +172,10 @@ async def unlisted_part(scratch: Scratch, row: Row) -> None:
     row.assumed = "Complete may leave a part out"
     refused = await _merge(scratch, row, "unlisted", {1: _TAIL, 2: b"left out"}, unlisted=2)
     if refused:
-        row.wrong(refused, "An upload fails unless it lists every part and its last is not empty.")
+        harm = "A Complete fails unless it names every part that was uploaded."
+        if scratch.bucket.can.may_refuse_empty_parts:
+            harm += " So does one whose last part is empty, which the gateway leaves out."
+        row.wrong(refused, harm)
     elif refused is not None:
         row.holds("accepted")
 

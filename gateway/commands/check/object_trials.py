@@ -2,6 +2,9 @@
 
 import gzip
 import secrets
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 from gateway.commands.check.diagnosis import vendor_code
 from gateway.commands.check.report import Row
@@ -11,10 +14,12 @@ from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.conditions import ByteRange, Span
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Attributes
+from gateway.s3.model import UNCONDITIONAL, Attributes
 from gateway.store.records.store import RecordStore
 
 DO_NOT_USE = "Do not trust this backend with data until the cause is known."
+ETAG_BY_HEAD = "The gateway takes the ETag from a HEAD."
+_DAMAGE_UNSEEN = "Puts work, but the gateway can miss damage between itself and the vendor."
 
 _AWKWARD_KEYS = {
     "space": "a b",
@@ -25,6 +30,14 @@ _AWKWARD_KEYS = {
     "Chinese": "文件/名",
     "./": "n/./o",
     "../": "p/../q",
+}
+_ADVICE_ON_KEYS = {
+    "refused": "A client that writes a refused key gets an error, and nothing is stored.",
+    "renamed": "Avoid keys that are renamed: one can replace another.",
+    "misread": "A misread key gets a signature error or a redirect, so the vendor or something "
+    "on the way changes its path. Clients get an error.",
+    "not read back": "Avoid keys that are not read back: what is written to them is out of reach.",
+    "not listed": "Tools that rely on listings will miss keys that are not listed as written.",
 }
 _CONTENT_HEADERS = {
     "content-type": "application/x-probe",
@@ -43,31 +56,60 @@ async def round_trip(scratch: Scratch, row: Row) -> None:
     written = await scratch.put("plain", body)
     if await scratch.read("plain") != body:
         row.wrong("other bytes came back", DO_NOT_USE)
+    elif not written.etag:
+        row.harmless("the same bytes, but the put gives no ETag", ETAG_BY_HEAD)
     elif (await scratch.head("plain")).etag != written.etag:
-        row.wrong("the put and a HEAD give different ETags", "Conditions on ETags will fail.")
+        row.wrong("the put and a HEAD give different ETags", "Conditions on ETags can fail.")
     else:
         row.holds("the same bytes and ETag")
 
 
 async def stored_digest(scratch: Scratch, row: Row) -> None:
-    algorithm = scratch.bucket.can.stored_digest
-    if not algorithm:
-        row.assumed = "nothing"
-        return row.moot("this dialect has none")
-    name = "MD5" if algorithm == MD5 else "CRC-64"
+    """Where the vendor promises no digest, the gateway still holds the ETag against the MD5."""
+    promised, body = scratch.bucket.can.stored_digest, secrets.token_bytes(1024)
+    algorithm = promised or MD5
+    name, digest = "MD5" if algorithm == MD5 else "CRC-64", digest_of(algorithm, body)
     row.assumed = f"a put returns the {name}"
-    body = secrets.token_bytes(1024)
-    written, digest = await scratch.put("digest", body), digest_of(algorithm, body)
-    if algorithm != MD5 and written.crc64 is None:
-        why = "Puts work, but the gateway cannot see damage between itself and the vendor."
-        return row.harmless(f"no {name}", why)
-    if (
-        written.etag == digest.hex()
-        if algorithm == MD5
-        else written.crc64 == int.from_bytes(digest)
-    ):
+    if algorithm == MD5:
+        is_right = await scratch.put_for_etag("digest", body) == digest.hex()
+    elif (crc64 := (await scratch.put("digest", body)).crc64) is None:
+        return row.harmless(f"no {name}", _DAMAGE_UNSEEN)
+    else:
+        is_right = crc64 == int.from_bytes(digest)
+    if is_right:
         return row.holds(f"the right {name}")
-    return row.wrong(f"another {name}", "The gateway will take every put for damaged and fail it.")
+    if not promised:
+        return row.harmless("an ETag that is not the MD5", _DAMAGE_UNSEEN)
+    harm = "The gateway takes such a put for damaged, and fails it unless a HEAD shows it is not."
+    return row.wrong(f"another {name}", harm)
+
+
+async def stated_digests(scratch: Scratch, row: Row) -> None:
+    bucket, dialect = scratch.bucket, scratch.bucket.dialect
+    row.assumed = "a put that does not match them is refused"
+    checked, ignored = [], []
+    for name, add, size in (("MD5", dialect.add_md5, 16), ("SHA-256", dialect.add_sha256, 32)):
+        key = f"{scratch.prefix}stated-{name}"
+        call = dialect.put_object(bucket.name, key, Attributes(), UNCONDITIONAL)
+        call.body, call.is_harmless, unstated = b"other bytes", True, dict(call.headers)
+        add(call, secrets.token_bytes(size))
+        if call.headers == unstated:
+            continue  # the dialect has no way to state this one
+        try:
+            await scratch.store(call)
+        except VendorError as error:
+            if error.transient:  # any other will do: a wrong SHA-256 can show as a bad signature
+                raise
+        (ignored if await bucket.find(key) else checked).append(name)
+    seen = _grouped({"checked": checked, "not checked": ignored})
+    if ignored:
+        why = "Bytes that are damaged on the way can be stored before the gateway notices."
+        return row.harmless(seen, why)
+    return row.holds(seen)
+
+
+def _grouped(groups: Mapping[str, Sequence[str]]) -> str:
+    return "; ".join(f"{fate}: {' '.join(names)}" for fate, names in groups.items() if names)
 
 
 async def records(owner: Scratch, row: Row, scratch: Scratch) -> None:
@@ -106,16 +148,30 @@ async def metadata(scratch: Scratch, row: Row) -> None:
     relied_on = bucket.can.keeps_attributes
     row.assumed = "it is kept" if relied_on else "it is dropped, so records keep it"
     headers = bucket.dialect.header_map.from_attributes(given)
-    refusal = await refusal_of(scratch.put("metadata", b"m", headers=headers))
-    kept = not refusal and (await scratch.head("metadata")).attributes.metadata == given.metadata
-    seen = f"refused with {vendor_code(refusal)}" if refusal else "kept" if kept else "dropped"
-    if kept == relied_on:
-        row.holds(seen)
-    elif kept:
-        row.harmless(seen, "The gateway keeps it in records all the same.")
+    if refusal := await refusal_of(scratch.put("metadata", b"m", headers=headers)):
+        seen, harm = f"refused with {vendor_code(refusal)}", "Writes with such metadata will fail."
     else:
-        advice = "Clients will lose their x-amz-meta-* headers. Look for a proxy that strips them."
-        row.wrong(seen, advice)
+        seen = _fate_of(given.metadata, (await scratch.head("metadata")).attributes.metadata)
+        harm = "Clients will not get such x-amz-meta-* headers back as they wrote them."
+    if (seen == "kept") == relied_on:
+        row.holds(seen)
+    elif relied_on:
+        row.wrong(seen, harm)
+    else:
+        row.harmless(seen, "The gateway keeps it in records all the same.")
+
+
+def _fate_of(given: Mapping[str, str], found: Mapping[str, str]) -> str:
+    if not found:
+        return "dropped"
+    new_names = {value: name for name, value in found.items() if name not in given}
+    fates: dict[str, list[str]] = defaultdict(list)
+    for name, value in given.items():
+        if name not in found and value in new_names:
+            fates["renamed"].append(f"{name} to {new_names[value]}")
+        elif found.get(name) != value:
+            fates["changed" if name in found else "dropped"].append(name)
+    return _grouped(fates) or "kept"
 
 
 async def content_headers(scratch: Scratch, row: Row) -> None:
@@ -131,31 +187,42 @@ async def content_headers(scratch: Scratch, row: Row) -> None:
     if relied_on.isdisjoint(lost):
         row.holds(seen)
     else:
-        row.wrong(seen, "Clients will not get back the headers that they stored.")
+        row.wrong(seen, "Clients will not get these headers back as they stored them.")
 
 
 async def awkward_keys(scratch: Scratch, row: Row) -> None:
-    names = {label: f"keys/{key}" for label, key in _AWKWARD_KEYS.items()}
+    # A folder for each, so that a listing shows what became of it.
+    names = {label: f"keys/{n}/{key}" for n, (label, key) in enumerate(_AWKWARD_KEYS.items())}
     names = {label: name for label, name in names.items() if _is_allowed(scratch, name)}
     row.assumed = f"kept as they are: {' '.join(names)}"
-
-    async def comes_back(name: str) -> bool:
-        try:
-            await scratch.put(name, name.encode())
-            return await scratch.read(name) == name.encode()
-        except VendorError as error:
-            if error.transient:
-                raise
-            return False  # a key that is altered on the way shows as a bad signature
-
-    came_back = await map_bounded(comes_back, list(names.values()))
-    listed = await scratch.await_listing("keys/", sum(came_back))
-    pairs = zip(names.items(), came_back, strict=True)
-    if bad := [label for (label, name), is_back in pairs if not (is_back and name in listed)]:
-        advice = "Avoid such keys: one could replace another. Look for a proxy that tidies paths."
-        row.wrong(f"refused or renamed: {' '.join(bad)}", advice)
-    else:
+    fates: dict[str, list[str]] = defaultdict(list)
+    found = await map_bounded(partial(_fate_of_key, scratch), list(names.values()))
+    for label, fate in zip(names, found, strict=True):
+        if fate:
+            fates[fate].append(label)
+    advice = " ".join(_ADVICE_ON_KEYS[fate] for fate in fates)
+    if not fates:
         row.holds("all read and listed unchanged")
+    elif fates.keys() == {"refused"}:
+        row.harmless(_grouped(fates), advice)
+    else:
+        row.wrong(_grouped(fates), advice)
+
+
+async def _fate_of_key(scratch: Scratch, name: str) -> str:
+    """Empty if it is kept as it is."""
+    body = name.encode()
+    try:
+        await scratch.put(name, body)
+    except VendorError as error:
+        if error.transient:
+            raise
+        return "misread" if error.fault else "refused"
+    listed = await scratch.await_listing("/".join(name.split("/")[:2]) + "/")
+    if name in listed:
+        return "" if await scratch.content(name) == body else "not read back"
+    contents = [await scratch.content(other) for other in listed]
+    return "renamed" if body in contents else "not listed"
 
 
 def _is_allowed(scratch: Scratch, name: str) -> bool:
@@ -236,8 +303,7 @@ async def copy(scratch: Scratch, row: Row) -> None:
         row.assumed = "the vendor has none"
         return row.moot("the gateway reads and writes instead")
     row.assumed = "the vendor copies an object"
-    written = await scratch.put("original", body)
-    await scratch.copy("original", written.etag, "copy")
+    await scratch.copy("original", await scratch.put_for_etag("original", body), "copy")
     if await scratch.read("copy") != body:
         return row.wrong("the copy has other bytes", DO_NOT_USE)
     return row.holds("the same bytes")

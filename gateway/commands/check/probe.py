@@ -8,9 +8,10 @@ from contextlib import contextmanager, suppress
 from functools import partial
 
 from gateway.commands.check import guard_trials, listing_trials, multipart_trials, object_trials
-from gateway.commands.check.diagnosis import diagnose, vendor_code
+from gateway.commands.check.diagnosis import diagnose, evidence, vendor_code
 from gateway.commands.check.report import Probe, Row
 from gateway.commands.check.scratch import Scratch
+from gateway.dialects.faults import Fault, VendorError
 from gateway.s3.errors import S3Error
 from gateway.store.backend.bucket import Bucket
 from gateway.store.records.store import RecordStore
@@ -22,12 +23,14 @@ def _trials(among_records: Scratch) -> dict[str, Trial]:
     return {
         "write and read": object_trials.round_trip,
         "returned digest": object_trials.stored_digest,
+        "stated digests": object_trials.stated_digests,
         "records": partial(object_trials.records, scratch=among_records),
         "listing lag": partial(listing_trials.lag, listing_trials.create),
         "lag of an overwrite": partial(listing_trials.lag, listing_trials.overwrite),
         "lag of a delete": partial(listing_trials.lag, listing_trials.delete),
         "listings never go back": listing_trials.never_go_back,
         "listings keep order": listing_trials.keep_order,
+        "listings are sorted": listing_trials.are_sorted,
         "awkward keys": object_trials.awkward_keys,
         "metadata": object_trials.metadata,
         "content headers": object_trials.content_headers,
@@ -67,8 +70,7 @@ async def run_probe(name: str, bucket: Bucket) -> Probe:
         try:
             await trials[row.point](scratch, row)
         except S3Error as error:
-            text, advice, _ = diagnose(error, bucket.backend, bucket.name)
-            row.failed(vendor_code(error), f"{text} {advice}".strip())
+            _fail(row, error, bucket)
 
     async def cycle() -> None:
         first, *others = probe.points
@@ -89,6 +91,17 @@ async def run_probe(name: str, bucket: Bucket) -> Probe:
     return probe
 
 
+def _fail(row: Row, error: S3Error, bucket: Bucket) -> None:
+    text, advice, _ = diagnose(error, bucket.backend, bucket.name)
+    seen = vendor_code(error)
+    if isinstance(error, VendorError) and error.fault and not error.vendor_code:
+        seen = "no usable reply"  # the error's code is the gateway's, not the vendor's
+        if error.fault is Fault.BAD_REPLY:  # but dialect and endpoint have passed the check
+            text = f"The gateway does not believe the reply{evidence(error)}."
+            advice = "Clients get an error in place of such a reply."
+    row.failed(seen, f"{text} {advice}".strip())
+
+
 async def _clean_up(*scratches: Scratch) -> Row:
     row = Row("clean-up", "all that was written can be removed")
     advice = []
@@ -102,7 +115,7 @@ async def _clean_up(*scratches: Scratch) -> Row:
     if advice:
         row.failed("something may be left", " ".join(advice))
     else:
-        row.holds("nothing is left")
+        row.holds("no object or upload is left")
     return row
 
 

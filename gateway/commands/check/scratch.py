@@ -63,6 +63,7 @@ class Scratch:
         self._writes: list[asyncio.Task[Any]] = []
         self._objects: set[ObjectRef] = set()
         self._uploads: set[Upload] = set()
+        self._upload_keys: set[str] = set()
         self._keys_in_doubt: set[str] = set()
         self._is_versioned = False
 
@@ -79,6 +80,10 @@ class Scratch:
         call.headers |= headers or {}
         call.is_harmless = not condition  # the clean-up removes whatever a repeat has made
         return await self.store(self.with_body(call, body))
+
+    async def put_for_etag(self, name: str, body: bytes) -> str:
+        """Like the gateway, it asks for the ETag if the put's reply has none."""
+        return (await self.put(name, body)).etag or (await self.head(name)).etag
 
     def with_body(self, call: Call[Written], body: bytes) -> Call[Written]:
         call.body = body
@@ -116,6 +121,7 @@ class Scratch:
 
     async def begin(self, name: str, marker: str = "") -> Upload:
         bucket, key = self.bucket, self.prefix + name
+        self._upload_keys.add(key)
 
         async def work() -> Upload:
             call = bucket.dialect.create_upload(bucket.name, key, Attributes(marker=marker))
@@ -148,6 +154,15 @@ class Scratch:
 
     async def read(self, name: str, byte_range: ByteRange | None = None) -> bytes:
         return (await self.read_span(name, byte_range))[1]
+
+    async def content(self, name: str) -> bytes | None:
+        """None if there is no such object."""
+        try:
+            return await self.read(name)
+        except VendorError as error:
+            if error.code != "NoSuchKey":
+                raise
+            return None
 
     async def read_span(self, name: str, byte_range: ByteRange | None) -> tuple[Span, bytes]:
         """Which bytes the vendor says that it sent, and those that it did send."""
@@ -206,7 +221,7 @@ class Scratch:
         await for_each(self._abort, list(self._uploads))
         await for_each(self._delete, list(self._objects))
         await for_each(self._delete_if_present, list(self._keys_in_doubt))
-        await for_each(self._abort_listed, [ListQuery(self.prefix)])
+        await for_each(self._abort_listed, list(self._upload_keys))
         await for_each(self._delete_listed, [ListQuery(self.prefix)])
         return errors
 
@@ -255,8 +270,9 @@ class Scratch:
         if info := await self.bucket.find(key):
             await self._delete(ObjectRef(key, info.version_id))
 
-    async def _abort_listed(self, query: ListQuery) -> None:
-        for entry in await self._own(self.bucket.list_uploads, query):
+    async def _abort_listed(self, key: str) -> None:
+        """By key, since some stores list no upload for a prefix that is not a whole key."""
+        for entry in await self._own(self.bucket.list_uploads, ListQuery(key)):
             await self._abort(Upload(self.bucket.name, entry.key, entry.id))
 
     async def _delete_listed(self, query: ListQuery) -> None:
