@@ -7,6 +7,7 @@ import yaml
 
 from gateway.cli import main
 from gateway.commands.check import guard_trials, listing_trials, multipart_trials
+from gateway.commands.check import probe as probe_command
 from tests.check.stores import keep_conditions
 from tests.support.clients import SECRET_KEY
 from tests.support.stack import VENDOR_SECRET_KEY, gateway_settings
@@ -38,6 +39,12 @@ class Outcome:
     def points(self):
         return {row["point"]: row for row in self.report["probe"]["points"]}
 
+    def row(self, point):
+        return self.points[point]["seen"], self.points[point]["verdict"]
+
+    def advice(self, point):
+        return self.points[point]["advice"]
+
     def judged(self, *verdicts):
         return {name for name, row in self.points.items() if row["verdict"] in verdicts}
 
@@ -47,6 +54,21 @@ def short_probes(monkeypatch):
     monkeypatch.setattr(guard_trials, "RACES", 1)
     monkeypatch.setattr(listing_trials, "REPEATED_LISTINGS", 2)
     monkeypatch.setattr(multipart_trials, "_ABORT_DELAYS", (0.5,))
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Cuts the probe down to the named points, and the first, which the others wait for."""
+    every = probe_command._trials
+
+    def choose(*points):
+        def trials(*arguments):
+            found = every(*arguments)
+            return {point: found[point] for point in ("write and read", *points)}
+
+        monkeypatch.setattr(probe_command, "_trials", trials)
+
+    return choose
 
 
 @pytest.fixture

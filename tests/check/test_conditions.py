@@ -4,7 +4,6 @@ import asyncio
 
 import pytest
 
-from gateway.commands.check import probe as probe_command
 from gateway.commands.check.guard_trials import RACERS
 from tests.check.conftest import BAD, HARMLESS
 from tests.check.stores import condition_holds, ignore_condition, is_conditional
@@ -22,14 +21,8 @@ CONDITIONS = RACES | GUARDS | MATCHES
 
 
 @pytest.fixture(autouse=True)
-def only_the_trials_of_conditions(monkeypatch):
-    every = probe_command._trials
-
-    def trials(*arguments):
-        wanted = {"write and read", *CONDITIONS}  # the others run only if the first holds
-        return {point: trial for point, trial in every(*arguments).items() if point in wanted}
-
-    monkeypatch.setattr(probe_command, "_trials", trials)
+def only_the_trials_of_conditions(only):
+    only(*CONDITIONS)
 
 
 @pytest.fixture
@@ -56,6 +49,15 @@ def test_a_store_that_ignores_conditions(stack, probe, locks):
     advised = probe(locks=locks, honours_conditions=False)
     assert (advised.code, advised.judged("not tried") >= CONDITIONS) == (0, True)
     assert all("locks keep the condition" in advised.points[each]["seen"] for each in CONDITIONS)
+    assert all(advised.points[each]["assumed"].startswith("nothing") for each in CONDITIONS)
+
+
+@pytest.mark.on("s3")
+def test_a_store_that_judges_if_match_only_where_it_finds_an_object(stack, probe):
+    stack.proxy.on(lambda each: is_conditional(each) and "-absent" in each.target, ignore_condition)
+    outcome = probe()
+    assert outcome.judged(*BAD) == MATCHES - {"If-Match on a delete"}
+    assert outcome.points["If-Match on a put"]["seen"] == "accepted for a key that does not exist"
 
 
 @pytest.mark.on("s3")

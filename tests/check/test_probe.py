@@ -33,14 +33,15 @@ def test_every_assumption_holds_and_only_the_scratch_is_removed(stack, s3, bucke
     outcome = probe()
     assert outcome.judged(*BAD) == set()
     if_match = {point for point in outcome.points if point.startswith("If-Match")}
-    assert outcome.judged(HARMLESS) <= ({"repeated Complete"} if stack.dialect == "s3" else set())
+    of_moto = {"repeated Complete", "stated digests"}
+    assert outcome.judged(HARMLESS) <= (of_moto if stack.dialect == "s3" else set())
     assert (
         outcome.judged("not tried")
         == {
             "cos": if_match,
             "oss": if_match,
             "jss": if_match | {"upload marker", "copy", "guard on a copy"},
-            "s3": {"returned digest"},
+            "s3": set(),
         }[stack.dialect]
     )
     assert outcome.code == 0
@@ -92,26 +93,55 @@ def test_a_switch_is_noticed(shared_stacks, check, vendor, switch, wrong, harmle
     assert outcome.code == (1 if wrong else 0)
 
 
-@pytest.mark.on("oss")
+def is_raced(exchange):
+    return "aborted-0.5" in exchange.target
+
+
+@pytest.mark.on("cos", "oss")
 def test_a_merge_that_lands_after_its_abort_is_noticed(stack, bucket, probe):
-    aborted = asyncio.Event()
+    looked = asyncio.Event()
 
-    def is_raced(exchange):
-        return "aborted-0.5" in exchange.target and "uploadId=" in exchange.target
+    async def look(exchange):
+        reply = await exchange.forward()
+        looked.set()
+        return reply
 
-    async def ignore_abort(exchange):
-        aborted.set()
-        return await answer(204)(exchange)
-
-    async def merge_after_abort(exchange):
-        await aborted.wait()
+    async def merge_after_the_look(exchange):
+        await looked.wait()
         return await exchange.forward()
 
-    stack.proxy.on(lambda each: is_raced(each) and each.method == "DELETE", ignore_abort, times=1)
-    stack.proxy.on(lambda each: is_raced(each) and each.is_complete, merge_after_abort)
+    stack.proxy.on(lambda each: is_raced(each) and each.method == "DELETE", answer(204), times=1)
+    stack.proxy.on(lambda each: is_raced(each) and each.method == "HEAD", look)
+    stack.proxy.on(lambda each: is_raced(each) and each.is_complete, merge_after_the_look)
     outcome = probe()
     assert (outcome.judged(*BAD), outcome.code) == ({"abort against a merge"}, 1)
+    assert "can replace a later write" in outcome.points["abort against a merge"]["advice"]
     assert left_in(stack, bucket) == []
+
+
+@pytest.mark.on("cos", "oss")
+def test_an_abort_that_succeeds_too_late_matters_only_where_it_picks_a_winner(stack, probe):
+    merged = asyncio.Event()
+
+    async def merge(exchange):
+        reply = await exchange.forward()
+        merged.set()
+        return reply
+
+    async def abort_after_the_merge(exchange):
+        await merged.wait()
+        return await answer(204)(exchange)
+
+    stack.proxy.on(lambda each: is_raced(each) and each.is_complete, merge)
+    stack.proxy.on(
+        lambda each: is_raced(each) and each.method == "DELETE", abort_after_the_merge, 1
+    )
+    row = probe().points["abort against a merge"]
+    if stack.dialect == "oss":
+        assert (row["seen"], row["verdict"]) == ("an abort and a merge both succeeded", "WRONG")
+    else:
+        assert row["seen"].endswith("1 succeeded though the object was there")
+        assert row["verdict"] == "as assumed"
 
 
 @pytest.mark.on("cos")

@@ -119,33 +119,42 @@ async def abort_against_merge(scratch: Scratch, row: Row) -> None:
     parts, started = await scratch.put_parts(upload, {1: _TAIL}), time.monotonic()
     await scratch.complete(upload, parts)
     merge_seconds = time.monotonic() - started
-    # Some stores answer every abort with success, even that of a finished upload.
-    aborts_anything = not await refusal_of(scratch.abort(upload))
 
-    aborted = []
+    in_time, too_late = [], 0
     for share in _ABORT_DELAYS:
         upload = await scratch.begin(f"aborted-{share}")
         parts = await scratch.put_parts(upload, {1: _TAIL})
         merging = asyncio.create_task(refusal_of(scratch.complete(upload, parts)))
         try:
             await asyncio.sleep(share * merge_seconds)
-            is_aborted = await _wins_against_merge(scratch.abort(upload))
-            if is_aborted and not (aborts_anything and await scratch.bucket.find(upload.key)):
-                aborted.append(upload.key)
+            if not await _succeeds(scratch.abort(upload)):
+                continue
+            # An object that is there at once has landed before any later write could.
+            if await scratch.bucket.find(upload.key):
+                too_late += 1
+            else:
+                in_time.append(upload.key)
         finally:
             await asyncio.gather(merging, return_exceptions=True)
     await asyncio.sleep(merge_seconds)  # a merge can go on after its call has failed
-    if any([await scratch.bucket.find(key) for key in aborted]):
+    if any([await scratch.bucket.find(key) for key in in_time]):
         advice = (
             "An aborted upload can replace a later write. Do not abort while a Complete may run."
         )
         return row.wrong("the abort succeeded, and the object came all the same", advice)
-    return row.holds(
-        f"no object after {len(aborted)} aborts that won, in {len(_ABORT_DELAYS)} races"
-    )
+    if too_late and scratch.bucket.can.may_refuse_empty_parts:
+        advice = (
+            "The gateway completes an upload of empty parts by an abort and a put. "
+            "Two rival Completes of such an upload can both succeed."
+        )
+        return row.wrong("an abort and a merge both succeeded", advice)
+    seen = f"no object after {len(in_time)} aborts that won, in {len(_ABORT_DELAYS)} races"
+    if too_late:
+        seen += f"; {too_late} succeeded though the object was there"
+    return row.holds(seen)
 
 
-async def _wins_against_merge(abort: Awaitable[None]) -> bool:
+async def _succeeds(abort: Awaitable[None]) -> bool:
     try:
         return not await refusal_of(abort)
     except VendorError as error:

@@ -219,10 +219,11 @@ async def _fate_of_key(scratch: Scratch, name: str) -> str:
             raise
         return "misread" if error.fault else "refused"
     listed = await scratch.await_listing("/".join(name.split("/")[:2]) + "/")
-    if name in listed:
-        return "" if await scratch.content(name) == body else "not read back"
-    contents = [await scratch.content(other) for other in listed]
-    return "renamed" if body in contents else "not listed"
+    if name not in listed and body in [await scratch.content(other) for other in listed]:
+        return "renamed"
+    if await scratch.content(name) != body:
+        return "not read back"
+    return "" if name in listed else "not listed"
 
 
 def _is_allowed(scratch: Scratch, name: str) -> bool:
