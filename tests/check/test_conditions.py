@@ -98,6 +98,16 @@ def test_a_store_that_looks_first_and_writes_later(stack, probe):
 
 
 @pytest.mark.on("s3")
+def test_a_racer_that_fails_does_not_hide_that_several_won(stack, probe):
+    def is_creator(exchange):
+        return is_racer(exchange) and "create" in exchange.target
+
+    stack.proxy.on(is_creator, vendor_error("s3", 500, "InternalError"), times=1)
+    stack.proxy.on(is_creator, ignore_condition)
+    assert probe().row("guard in a race") == ("7 of 8 writers won one race", "WRONG")
+
+
+@pytest.mark.on("s3")
 def test_a_loser_that_is_stored_all_the_same(stack, probe):
     async def store_and_refuse(exchange):
         await ignore_condition(exchange)

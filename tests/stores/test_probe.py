@@ -3,6 +3,7 @@
 import base64
 import gzip
 import hashlib
+import re
 import secrets
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -82,6 +83,16 @@ class Direct:
             {(each["Key"], each["UploadId"]) for each in uploads},
             {(each["Key"], each["VersionId"]) for each in versions},
         )
+
+
+@dataclass
+class Matching:
+    """Equal to any text that fits the pattern."""
+
+    pattern: str
+
+    def __eq__(self, text):
+        return bool(re.fullmatch(self.pattern, text))
 
 
 def grouped(fates):
@@ -229,14 +240,14 @@ def conditions(direct, *, has_locks):
         value = direct.put(key).headers["ETag"] if header == "If-Match" else "*"
         with ThreadPoolExecutor(3) as pool:
             puts = [pool.submit(direct.put, key, {header: value}, bytes(n)) for n in (1, 2, 3)]
-        yield (
-            point,
-            *{
-                0: ("every writer was refused", "FAILED"),
-                1: ("one winner among 8 writers, 1 of 1 times", HOLDS),
-                3: ("8 of 8 writers won one race", not_kept),
-            }[sum(each.result().status == 200 for each in puts)],
-        )
+        statuses = sorted(each.result().status for each in puts)
+        if statuses == [412, 412, 412]:
+            yield point, "every writer was refused", "FAILED"
+        elif statuses == [200, 412, 412]:
+            yield point, "one winner among 8 writers, 1 of 1 times", HOLDS
+        else:
+            assert set(statuses) <= {200, 500}  # rclone can fail a put that meets another
+            yield point, Matching("[2-8] of 8 writers won one race"), not_kept
 
 
 @pytest.fixture

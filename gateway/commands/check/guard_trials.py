@@ -177,7 +177,7 @@ async def _race(
 ) -> list[bytes]:
     """The bodies whose puts were acknowledged."""
     puts = (scratch.put(name, body, condition) for body in bodies)
-    winners = []
+    winners, failures = [], []
     for body, end in zip(bodies, await asyncio.gather(*puts, return_exceptions=True), strict=True):
         if not isinstance(end, BaseException):
             winners.append(body)
@@ -185,7 +185,9 @@ async def _race(
         elif not (
             isinstance(end, VendorError) and (is_refusal(end) or end.fault is Fault.THROTTLED)
         ):
-            raise end
+            failures.append(end)
+    if failures and len(winners) < 2:  # two winners prove a fault, whatever became of the rest
+        raise failures[0]
     return winners
 
 

@@ -87,7 +87,8 @@ async def stored_digest(scratch: Scratch, row: Row) -> None:
 async def stated_digests(scratch: Scratch, row: Row) -> None:
     bucket, dialect = scratch.bucket, scratch.bucket.dialect
     row.assumed = "a put that does not match them is refused"
-    checked, ignored = [], []
+    checked: list[str] = []
+    ignored: list[str] = []
     for name, add, size in (("MD5", dialect.add_md5, 16), ("SHA-256", dialect.add_sha256, 32)):
         key = f"{scratch.prefix}stated-{name}"
         call = dialect.put_object(bucket.name, key, Attributes(), UNCONDITIONAL)
