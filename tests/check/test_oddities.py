@@ -258,3 +258,23 @@ def test_uploads_are_found_by_their_whole_key_and_others_are_spared(stack, s3, b
     stack.proxy.on(asks("GET", "max-uploads"), only_for_a_whole_key)
     assert probe().points["clean-up"]["verdict"] == "as assumed"
     assert (left_in(stack, bucket), before[-1]) == (before, "theirs")
+
+
+@pytest.mark.on("s3")
+def test_what_a_failed_put_left_is_removed_though_it_cannot_be_read(stack, bucket, probe, only):
+    only()
+    stack.proxy.on(asks("PUT", "/plain"), lose_reply)
+    stack.proxy.on(asks("HEAD", "/plain"), with_headers({"ETag": None}))
+    outcome = probe()
+    assert (outcome.judged(*BAD), left_in(stack, bucket)) == ({"write and read"}, [])
+
+
+@pytest.mark.on("oss")
+def test_a_delete_that_succeeds_and_removes_nothing(stack, bucket, probe, only, monkeypatch):
+    only()
+    monkeypatch.setattr(scratch, "LISTING_WAIT_SECONDS", 0.1)
+    stack.proxy.on(asks("DELETE", "/plain"), answer(204))
+    outcome = probe()
+    assert (outcome.code, outcome.judged(*BAD)) == (1, {"clean-up"})
+    assert "still listed" in outcome.advice("clean-up")
+    assert left_in(stack, bucket) == [outcome.report["probe"]["prefix"] + "plain"]

@@ -267,8 +267,11 @@ def probe(store, check, monkeypatch, tmp_path):  # noqa: F811
         backend = backend_settings("s3", store.address, **settings)
         locks = {"file": str(tmp_path / "locks")} if has_locks else None
         outcome = check(backend, "--probe", theirs.bucket, locks=locks)
-        assert outcome.points["clean-up"]["verdict"] == HOLDS
-        assert theirs.holdings(with_versions=versioned) == before
+        listed, *others = theirs.holdings(with_versions=versioned)
+        # After racing puts, rclone can go on listing a deleted key, with no ETag.
+        ghosts = {key for key, etag in listed.items() if "/race-to-" in key and not etag}
+        assert outcome.points["clean-up"]["verdict"] == ("FAILED" if ghosts else HOLDS)
+        assert ({key: listed[key] for key in listed.keys() - ghosts}, *others) == before
         assert all(before[:2])
         return outcome
 
@@ -295,7 +298,7 @@ def test_each_row_is_what_the_store_does(store, probe, is_set_up, has_locks):
     assert {point: outcome.row(point) for point in expected} == expected
     # The other points have no answer that one request could give.
     bad = {point for point, (_, verdict) in expected.items() if verdict in BAD}
-    assert outcome.judged(*BAD) - {"abort against a merge"} == bad
+    assert outcome.judged(*BAD) - {"abort against a merge", "clean-up"} == bad
     assert outcome.code == (1 if outcome.judged(*BAD) else 0)
     assert (outcome.findings("PROBLEM"), outcome.findings("warning")) == ([], [])
 

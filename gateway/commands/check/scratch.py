@@ -267,7 +267,9 @@ class Scratch:
         await self.bucket.remove(ObjectRef(ref.key, "null") if needs_id else ref)
 
     async def _delete_if_present(self, key: str) -> None:
-        if info := await self.bucket.find(key):
+        if not self._is_versioned:  # no look first: what a failed put has left may be unreadable
+            await self._delete(ObjectRef(key))
+        elif info := await self.bucket.find(key):
             await self._delete(ObjectRef(key, info.version_id))
 
     async def _abort_listed(self, key: str) -> None:
@@ -276,10 +278,16 @@ class Scratch:
             await self._abort(Upload(self.bucket.name, entry.key, entry.id))
 
     async def _delete_listed(self, query: ListQuery) -> None:
-        bucket = self.bucket
+        """Only an empty listing shows that the deletes have worked."""
+        bucket, deadline = self.bucket, time.monotonic() + self.patience
         fetch = bucket.list_versions if self._is_versioned else bucket.list_objects
-        refs = [ObjectRef(entry.key, entry.id) for entry in await self._own(fetch, query)]
-        await map_bounded(bucket.remove, refs)
+        attempt = 0
+        while entries := await self._own(fetch, query):
+            if attempt and time.monotonic() > deadline:
+                raise S3Error("InternalError", "What was deleted is still listed.")
+            await map_bounded(bucket.remove, [ObjectRef(each.key, each.id) for each in entries])
+            await asyncio.sleep(backoff(attempt, longest=2))
+            attempt += 1
 
     async def _own(self, fetch: Fetch, query: ListQuery) -> list[Entry]:
         # A vendor that ignored the prefix must not cost the bucket its other objects.
