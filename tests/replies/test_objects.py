@@ -231,6 +231,14 @@ def test_a_copy_whose_guard_the_store_misjudges_goes_through_the_gateway(stack, 
 
 
 @pytest.mark.on("s3")
+def test_the_tags_of_a_copy_are_not_left_to_the_store(stack, place):
+    place.put("source")
+    stack.proxy.on(is_copy, overlooking("x-amz-tagging"))
+    place.copy("source", "k", TaggingDirective="REPLACE", Tagging="colour=red")
+    assert place.tags() == {"colour": "red"}
+
+
+@pytest.mark.on("s3")
 def test_a_bucket_with_objects_is_not_left_to_a_store_that_would_delete_it(stack, place):
     place.put()
     stack.proxy.on(lambda it: it.method == "DELETE", answer(204))

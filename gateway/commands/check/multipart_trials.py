@@ -6,12 +6,13 @@ import time
 from collections.abc import Awaitable
 
 from gateway.commands.check.diagnosis import vendor_code
-from gateway.commands.check.object_trials import DO_NOT_USE
+from gateway.commands.check.object_trials import DO_NOT_USE, ETAG_BY_HEAD
 from gateway.commands.check.report import Row
 from gateway.commands.check.scratch import Scratch, refusal_of
 from gateway.dialects.faults import VendorError
 from gateway.s3.conditions import ByteRange
 from gateway.s3.limits import MIB
+from gateway.store.backend.bucket import Bucket
 
 # Large enough on every vendor for a part that is not the last.
 FULL_PART_BYTES = 5 * MIB
@@ -43,29 +44,44 @@ async def _merge(
     return ""
 
 
+def _new_marker(bucket: Bucket) -> str:
+    """Empty where the gateway marks no upload."""
+    return secrets.token_hex(16) if bucket.can.keeps_attributes and bucket.records.enabled else ""
+
+
 async def etag_formula(scratch: Scratch, row: Row) -> None:
     bucket, first = scratch.bucket, secrets.token_bytes(FULL_PART_BYTES)
     row.assumed = "two parts make one object"
-    upload = await scratch.begin("two-parts")
+    upload = await scratch.begin("two-parts", _new_marker(bucket))
     parts = await scratch.put_parts(upload, {1: first, 2: _TAIL})
     expected = bucket.dialect.multipart_etag(parts)
     row.assumed = "it follows from the parts' ETags" if expected else "opaque, but stable"
-    etag = (await scratch.complete(upload, parts)).etag
+    answered = (await scratch.complete(upload, parts)).etag
     if not await _holds(scratch, "two-parts", first + _TAIL):
-        row.wrong("the object has other bytes", DO_NOT_USE)
-    elif (await scratch.head("two-parts")).etag != etag:
-        row.wrong("Complete and a HEAD give different ETags", "Conditions on ETags will fail.")
-    elif expected in (None, etag):
-        row.holds("it fits the formula" if expected else "Complete and a HEAD agree")
-    elif bucket.can.keeps_attributes:
-        row.harmless("it does not fit the formula", "The marker proves a lost Complete instead.")
-    else:
-        row.wrong("it does not fit the formula", f"It is the only proof here. {_NO_RECOVERY}")
+        return row.wrong("the object has other bytes", DO_NOT_USE)
+    stored = await scratch.head("two-parts")
+    fits, is_marked = stored.etag == expected, bool(stored.attributes.marker)
+    if not answered:
+        if fits or is_marked:  # by which the gateway knows the object for the upload's own
+            return row.harmless("Complete gives no ETag", ETAG_BY_HEAD)
+        return row.wrong("Complete gives no ETag", "Complete will fail, though the object exists.")
+    if answered != stored.etag:
+        seen = "Complete and a HEAD give different ETags"
+        if expected not in (None, answered) and (fits or is_marked):
+            return row.harmless(seen, ETAG_BY_HEAD)
+        return row.wrong(seen, "Conditions on ETags can fail.")
+    if fits or not expected:
+        return row.holds("it fits the formula" if expected else "Complete and a HEAD agree")
+    seen = "it does not fit the formula"
+    if is_marked:
+        return row.harmless(seen, "The marker proves a lost Complete instead.")
+    if not bucket.records.enabled:
+        return row.harmless(seen, "With records off, nothing proves a lost Complete in any case.")
+    return row.wrong(seen, f"It is the only proof here. {_NO_RECOVERY}")
 
 
 async def marker(scratch: Scratch, row: Row) -> None:
-    bucket, sent = scratch.bucket, secrets.token_hex(16)
-    if not (bucket.can.keeps_attributes and bucket.backend.settings.records.enabled):
+    if not (sent := _new_marker(scratch.bucket)):
         row.assumed = "nothing"
         return row.moot("no marker is set on this backend")
     row.assumed = "metadata given at Create is on the object"
@@ -103,33 +119,42 @@ async def abort_against_merge(scratch: Scratch, row: Row) -> None:
     parts, started = await scratch.put_parts(upload, {1: _TAIL}), time.monotonic()
     await scratch.complete(upload, parts)
     merge_seconds = time.monotonic() - started
-    # Some stores answer every abort with success, even that of a finished upload.
-    aborts_anything = not await refusal_of(scratch.abort(upload))
 
-    aborted = []
+    in_time, too_late = [], 0
     for share in _ABORT_DELAYS:
         upload = await scratch.begin(f"aborted-{share}")
         parts = await scratch.put_parts(upload, {1: _TAIL})
         merging = asyncio.create_task(refusal_of(scratch.complete(upload, parts)))
         try:
             await asyncio.sleep(share * merge_seconds)
-            is_aborted = await _wins_against_merge(scratch.abort(upload))
-            if is_aborted and not (aborts_anything and await scratch.bucket.find(upload.key)):
-                aborted.append(upload.key)
+            if not await _succeeds(scratch.abort(upload)):
+                continue
+            # An object that is there at once has landed before any later write could.
+            if await scratch.bucket.find(upload.key):
+                too_late += 1
+            else:
+                in_time.append(upload.key)
         finally:
             await asyncio.gather(merging, return_exceptions=True)
     await asyncio.sleep(merge_seconds)  # a merge can go on after its call has failed
-    if any([await scratch.bucket.find(key) for key in aborted]):
+    if any([await scratch.bucket.find(key) for key in in_time]):
         advice = (
             "An aborted upload can replace a later write. Do not abort while a Complete may run."
         )
         return row.wrong("the abort succeeded, and the object came all the same", advice)
-    return row.holds(
-        f"no object after {len(aborted)} aborts that won, in {len(_ABORT_DELAYS)} races"
-    )
+    if too_late and scratch.bucket.can.may_refuse_empty_parts:
+        advice = (
+            "The gateway completes an upload of empty parts by an abort and a put. "
+            "Two rival Completes of such an upload can both succeed."
+        )
+        return row.wrong("an abort and a merge both succeeded", advice)
+    seen = f"no object after {len(in_time)} aborts that won, in {len(_ABORT_DELAYS)} races"
+    if too_late:
+        seen += f"; {too_late} succeeded though the object was there"
+    return row.holds(seen)
 
 
-async def _wins_against_merge(abort: Awaitable[None]) -> bool:
+async def _succeeds(abort: Awaitable[None]) -> bool:
     try:
         return not await refusal_of(abort)
     except VendorError as error:
@@ -156,7 +181,10 @@ async def unlisted_part(scratch: Scratch, row: Row) -> None:
     row.assumed = "Complete may leave a part out"
     refused = await _merge(scratch, row, "unlisted", {1: _TAIL, 2: b"left out"}, unlisted=2)
     if refused:
-        row.wrong(refused, "An upload fails unless it lists every part and its last is not empty.")
+        harm = "A Complete fails unless it names every part that was uploaded."
+        if scratch.bucket.can.may_refuse_empty_parts:
+            harm += " So does one whose last part is empty, which the gateway leaves out."
+        row.wrong(refused, harm)
     elif refused is not None:
         row.holds("accepted")
 
