@@ -111,7 +111,7 @@ def test_what_no_listing_shows_is_removed(lab):
         proxy.on(lambda each, word=word: word in each.target, answer(200, empty))
     before = customer.holdings()
     status, output = customer.run(only="each_open_upload or look_alike")
-    assert (status, "Passed: 1, failed: 1" in output) == (1, True), output
+    assert (status, "Passed: 2, failed: 1" in output) == (1, True), output
     assert customer.holdings() == before
 
 

@@ -43,6 +43,17 @@ _NO_NULL_VERSION = Limit(
     ["complete_names_the_null_version_while_versioning_is_suspended"],
     "None == 'null'",
 )
+_NO_CUSTOMER_KEYS = Limit(
+    "Customer keys are ignored, so the gateway refuses them with 501",
+    ["a_customer_key_is_needed_to_read"],
+    _ACCEPTED,
+    r"\(NotImplemented\) when calling the PutObject",
+)
+_IGNORES_AES256 = Limit(
+    "`AES256` encryption is ignored",
+    ["aes256_is_echoed", "each_step_of_an_upload_names_its_encryption"],
+    _NO_ENCRYPTION,
+)
 _TIDIES_KEYS = Limit(
     "Keys are tidied as paths, so `a//b`, `a/./b` and `a/x/../b` overwrite `a/b`",
     ["an_untidy_key_never_replaces_the_tidy_one"],
@@ -61,11 +72,7 @@ LIMITS = {
             ["a_part_may_be_left_out", "only_the_last_part_may_be_small"],
             r"\(InvalidPart\) when calling the CompleteMultipartUpload",
         ),
-        Limit(
-            "`AES256` encryption is ignored",
-            ["aes256_is_echoed", "each_step_of_an_upload_names_its_encryption"],
-            _NO_ENCRYPTION,
-        ),
+        _IGNORES_AES256,
         Limit(
             "Tags that were given with CreateMultipartUpload cannot be read",
             ["tags_given_at_create"],
@@ -90,11 +97,6 @@ LIMITS = {
             "ListMultipartUploads takes only a whole key as its prefix",
             ["uploads_match_the_model"],
             ": 0 rows for",
-        ),
-        Limit(
-            "Without a prefix, ListMultipartUploads shows the uploads of all buckets",
-            ["a_new_bucket_has_no_uploads"],
-            r"assert \[{'UploadId'",
         ),
         Limit(
             "`AES256` encryption gets 501 unless a KMS is set up",
@@ -128,12 +130,8 @@ LIMITS = {
             r"b'' == b'put'|\['a/b/b'\] ==|not enough values",
         ),
         Limit(
-            "DeleteBucket removes a bucket that is not empty",
-            [
-                "a_bucket_is_deleted_only_once_it_is_empty",
-                "a_bucket_is_not_empty_while_it_has_versions",
-                "a_refused_delete_leaves_an_open_upload_whole",
-            ],
+            "DeleteBucket removes a bucket that has only open uploads",
+            ["a_refused_delete_leaves_an_open_upload_whole"],
             _ACCEPTED,
         ),
         Limit("A write to a missing bucket creates it", ["a_missing_bucket"], _ACCEPTED),
@@ -229,17 +227,10 @@ LIMITS = {
             ],
             # It takes them for other calls: a listing, and a put that empties the object.
             r"when calling the \w+Acl|KeyError: 'Owner'|b'' == b'x'",
-            r"when calling the \w+Acl",
+            r"\(NotImplemented\) when calling the \w+Acl",
         ),
-        Limit(
-            "Encryption is ignored, also with a customer key",
-            [
-                "a_customer_key_is_needed_to_read",
-                "aes256_is_echoed",
-                "each_step_of_an_upload_names_its_encryption",
-            ],
-            f"{_ACCEPTED}|{_NO_ENCRYPTION}",
-        ),
+        _IGNORES_AES256,
+        _NO_CUSTOMER_KEYS,
         Limit("Storage classes are ignored", ["an_unknown_class_is_refused"], _ACCEPTED),
         Limit("Any part may be small", ["only_the_last_part_may_be_small small"], _ACCEPTED),
         Limit(
@@ -249,7 +240,7 @@ LIMITS = {
         ),
     ],
     "moto": [
-        Limit("Customer keys are ignored", ["a_customer_key_is_needed_to_read"], _ACCEPTED),
+        _NO_CUSTOMER_KEYS,
         Limit(
             "Conditions on a copy are ignored, and so is If-Match on a Complete",
             [

@@ -1,5 +1,6 @@
 """A limit that names no test would never be shown to hold."""
 
+import os
 import re
 import subprocess
 import sys
@@ -13,7 +14,8 @@ COLLECT = [sys.executable, "-m", "pytest", "--collect-only", "--quiet", "-m", ""
 
 def collected(*options):
     root = Path(__file__).parents[2]
-    output = subprocess.check_output([*COLLECT, *options], cwd=root, text=True)
+    environment = os.environ | {"PYTEST_ADDOPTS": ""}  # which could change the form of the list
+    output = subprocess.check_output([*COLLECT, *options], cwd=root, text=True, env=environment)
     return re.findall(r"^tests/\S+::(\w+)\[(\w+)_directly-?(.*)\]$", output, re.MULTILINE)
 
 
