@@ -41,6 +41,14 @@ def test_the_tagging_directive(place, metadata, tagging):
 
 
 @pytest.mark.needs("attributes")
+def test_a_copy_without_tags_takes_a_new_content_type(place):
+    """With tags, a copy may go through the gateway and never meet the backend's own."""
+    place.put("source", DATA, ContentType="text/x-old")
+    place.copy("source", "k", MetadataDirective="REPLACE", ContentType="text/x-new")
+    assert place.head()["ContentType"] == "text/x-new"
+
+
+@pytest.mark.needs("attributes")
 def test_a_copy_onto_itself(place):
     place.put("k", DATA, Metadata={"from": "source"})
     assert refusal(place.copy, "k", "k") == (400, "InvalidRequest")

@@ -147,7 +147,7 @@ LIMITS = {
         ),
         Limit(
             "A copy that replaces the metadata keeps the old `Content-Type`",
-            ["the_metadata_directive REPLACE-*"],
+            ["a_copy_without_tags_takes_a_new_content_type"],
             "'text/x-old' == 'text/x-new'",
         ),
         Limit(
