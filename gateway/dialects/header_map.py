@@ -27,9 +27,7 @@ from gateway.text import header_text, whole_number
 
 UNKNOWN_SIZE = -1
 
-_CONTENT_RANGE = re.compile(
-    r"bytes[ =]?([0-9]{1,19})-(-1|[0-9]{1,19})/([0-9]{1,19})", re.IGNORECASE
-)
+_CONTENT_RANGE = re.compile(r"bytes[ =]?([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})", re.IGNORECASE)
 _ETAG = re.compile(r"[!#-+\--~]*")  # with a quote or a comma inside, it is two of them
 
 
@@ -38,10 +36,12 @@ def content_range(reply: Reply) -> tuple[Span, int] | None:
     text = reply.headers.get("content-range")
     if text is None and reply.status != 206:
         return None
+    length = whole_number(reply.headers.get("content-length", ""))
+    if length == 0 and text and text.endswith("/0"):
+        return Span(0, 0), 0  # each store has its own spelling for the last byte of nothing
     if match := _CONTENT_RANGE.fullmatch(text or ""):
         span, size = Span(int(match[1]), int(match[2]) + 1), int(match[3])
-        length = whole_number(reply.headers.get("content-length", ""))
-        if (span.size > 0 or not size) and span.stop <= size and length in (None, span.size):
+        if span.size > 0 and span.stop <= size and length in (None, span.size):
             return span, size
     raise bad_reply("a range does not fit its Content-Range and length")
 

@@ -123,8 +123,6 @@ def _rows_asked_for(seen: Seen, page: ListPage[Entry]) -> None:
 
 
 def _parts_in_order(seen: Seen, page: PartPage) -> None:
-    if not all(part.etag for part in page.parts):
-        raise bad_reply("a part is listed without its ETag")
     if any(part.number >= following.number for part, following in pairwise(page.parts)):
         parts = _without_repeats(
             page.parts, lambda part: (part.number, part.etag), lambda part: part.size

@@ -153,7 +153,7 @@ def part_row(part: Part) -> str:
     fields = leaves(
         PartNumber=part.number,
         LastModified=part.modified or None,
-        ETag=quoted(part.etag),
+        ETag=quoted(part.etag) if part.etag else None,
         Size=part.size,
     )
     return node("Part", fields, checksum_leaf(part.checksum))

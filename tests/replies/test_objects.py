@@ -62,10 +62,11 @@ def test_another_range_than_was_asked_for_is_an_error(stack, place, stated):
 
 
 @pytest.mark.on("s3")
-def test_the_end_of_an_empty_object_may_come_as_an_empty_range(stack, place):
+@pytest.mark.parametrize("last", [-1, 0, 2**64 - 1])
+def test_the_end_of_an_empty_object_may_come_as_an_empty_range(stack, place, last):
     place.put("k", b"")
     headers = {"ETag": etag_of(b""), "Last_Modified": "Thu, 01 Jan 2026 00:00:00 GMT"}
-    stack.proxy.on(is_read, answer(206, Content_Range="bytes 0--1/0", **headers))
+    stack.proxy.on(is_read, answer(206, Content_Range=f"bytes 0-{last}/0", **headers))
     assert place.read(Range="bytes=-8") == b""
 
 

@@ -81,6 +81,16 @@ def test_a_complete_with_an_unexpected_etag_must_have_ended_the_upload(stack, pl
     assert refusal(upload.complete) == (500, "InternalError")
 
 
+@pytest.mark.on("s3")
+def test_a_part_that_is_listed_without_an_etag_is_left_to_the_store_to_check(stack, place):
+    upload = place.upload().put(1, SMALL)
+    stack.proxy.on(lists_parts, rewritten(rb"<ETag>[^<]*</ETag>", b'<ETag>""</ETag>'))
+    wrong = [{"PartNumber": 1, "ETag": etag_of(b"other")}]
+    assert refusal(upload.complete, wrong) == (400, "InvalidPart")
+    upload.complete()
+    assert upload.stored() == SMALL
+
+
 def with_an_earlier_copy(date):
     row = f"<Part><PartNumber>1</PartNumber><ETag>{etag_of(b'old')}</ETag><Size>3</Size>"
 

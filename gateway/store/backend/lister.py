@@ -186,7 +186,10 @@ class Lister:
 
     async def _page_of_parts(self, upload: Upload, after: int, limit: int) -> PartPage:
         page = await self.run(self.dialect.list_parts(upload, after, limit))
-        if self.can.may_ignore_parameters and not (page.parts or after):
+        if not self.can.may_ignore_parameters:
+            if not all(part.etag for part in page.parts):  # a cloud may not check them at Complete
+                raise bad_reply("a part is listed without its ETag")
+        elif not (page.parts or after):
             await self._check_empty_upload_exists(upload)
         return page
 

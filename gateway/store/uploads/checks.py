@@ -35,7 +35,9 @@ async def sized_parts(upload: OpenUpload, request: CompleteRequest) -> list[Part
     else:
         parts, sizes_by_name = request.parts, {(it.number, it.etag): it.size for it in uploaded}
         for part in parts:
-            if (size := sizes_by_name.get((part.number, part.etag))) is None:
+            # Swift lists some copied parts without an ETag, which it still checks at Complete.
+            size = sizes_by_name.get((part.number, part.etag), sizes_by_name.get((part.number, "")))
+            if size is None:
                 raise _invalid_part(upload, part, "was not uploaded, or has another ETag")
             part.size = size
 
