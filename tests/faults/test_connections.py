@@ -141,7 +141,9 @@ def test_a_download_that_is_cut_upstream_is_cut_for_the_client(stack, s3, raw, b
         exchange.request.transport.close()
         return response
 
-    stack.proxy.on(lambda exchange: not exchange.is_record, cut_half_way)
+    stack.proxy.on(
+        lambda exchange: exchange.method == "GET" and not exchange.is_record, cut_half_way
+    )
     response = raw.start("GET", target, b"", raw.sign("GET", target, b"", headers)).getresponse()
     assert response.read(20_000) == data[:20_000]
     has_begun.set()

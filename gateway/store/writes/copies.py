@@ -78,8 +78,12 @@ async def copy_object(copy: Copy) -> Written:
     at_vendor = copy.source.for_vendor(copy.bucket)
     if at_vendor is None or copy.checksum_algorithm:  # a checksum can only be computed here
         return await _copy_through_gateway(copy)
-    if copy.bucket.locks and copy.source.info.size <= BUFFERED_BYTES:
-        # A put that is lost holds its key for half a lease, and a vendor's copy for over a minute.
+    bucket, info = copy.bucket, copy.source.info
+    # A put that is lost holds its key for half a lease, and a vendor's copy for over a minute.
+    is_small_and_locked = bucket.locks and info.size <= BUFFERED_BYTES
+    # Ceph 16 drops or keeps a copy's tags whatever it is told, and reports success.
+    may_lose_tags = bucket.can.may_ignore_parameters and (info.tag_count or copy.attributes.tags)
+    if is_small_and_locked or may_lose_tags:
         try:
             return await _copy_through_gateway(copy)
         except VendorError as error:
