@@ -7,7 +7,8 @@ import pytest
 from gateway.commands.check.guard_trials import RACERS
 from tests.check.conftest import BAD, HARMLESS
 from tests.check.stores import condition_holds, ignore_condition, is_conditional
-from tests.support.proxy import answer, vendor_error
+from tests.check.test_probe import left_in
+from tests.support.proxy import answer, lose_reply, vendor_error
 
 RACES = {"guard in a race", "If-Match in a race"}
 GUARDS = {"guard on a put", "guard on a copy", "guard only at Complete"}
@@ -105,6 +106,12 @@ def test_a_racer_that_fails_does_not_hide_that_several_won(stack, probe):
     stack.proxy.on(is_creator, vendor_error("s3", 500, "InternalError"), times=1)
     stack.proxy.on(is_creator, ignore_condition)
     assert probe().row("guard in a race") == ("7 of 8 writers won one race", "WRONG")
+
+
+@pytest.mark.on("s3")
+def test_one_broken_connection_decides_nothing(stack, bucket, probe):
+    stack.proxy.on(lambda each: each.target.endswith("guarded-put-new"), lose_reply, times=1)
+    assert (probe().judged(*BAD), left_in(stack, bucket)) == (set(), [])
 
 
 @pytest.mark.on("s3")

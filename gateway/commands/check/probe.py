@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 
 from gateway.commands.check import guard_trials, listing_trials, multipart_trials, object_trials
-from gateway.commands.check.diagnosis import diagnose, evidence, vendor_code
+from gateway.commands.check.diagnosis import diagnose, evidence, fault_of, vendor_code
 from gateway.commands.check.report import Probe, Row
 from gateway.commands.check.scratch import Scratch
 from gateway.dialects.faults import Fault, VendorError
@@ -62,14 +62,18 @@ def _trials(among_records: Scratch) -> dict[str, Trial]:
 async def run_probe(name: str, bucket: Bucket) -> Probe:
     token, store = secrets.token_hex(8), RecordStore(bucket)
     scratch = Scratch(bucket, f"s3-gateway-probe-{token}/")
+    afresh = Scratch(bucket, f"{scratch.prefix}again/")
     among_records = Scratch(store.home, f"{store.prefix}probes/{token}/")
     trials = _trials(among_records)
     probe = Probe(name, scratch.prefix, [Row(point) for point in trials])
 
-    async def attempt(row: Row) -> None:
+    async def attempt(row: Row, place: Scratch = scratch) -> None:
         try:
-            await trials[row.point](scratch, row)
+            await trials[row.point](place, row)
         except S3Error as error:
+            # A store may hang up after a refusal, and so cut off another trial's write.
+            if fault_of(error) is Fault.CUT and place is scratch:
+                return await attempt(row, afresh)
             _fail(row, error, bucket)
 
     async def cycle() -> None:
@@ -87,7 +91,7 @@ async def run_probe(name: str, bucket: Bucket) -> Probe:
         except asyncio.CancelledError:
             probe.interrupted = True
         finally:
-            probe.points.append(await _clean_up(scratch, among_records))
+            probe.points.append(await _clean_up(afresh, scratch, among_records))
     return probe
 
 
