@@ -237,19 +237,22 @@ def delete_outcomes(
     root: xml.Element, refs: Sequence[ObjectRef], s3_error: Callable[[str], S3Error]
 ) -> list[Deleted]:
     """One outcome for each key asked for. A key that the vendor leaves out has failed."""
-    rows = {}
+    rows, markers = {}, {}
     # An error outweighs a row that says otherwise.
     for element in (*xml.children(root, "Deleted"), *xml.children(root, "Error")):
         found = row_fields(element)
         if xml.name_of(element) == "Error":
             found["Code"] = safe_word(found.get("Code")) or "InternalError"
-        rows[ObjectRef(found.get("Key", ""), found.get("VersionId", "").strip())] = found
-    # Some stores name the new delete marker as the version, and others leave `null` out.
+        key = found.get("Key", "")
+        rows[ObjectRef(key, found.get("VersionId", "").strip())] = found
+        markers[ObjectRef(key, found.get("DeleteMarkerVersionId", "").strip())] = found
+    # Some stores name the new delete marker as the version. Others leave out `null`, or the id
+    # of a marker that they have removed.
     asked = set(refs)
     spare = {ref.key: found for ref, found in rows.items() if ref not in asked}
 
     def outcome(ref: ObjectRef) -> Deleted:
-        other = rows.get(ObjectRef(ref.key)) if ref.version_id == "null" else None
+        other = rows.get(ObjectRef(ref.key)) if ref.version_id == "null" else markers.get(ref)
         other = other if ref.version_id else spare.get(ref.key)
         found = rows.get(ref) or other or {"Code": "InternalError"}
         if found.get("Code", "NoSuchKey") != "NoSuchKey":

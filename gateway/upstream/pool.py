@@ -62,6 +62,8 @@ class Pool:
             response.is_reusable = False
             response.release()
             raise
+        if body and 400 <= response.status < 500:
+            response.is_reusable = False  # MinIO closes on a body that it has not read, unannounced
         return response
 
     def _take_idle(self, host: str) -> Connection | None:

@@ -1,8 +1,28 @@
 """Rules for the proxy, which make a vendor behave as some real store does."""
 
 import re
+from hashlib import md5
 
 from tests.replies.bends import Reply
+
+CUSTOMER_KEY = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}
+
+
+def is_trial_put(exchange):
+    return exchange.method == "PUT" and "/trial-" in exchange.target
+
+
+def is_trial_read(exchange):
+    return exchange.method == "GET" and "/trial-" in exchange.target
+
+
+def disguised(etag, form="{}"):
+    return f'"{form.format(md5(etag.encode()).hexdigest())}"'
+
+
+def with_opaque_etag(reply, form="{}"):
+    etag = dict(reply.headers).get("etag")
+    return reply.with_header("etag", disguised(etag, form)) if etag else reply
 
 
 def is_copy(exchange):

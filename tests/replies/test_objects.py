@@ -1,22 +1,32 @@
 """Odd replies about objects, as real stores give them."""
 
+import asyncio
 import re
-from base64 import b64encode
 from dataclasses import replace
 from email.header import decode_header
-from hashlib import md5, sha256
+from functools import partial
+from hashlib import sha256
 
 import pytest
 from botocore.exceptions import BotoCoreError, ClientError
 
-from tests.replies.actions import edited, is_copy, overlooking
+from tests.replies.actions import (
+    CUSTOMER_KEY,
+    disguised,
+    edited,
+    is_copy,
+    is_trial_put,
+    is_trial_read,
+    overlooking,
+    rewritten,
+    with_opaque_etag,
+)
+from tests.replies.bends import Reply
 from tests.replies.scenes import LARGE, SMALL, etag_of
 from tests.simulator.rig.s3 import crc32_text
 from tests.support.clients import refusal
 from tests.support.proxy import answer, vendor_error
 from tests.support.stack import CLOUDS
-
-CUSTOMER_KEY = {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32}
 
 
 def is_read(exchange):
@@ -137,19 +147,57 @@ def test_a_streamed_part_that_the_store_keeps_damaged_is_never_merged(stack, pla
 @pytest.mark.on("s3")
 @pytest.mark.parametrize("form", ["{}", "opaque-{}"], ids=["like an MD5", "unlike"])
 def test_a_store_whose_etags_are_no_digests_is_looked_into_once(stack, place, form):
-    def disguised(etag):
-        return form.format(md5(etag.strip('"').encode()).hexdigest())
-
-    def disguise(reply):
-        etag = dict(reply.headers).get("etag")
-        return reply.with_header("etag", f'"{disguised(etag)}"') if etag else reply
-
-    stack.proxy.on(lambda it: it.target.endswith("/k"), edited(disguise))
-    assert place.put("k", LARGE)["ETag"] == f'"{disguised(etag_of(LARGE))}"'
+    stack.proxy.on(
+        lambda it: it.target.endswith("/k"), edited(partial(with_opaque_etag, form=form))
+    )
+    assert place.put("k", LARGE)["ETag"] == disguised(etag_of(LARGE), form)
     stack.proxy.seen.clear()
     place.put("k", LARGE[::-1])
     assert [each.method for each in stack.proxy.seen] == ["PUT"]
     assert place.read() == LARGE[::-1]
+
+
+@pytest.mark.on("s3")
+def test_an_etag_of_another_form_excuses_no_wrong_md5(stack, place):
+    stack.proxy.on(
+        lambda it: it.target.endswith("/odd"), edited(partial(with_opaque_etag, form="{}-1"))
+    )
+    place.put("odd")
+    stack.proxy.on(is_put, flip_a_bit)
+    assert refusal(place.put, "k", LARGE) == (500, "InternalError")
+
+
+@pytest.mark.on("s3")
+def test_one_bad_read_does_not_get_a_good_object_removed(stack, place):
+    def spoilt(reply):
+        return with_opaque_etag(reply).with_body(b"?" + reply.body[1:])
+
+    stack.proxy.on(is_read, edited(spoilt), times=1)
+    stack.proxy.on(lambda it: it.target.endswith("/k"), edited(with_opaque_etag))
+    assert refusal(place.put, "k", SMALL) == (500, "InternalError")
+    assert place.read() == SMALL
+
+
+@pytest.mark.on("s3")
+@pytest.mark.parametrize("methods", [("GET",), ("GET", "HEAD")], ids=["archived", "write-only"])
+def test_a_damaged_put_fails_though_it_cannot_be_read_back(stack, place, methods):
+    refused = vendor_error("s3", 403, "AccessDenied" if "HEAD" in methods else "InvalidObjectState")
+    stack.proxy.on(is_put, flip_a_bit)
+    stack.proxy.on(lambda it: it.method in methods and it.target.endswith("/k"), refused)
+    assert refusal(place.put, "k", LARGE) == (500, "InternalError")
+
+
+@pytest.mark.on("s3")
+@pytest.mark.parametrize("later", [SMALL[::-1], b"later"], ids=["same size", "other size"])
+def test_a_later_writers_object_is_not_taken_for_damage(stack, place, later):
+    async def with_the_etag_found_afterwards(exchange):
+        reply = await Reply.to(exchange)
+        await asyncio.to_thread(place.put, "k", later)
+        return reply.with_header("etag", etag_of(later)).send(exchange)
+
+    stack.proxy.on(is_put, with_the_etag_found_afterwards, times=1)
+    assert refusal(place.put, "k", SMALL) == (500, "InternalError")
+    assert place.read() == later
 
 
 @pytest.mark.parametrize("etag", [(), ('"' + "0" * 32 + '"',)], ids=["no ETag", "another ETag"])
@@ -209,16 +257,13 @@ def test_a_customer_key_that_the_store_would_overlook_is_refused(stack, place):
 
 
 @pytest.mark.on("s3")
-def test_a_customer_key_goes_to_a_store_that_refuses_a_false_one(stack, place):
-    stack.proxy.on(lambda it: it.method == "POST", vendor_error("s3", 400, "InvalidArgument"))
-    for _ in range(2):
+def test_a_customer_key_is_tried_until_the_store_has_shown_what_it_does(stack, place):
+    stack.proxy.on(is_trial_put, vendor_error("s3", 400, "InvalidRequest"), times=1)
+    stack.proxy.on(is_trial_read, vendor_error("s3", 400, "InvalidRequest"))
+    for _ in range(3):
         place.put(**CUSTOMER_KEY)
-    assert [each.method for each in stack.proxy.seen if each.method == "POST"] == ["POST"]
-    keys = {
-        it.headers["x-amz-server-side-encryption-customer-key"]
-        for it in filter(is_put, stack.proxy.seen)
-    }
-    assert keys == {b64encode(b"k" * 32).decode()}
+    assert len(list(filter(is_trial_put, stack.proxy.seen))) == 2
+    assert stack.vendor_keys(place.bucket) == ["k"]
 
 
 @pytest.mark.on("s3")
@@ -237,6 +282,28 @@ def test_the_tags_of_a_copy_are_not_left_to_the_store(stack, place):
     stack.proxy.on(is_copy, overlooking("x-amz-tagging"))
     place.copy("source", "k", TaggingDirective="REPLACE", Tagging="colour=red")
     assert place.tags() == {"colour": "red"}
+
+
+@pytest.mark.on("s3")
+def test_a_store_that_copies_tags_is_left_to_it(stack, place):
+    place.put("source", Tagging="colour=red")
+    place.copy("source", "k")
+    assert [is_copy(each) for each in filter(is_put, stack.proxy.seen)] == [True]
+    assert (place.tags(), stack.vendor_keys(place.bucket)) == ({"colour": "red"}, ["k", "source"])
+
+
+@pytest.mark.on("cos", "oss", "s3")
+def test_a_removed_delete_marker_may_be_named_only_as_a_marker(stack, place):
+    enabled = {"Status": "Enabled"}
+    place.s3.put_bucket_versioning(Bucket=place.bucket, VersioningConfiguration=enabled)
+    place.put()
+    marker = place.delete()["VersionId"]
+    row = f"<Key>k</Key><DeleteMarkerVersionId>{marker}</DeleteMarkerVersionId>"
+    stack.proxy.on(
+        lambda it: it.method == "POST", rewritten(rb"(?<=<Deleted>).*(?=</Deleted>)", row.encode())
+    )
+    assert "Errors" not in place.delete_many([{"Key": "k", "VersionId": marker}])
+    assert place.read() == b"x"
 
 
 @pytest.mark.on("s3")

@@ -4,7 +4,16 @@ import re
 
 import pytest
 
-from tests.replies.actions import edited, is_copy, overlooking, rewritten
+from tests.replies.actions import (
+    CUSTOMER_KEY,
+    disguised,
+    edited,
+    is_copy,
+    is_trial_read,
+    overlooking,
+    rewritten,
+    with_opaque_etag,
+)
 from tests.replies.bends import Reply
 from tests.replies.scenes import SMALL, etag_of
 from tests.support.clients import refusal
@@ -89,6 +98,41 @@ def test_a_part_that_is_listed_without_an_etag_is_left_to_the_store_to_check(sta
     assert refusal(upload.complete, wrong) == (400, "InvalidPart")
     upload.complete()
     assert upload.stored() == SMALL
+
+
+@pytest.mark.on("s3")
+@pytest.mark.parametrize("records", [True, False], ids=["records", "no records"])
+def test_a_merge_that_leaves_out_a_part_is_no_success(stack, place, records):
+    async def without_the_last_part(exchange):
+        exchange.body = re.sub(rb"(</Part>)<Part>.*</Part>", rb"\1", exchange.body)
+        exchange.headers["Content-Length"] = str(len(exchange.body))
+        return await exchange.forward()
+
+    place.s3 = stack.another_gateway({"records": {"enabled": records}}).s3
+    upload = place.upload().fill(stack.min_part, 100)
+    stack.proxy.on(is_complete, without_the_last_part)
+    assert refusal(upload.complete)[0] in (500, 503)
+
+
+@pytest.mark.on("s3")
+def test_a_part_under_a_customer_key_needs_no_md5_as_its_etag(stack, place):
+    place.s3 = stack.another_gateway({"records": {"enabled": False}}).s3
+    stack.proxy.on(is_trial_read, vendor_error("s3", 400, "InvalidRequest"))
+    upload = place.upload(**CUSTOMER_KEY)
+    stack.proxy.on(lambda it: it.is_data_put, edited(with_opaque_etag))
+    assert upload.put(1, SMALL, **CUSTOMER_KEY).replies[1]["ETag"] == disguised(etag_of(SMALL))
+
+
+@pytest.mark.on("s3")
+def test_an_empty_upload_that_is_listed_under_a_tidied_key_exists(stack, place):
+    upload = place.upload("x//y")
+    no_parts = b"<ListPartsResult><UploadId/><IsTruncated>false</IsTruncated></ListPartsResult>"
+    stack.proxy.on(lists_parts, answer(200, no_parts))
+    stack.proxy.on(
+        lambda it: "uploads" in it.target,
+        rewritten(rb"x//y|$", lambda it: it[0].replace(b"//", b"/")),
+    )
+    assert "Parts" not in place.s3.list_parts(**upload.where)
 
 
 def with_an_earlier_copy(date):

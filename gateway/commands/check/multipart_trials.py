@@ -35,7 +35,12 @@ async def _merge(
 ) -> str | None:
     """The vendor's refusal, or an empty string. None if `row` has had its verdict."""
     upload = await scratch.begin(name)
-    parts = [part for part in await scratch.put_parts(upload, bodies) if part.number != unlisted]
+    try:
+        parts = [it for it in await scratch.put_parts(upload, bodies) if it.number != unlisted]
+    except VendorError as error:
+        if error.status != 400:
+            raise
+        return f"a part is refused with {vendor_code(error)}"
     if refusal := await refusal_of(scratch.complete(upload, parts)):
         return f"refused with {vendor_code(refusal)}"
     if not await _holds(scratch, name, b"".join(bodies[part.number] for part in parts)):
@@ -198,6 +203,6 @@ async def empty_last_part(scratch: Scratch, row: Row) -> None:
     if bool(refused) == expects_refusal:
         row.holds(refused or "accepted")
     elif refused:
-        row.wrong(refused, "Clients that end a stream with an empty part will fail at Complete.")
+        row.wrong(refused, "Clients that end a stream with an empty part will fail.")
     else:
         row.harmless("accepted", "Leaving it out gives the same bytes.")

@@ -26,9 +26,9 @@ class Backend:
         self.slow_seconds = slow_seconds  # the longest that a merge or a vendor's copy may take
         self.hierarchical: dict[str, bool] = {}  # by bucket, as far as it is known
         self.sorts_listings = settings.sorts_listings is not False  # until a listing belies it
-        # The buckets, calls and kinds of encryption whose ETags only look like MD5s.
-        self.opaque_etags: set[tuple[str, str, str]] = set()
-        self.heeds_customer_keys: bool | None = None  # once it has been tried
+        # Where ETags have proved not to be MD5s: by bucket, call, encryption and the ETag's form.
+        self.opaque_etags: set[tuple[str, str, str, bool]] = set()
+        self.trial_results: dict[str, bool] = {}  # see trials.py
         self.listing_watch = ListingWatch()
         self.upload_records: Memo[Any] = Memo(_REMEMBERED_UPLOADS)
         self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur

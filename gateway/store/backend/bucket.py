@@ -1,7 +1,7 @@
 """One bucket on a backend."""
 
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from gateway.config.schema import RecordSettings
@@ -9,24 +9,16 @@ from gateway.dialects.faults import VendorError
 from gateway.dialects.keys import collapsed
 from gateway.dialects.wire import Call
 from gateway.names import RESERVED_PREFIX
-from gateway.s3.errors import S3Error, not_implemented
+from gateway.s3.errors import S3Error
 from gateway.s3.model import (
     NO_ENCRYPTION,
-    Attributes,
     Encryption,
     ObjectInfo,
     ObjectRef,
-    Upload,
 )
 from gateway.store.backend.backend import Backend
 from gateway.store.backend.lister import Lister
 from gateway.store.locks.manager import Locks
-from gateway.upstream import caller
-
-# Its digest is wrong, so a store that reads it refuses it.
-_FALSE_KEY = Encryption(
-    customer_algorithm="AES256", customer_key="A" * 43 + "=", customer_key_md5="A" * 22 + "=="
-)
 
 
 @contextmanager
@@ -109,38 +101,6 @@ class Bucket(Lister):
             except VendorError as error:
                 if not (error.is_denial or error.code == "NoSuchTagSet"):
                     raise
-
-    async def check_heeds_customer_keys(self, key: str) -> None:
-        """Before a write with one. A store that overlooks it would keep the bytes in the clear."""
-        backend = self.backend
-        if self.can.may_ignore_parameters and backend.heeds_customer_keys is None:
-            try:
-                async with self.trial_upload(key, _FALSE_KEY) as (_, encryption):
-                    backend.heeds_customer_keys = bool(encryption.customer_algorithm)
-            except VendorError as error:
-                if error.transient:
-                    raise
-                if error.status == 400:
-                    backend.heeds_customer_keys = True
-        if backend.heeds_customer_keys is False:
-            raise not_implemented("A customer key", "this backend would overlook it")
-
-    @asynccontextmanager
-    async def trial_upload(
-        self, key: str, encryption: Encryption
-    ) -> AsyncIterator[tuple[Upload, Encryption]]:
-        """An upload in which to see how the store behaves. No client learns its id."""
-        create = self.dialect.create_upload(self.name, key, Attributes(encryption=encryption))
-        create.is_harmless = True
-        upload_id, granted = await self.run(create)
-        upload = Upload(self.name, key, upload_id)
-        try:
-            yield upload, granted
-        finally:
-            abort = self.dialect.abort_upload(upload)
-            abort.is_harmless = True
-            with caller.regardless(), suppress(S3Error):
-                await self.run(abort)
 
     def keeps_apart(self, key: str) -> bool:
         """Whether a copy source or a batch delete that names this key reaches no other."""

@@ -122,8 +122,9 @@ class Transfer(Generic[T]):
         """The bytes were right all the same, so the next such ETag is no cause for doubt."""
         self._bucket.backend.opaque_etags.add(self._kind(written))
 
-    def _kind(self, written: Written) -> tuple[str, str, str]:
-        return self.call.bucket, self.call.name, written.encryption.algorithm
+    def _kind(self, written: Written) -> tuple[str, str, str, bool]:
+        is_like_md5 = etag_md5(written.etag) is not None
+        return self.call.bucket, self.call.name, written.encryption.algorithm, is_like_md5
 
     @property
     def is_checked_by_vendor(self) -> bool:

@@ -28,6 +28,10 @@ T = TypeVar("T")
 _ListingCall = Callable[[str, ListQuery], Call[ListPage[Entry]]]
 
 
+def _names(parts: list[Part]) -> set[tuple[int, str]]:
+    return {(part.number, part.etag) for part in parts}
+
+
 class Lister:
     __slots__ = ("backend", "can", "dialect", "name")
 
@@ -175,6 +179,9 @@ class Lister:
             after = parts[-1].number if parts else 0
             page = await self._page_of_parts(upload, after, PAGE_ENTRIES)
             fresh = [part for part in page.parts if part.number > after]
+            repeated = page.parts[: len(page.parts) - len(fresh)]
+            if repeated and not _names(repeated) <= _names(parts):
+                raise bad_reply("a page of parts contradicts the one before")
             if page.truncated and self.can.may_ignore_parameters:
                 # The last number may have further copies, so the next page starts with it.
                 fresh = [part for part in fresh if part.number < fresh[-1].number] or fresh
@@ -191,17 +198,20 @@ class Lister:
                 raise bad_reply("a part is listed without its ETag")
         elif not (page.parts or after):
             await self._check_empty_upload_exists(upload)
+        elif page.parts and page.parts[0].number == 0:  # rclone counts from the marker
+            page.parts = [replace(part, number=part.number + after) for part in page.parts]
         return page
 
     async def _check_empty_upload_exists(self, upload: Upload) -> None:
         """Some stores list no parts for an upload that has ended, and for any other id."""
         try:
-            async for entry in every_entry(self.list_uploads, ListQuery(upload.key)):
-                if (entry.key, entry.id) == (upload.key, upload.id):
-                    return
             await self.run(self.dialect.list_parts(upload._replace(id=upload.id + "0"), 0, 1))
+            for prefix in (upload.key, ""):  # it may be listed under a tidied key
+                async for entry in every_entry(self.list_uploads, ListQuery(prefix)):
+                    if entry.id == upload.id:
+                        return
         except VendorError as error:
-            if error.transient:
+            if error.transient and error.fault is not Fault.BAD_REPLY:
                 raise
             return  # nothing speaks against the store's first answer
         raise VendorError("NoSuchUpload")

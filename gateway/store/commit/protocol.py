@@ -35,6 +35,7 @@ from gateway.dialects.faults import VendorError
 from gateway.s3.conditions import precondition_failed
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Written
+from gateway.store.backend import trials
 from gateway.store.commit import conditions
 from gateway.store.commit.change import Change
 from gateway.store.commit.key_lock import key_lock
@@ -62,7 +63,7 @@ async def _take_steps(change: Change[T]) -> T:
     bucket = change.bucket
     await conditions.check_can_be_kept(bucket, change.condition)
     if change.customer_key.customer_key:
-        await bucket.check_heeds_customer_keys(change.ref.key)
+        await trials.check_heeds_customer_keys(bucket)
     # 1. Stream and verify the bytes, holding back the last of them.
     # 2. Take the key's lock, if the bucket has locks.
     async with change.streamed(), key_lock(change) as held:

@@ -7,6 +7,7 @@ from gateway import logs
 from gateway.s3 import checksums
 from gateway.s3.errors import S3Error, not_implemented
 from gateway.s3.model import Attributes, Encryption, Upload
+from gateway.store.backend import trials
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.key_state import Witness
 from gateway.store.commit.intents import intent_of, remove_intent_of
@@ -38,7 +39,7 @@ async def create_upload(
     if not keeps_records:
         _check_needs_no_record(bucket, attributes, requested_type)
     if attributes.encryption.customer_key:
-        await bucket.check_heeds_customer_keys(key)
+        await trials.check_heeds_customer_keys(bucket)
     attributes.marker = metadata.new_marker()
 
     upload_id, encryption = await send(

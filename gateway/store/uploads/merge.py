@@ -123,9 +123,10 @@ class Merge(Change[Written]):
         info = state.info if state else None
         if info and (info.etag, info.size) == (written.etag, attempt.size):
             return
+        if info and (has_marker(upload, info) or info.etag == written.etag):
+            raise unconfirmed()  # the upload's object, but not of these parts
         # If a later write has replaced the object, nobody can see another ETag than the formula's.
-        is_replaced = info and info.modified >= int(began) and not has_marker(upload, info)
-        if is_replaced and not held.lease:
+        if info and info.modified >= int(began) and not held.lease:
             written.etag = written.etag or attempt.expected_etag or ""
         with no_refusals():
             if not written.etag or (state and held.lease) or await upload.is_open():

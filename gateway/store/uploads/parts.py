@@ -4,12 +4,12 @@ from contextlib import suppress
 
 from gateway import logs
 from gateway.dialects.faults import VendorError
-from gateway.s3.checksums import MD5, digest_of
 from gateway.s3.conditions import Span
 from gateway.s3.dates import xml_date
 from gateway.s3.errors import S3Error, invalid_argument
 from gateway.s3.limits import PART_NUMBER
-from gateway.s3.model import NO_ENCRYPTION, Encryption, Part, PartPage, Written
+from gateway.s3.model import NO_ENCRYPTION, Encryption, Part, PartPage, Written, etag_md5
+from gateway.store.backend import trials
 from gateway.store.backend.content import Content, Damaged, Transfer
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
 from gateway.store.proof.open_upload import OpenUpload
@@ -30,7 +30,7 @@ async def put_part(
         written = await _stage(upload, number, content)
     else:
         call = upload.bucket.dialect.upload_part(upload.upload, number, customer_key)
-        written = await _send(upload, number, Transfer(upload.bucket, call, content))
+        written = await _send(upload, number, Transfer(upload.bucket, call, content), customer_key)
     written.version_id = ""
     written.encryption = written.encryption or upload.encryption
     if written.checksum and upload.records.enabled:
@@ -38,7 +38,12 @@ async def put_part(
     return written
 
 
-async def _send(upload: OpenUpload, number: int, transfer: Transfer[Written]) -> Written:
+async def _send(
+    upload: OpenUpload,
+    number: int,
+    transfer: Transfer[Written],
+    customer_key: Encryption = NO_ENCRYPTION,
+) -> Written:
     async with transfer:
         try:
             written = await send(upload.bucket, transfer)
@@ -47,7 +52,7 @@ async def _send(upload: OpenUpload, number: int, transfer: Transfer[Written]) ->
                 await _doubt(upload, number)
             raise
     agrees = transfer.agrees(written.etag, written.crc64)
-    if agrees is not False and transfer.doubts_etag(written, upload.encryption):
+    if agrees is not False and transfer.doubts_etag(written, customer_key or upload.encryption):
         try:
             agrees = await _look_into_etag(upload, number, transfer, written)
         except S3Error as error:
@@ -70,19 +75,12 @@ async def _look_into_etag(
         return True
     if stored is None or stored.etag != written.etag:
         raise unconfirmed()
-    if not transfer.agrees(written.etag, written.crc64) and await _gives_md5s(upload, written):
+    encryption = written.encryption or upload.encryption
+    is_suspect = etag_md5(written.etag) and not transfer.agrees(written.etag, written.crc64)
+    if is_suspect and await trials.gives_md5s(upload.bucket, upload.upload.key, encryption):
         return False
     transfer.note_opaque_etag(written)
     return True
-
-
-async def _gives_md5s(upload: OpenUpload, written: Written) -> bool:
-    """A part cannot be read back. So one of known bytes goes to an upload of its own."""
-    bucket, encryption = upload.bucket, written.encryption or upload.encryption
-    async with bucket.trial_upload(upload.upload.key, encryption) as (trial, _):
-        call = bucket.dialect.upload_part(trial, 1, NO_ENCRYPTION)
-        call.body, call.is_harmless = b"trial", True
-        return (await bucket.run(call)).etag == digest_of(MD5, call.body).hex()
 
 
 async def _stored_part(upload: OpenUpload, number: int) -> Part | None:

@@ -19,6 +19,7 @@ from gateway.s3.model import (
     Written,
     likely_md5,
 )
+from gateway.store.backend import trials
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import BUFFERED_BYTES, Content, Damaged
 from gateway.store.commit import conditions
@@ -81,9 +82,8 @@ async def copy_object(copy: Copy) -> Written:
     bucket, info = copy.bucket, copy.source.info
     # A put that is lost holds its key for half a lease, and a vendor's copy for over a minute.
     is_small_and_locked = bucket.locks and info.size <= BUFFERED_BYTES
-    # Ceph 16 drops or keeps a copy's tags whatever it is told, and reports success.
-    may_lose_tags = bucket.can.may_ignore_parameters and (info.tag_count or copy.attributes.tags)
-    if is_small_and_locked or may_lose_tags:
+    has_tags = info.tag_count or copy.attributes.tags
+    if is_small_and_locked or (has_tags and not await trials.copies_tags(bucket)):
         try:
             return await _copy_through_gateway(copy)
         except VendorError as error:

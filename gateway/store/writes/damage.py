@@ -7,11 +7,13 @@ from gateway import logs
 from gateway.dialects.faults import VendorError
 from gateway.s3.conditions import Span
 from gateway.s3.errors import S3Error
-from gateway.s3.model import ObjectInfo, Written
+from gateway.s3.model import ObjectInfo, Written, etag_md5
+from gateway.store.backend import trials
 from gateway.store.backend.bucket import unless_absent
 from gateway.store.backend.content import Damaged, Transfer
 from gateway.store.backend.key_state import KeyState
 from gateway.store.commit.held_key import HeldKey
+from gateway.store.commit.sending import no_refusals
 from gateway.store.reads.objects import Stored
 from gateway.store.writes.etags import correct_etag, ref_of, unconfirmed
 from gateway.upstream import caller
@@ -28,30 +30,49 @@ async def check_put(held: HeldKey, transfer: Transfer[Written], written: Written
         state = await correct_etag(held, written, is_right)
         info = state.info if state else None
         if info and info.etag == written.etag:
-            agrees = is_right(info) or await _reads_back_right(held, transfer, written, info)
+            with no_refusals():
+                agrees = is_right(info) or await _is_intact(held, transfer, written, info)
             if agrees and transfer.doubts_etag(written):
                 transfer.note_opaque_etag(written)
         elif not written.etag or (state and not agrees):
             raise unconfirmed()
+        elif not agrees:
+            await _check_unread(held, transfer, written)
     if agrees is False:
         await withdraw_if_damaged(held, written, is_right)
 
 
-async def _reads_back_right(
+async def _is_intact(
     held: HeldKey, transfer: Transfer[Written], written: Written, info: ObjectInfo
 ) -> bool | None:
-    """None if it cannot be read, as from an archive."""
+    """False takes two witnesses, since it removes the object. None if it cannot be read."""
     if info.crc64 is not None and transfer.crc64() is not None:
         return False
+    if info.size != transfer.size or info.checksum not in (None, transfer.checksum()):
+        raise unconfirmed()  # a store may answer with the ETag of a later writer's object
     if not info.likely_md5:  # an ETag of another form says nothing against the bytes
-        return info.size == transfer.size
+        return True
     stored = Stored(held.bucket, ref_of(held, written), held.customer_key)
     try:
-        return await stored.md5_in_two_reads(info, Span(0, info.size)) == transfer.md5()
+        md5 = await stored.md5_in_two_reads(info, Span(0, info.size))
     except VendorError as error:
-        if error.status != 403:
+        if error.status != 403:  # as from an archive
             raise
+        await _check_unread(held, transfer, written)
         return None
+    if md5 not in (transfer.md5(), info.likely_md5):
+        raise unconfirmed()
+    return md5 == transfer.md5()
+
+
+async def _check_unread(held: HeldKey, transfer: Transfer[Written], written: Written) -> None:
+    """For an object that cannot be read, whose ETag may be the MD5 of other bytes."""
+    if transfer.is_checked_by_vendor or not etag_md5(written.etag):
+        return
+    with no_refusals():
+        if await trials.gives_md5s(held.bucket, held.ref.key, written.encryption):
+            raise unconfirmed()
+    transfer.note_opaque_etag(written)
 
 
 async def withdraw_if_damaged(
