@@ -195,6 +195,8 @@ class Upstream:
         try:
             if call.on_version and response.status == 200:
                 call.on_version(self._dialect.header_map.to_version_id(response.headers))
+            if call.method == "GET" and response.is_too_large:
+                self._judge(call, response, b"", credentials)  # its head may show what it is
             reply_body = await response.read_all()
         finally:
             response.release()

@@ -8,6 +8,7 @@ from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
 from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.s3.limits import KIB, MIB
+from gateway.text import whole_number
 from gateway.upstream.shortage import is_out_of_memory, out_of_memory
 
 MAX_REPLY_BYTES = 32 * MIB
@@ -92,6 +93,11 @@ class Response:
         if self._is_paused and not self._pieces:
             self._resume()
         return data
+
+    @property
+    def is_too_large(self) -> bool:
+        """For `read_all`, by the length that it states."""
+        return (whole_number(self.headers.get("content-length", "")) or 0) > MAX_REPLY_BYTES
 
     async def read_all(self) -> bytes:
         if self.has_ended and len(self._pieces) < 2:

@@ -24,7 +24,7 @@ from tests.replies.actions import (
 from tests.replies.bends import Reply
 from tests.replies.scenes import LARGE, SMALL, etag_of
 from tests.simulator.rig.s3 import crc32_text
-from tests.support.clients import refusal
+from tests.support.clients import NO_RETRIES, boto_client, refusal
 from tests.support.proxy import answer, vendor_error
 from tests.support.stack import CLOUDS
 
@@ -189,7 +189,12 @@ def test_a_damaged_put_fails_though_it_cannot_be_read_back(stack, place, methods
 
 @pytest.mark.on("s3")
 @pytest.mark.parametrize("later", [SMALL[::-1], b"later"], ids=["same size", "other size"])
-def test_a_later_writers_object_is_not_taken_for_damage(stack, place, later):
+@pytest.mark.parametrize("checksums", ["when_supported", "when_required"])
+def test_a_later_writers_object_is_not_taken_for_damage(stack, place, later, checksums):
+    place.s3 = boto_client(
+        place.raw.url, retries=NO_RETRIES, request_checksum_calculation=checksums
+    )
+
     async def with_the_etag_found_afterwards(exchange):
         reply = await Reply.to(exchange)
         await asyncio.to_thread(place.put, "k", later)

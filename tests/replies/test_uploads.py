@@ -1,6 +1,8 @@
 """Odd replies about multipart uploads, as real stores give them."""
 
+import asyncio
 import re
+from hashlib import md5
 
 import pytest
 
@@ -111,7 +113,23 @@ def test_a_merge_that_leaves_out_a_part_is_no_success(stack, place, records):
     place.s3 = stack.another_gateway({"records": {"enabled": records}}).s3
     upload = place.upload().fill(stack.min_part, 100)
     stack.proxy.on(is_complete, without_the_last_part)
-    assert refusal(upload.complete)[0] in (500, 503)
+    # With records it looks as if another part list had won.
+    assert refusal(upload.complete) == (
+        (404, "NoSuchUpload") if records else (500, "InternalError")
+    )
+
+
+@pytest.mark.on("s3")
+@pytest.mark.parametrize("later", ["put", "delete"])
+def test_a_complete_without_an_etag_succeeds_though_its_object_is_gone_at_once(stack, place, later):
+    async def overtaken(exchange):
+        reply = await Reply.to(exchange)
+        await asyncio.to_thread(getattr(place, later))
+        return reply.with_body(re.sub(rb"<ETag>.*</ETag>", b"<ETag/>", reply.body)).send(exchange)
+
+    upload = place.upload().put(1, SMALL)
+    stack.proxy.on(is_complete, overtaken)
+    assert upload.complete()["ETag"] == f'"{md5(md5(SMALL).digest()).hexdigest()}-1"'
 
 
 @pytest.mark.on("s3")

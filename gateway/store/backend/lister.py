@@ -12,6 +12,7 @@ from gateway.dialects.faults import Fault, VendorError, bad_reply
 from gateway.dialects.wire import Call
 from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.model import (
+    START,
     Entry,
     ListPage,
     ListQuery,
@@ -60,9 +61,9 @@ class Lister:
         # Few stores sort or page uploads as S3 does, and mostly one page has them all.
         fetch, flat = self._page_of_uploads, replace(query, delimiter="")
         first = await fetch(whole(flat))
-        if first.truncated and self.backend.sorts_listings:
+        if first.truncated and self.backend.sorts_listings and not is_out_of_order(first, START):
             page = await fetch(query)
-            if self._is_in_order(first, ListQuery()) and self._is_in_order(page, query):
+            if not is_out_of_order(page, query.after):
                 return page
         return await sorted_here(fetch, flat, first)
 
@@ -153,12 +154,20 @@ class Lister:
 
     async def list_parts(self, upload: Upload, after: int, limit: int) -> PartPage:
         """The page may hold more than `limit` parts. NoSuchUpload once the upload has ended."""
-        page = await self._page_of_parts(upload, after, limit)
-        if page.parts and page.parts[0].number <= after:  # the store has its own idea of a marker
-            later = [part for part in await self.all_parts(upload) if part.number > after]
-            page = PartPage(later, False, page.storage_class)
-        page.parts = self.newest_copies(page.parts)
+        if self.can.may_ignore_parameters:  # their markers and limits have other meanings
+            page = await self._every_part(upload)
+        else:
+            page = await self._page_of_parts(upload, after, limit)
+        page.parts = self.newest_copies([part for part in page.parts if part.number > after])
+        if page.truncated and not page.parts:
+            raise bad_reply("a truncated list of parts does not advance")
         return page
+
+    async def find_part(self, upload: Upload, number: int) -> Part | None:
+        parts = (await self._page_of_parts(upload, number - 1, 1)).parts
+        if parts and parts[0].number < number:  # the store has overlooked the marker
+            parts = await self.all_parts(upload)
+        return next(iter(self.newest_copies([it for it in parts if it.number == number])), None)
 
     def newest_copies(self, parts: list[Part]) -> list[Part]:
         if len({part.number for part in parts}) == len(parts):
@@ -174,6 +183,9 @@ class Lister:
 
     async def all_parts(self, upload: Upload) -> list[Part]:
         """Some stores list every copy of a part that was sent again, and merge the one named."""
+        return (await self._every_part(upload)).parts
+
+    async def _every_part(self, upload: Upload) -> PartPage:
         parts: list[Part] = []
         while True:
             after = parts[-1].number if parts else 0
@@ -187,7 +199,7 @@ class Lister:
                 fresh = [part for part in fresh if part.number < fresh[-1].number] or fresh
             parts += fresh
             if not page.truncated:
-                return parts
+                return PartPage(parts, False, page.storage_class)
             if not parts or parts[-1].number <= after:
                 raise bad_reply("a truncated list of parts does not advance")
 

@@ -123,13 +123,16 @@ class Merge(Change[Written]):
         info = state.info if state else None
         if info and (info.etag, info.size) == (written.etag, attempt.size):
             return
-        if info and (has_marker(upload, info) or info.etag == written.etag):
-            raise unconfirmed()  # the upload's object, but not of these parts
-        # If a later write has replaced the object, nobody can see another ETag than the formula's.
-        if info and info.modified >= int(began) and not held.lease:
-            written.etag = written.etag or attempt.expected_etag or ""
+        # Otherwise only a later write or delete explains it, and a lock admits none.
+        is_later = not info or (
+            info.modified >= int(began)
+            and not has_marker(upload, info)
+            and info.etag != written.etag
+        )
+        # Nobody can then see another ETag than the formula's.
+        written.etag = written.etag or attempt.expected_etag or ""
         with no_refusals():
-            if not written.etag or (state and held.lease) or await upload.is_open():
+            if not (is_later and written.etag) or (state and held.lease) or await upload.is_open():
                 raise unconfirmed()
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:

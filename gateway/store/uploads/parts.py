@@ -85,10 +85,8 @@ async def _look_into_etag(
 
 async def _stored_part(upload: OpenUpload, number: int) -> Part | None:
     if upload.is_staged:
-        stored = await upload.records.find_staged([number])
-    else:
-        stored = (await upload.bucket.list_parts(upload.upload, number - 1, 1)).parts
-    return stored[0] if stored and stored[0].number == number else None
+        return next(iter(await upload.records.find_staged([number])), None)
+    return await upload.bucket.find_part(upload.upload, number)
 
 
 async def _doubt(upload: OpenUpload, number: int) -> None:

@@ -62,6 +62,9 @@ async def _is_intact(
         return None
     if md5 not in (transfer.md5(), info.likely_md5):
         raise unconfirmed()
+    is_told_apart = held.lease or stored.ref.version_id or transfer.checksum()
+    if md5 != transfer.md5() and transfer.is_checked_by_vendor and not is_told_apart:
+        raise unconfirmed()  # a later writer is likelier than a store that overlooks Content-MD5
     return md5 == transfer.md5()
 
 
