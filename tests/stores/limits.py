@@ -147,7 +147,7 @@ LIMITS = {
         ),
         Limit(
             "A copy that replaces the metadata keeps the old `Content-Type`",
-            ["a_copy_without_tags_takes_a_new_content_type"],
+            ["a_copy_without_tags_takes_a_new_content_type", "the_metadata_directive REPLACE-*"],
             "'text/x-old' == 'text/x-new'",
         ),
         Limit(

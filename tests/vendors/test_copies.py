@@ -26,8 +26,7 @@ def test_a_vendor_that_can_copy_does(stack, s3, bucket, source, metadata, taggin
     new = {"Metadata": {"from": "request"}, "ContentType": "text/x-new", "Tagging": "t=new"}
     directives = {"MetadataDirective": metadata, "TaggingDirective": tagging}
     s3.copy_object(Bucket=bucket, Key="k", CopySource=source, **directives, **new)
-    # Some stores of the `s3` dialect lose tags in a copy.
-    assert any(map(is_copy, stack.proxy.seen)) == (stack.dialect in ("cos", "oss"))
+    assert any(map(is_copy, stack.proxy.seen)) == (stack.dialect != "jss")
 
 
 def test_a_store_copies_an_object_without_tags(stack, s3, bucket):
