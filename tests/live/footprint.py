@@ -15,6 +15,7 @@ from gateway.commands.check.diagnosis import diagnose, fault_of
 from gateway.commands.check.scratch import Scratch, is_refusal
 from gateway.concurrency import map_bounded
 from gateway.dialects.faults import VendorError
+from gateway.names import RESERVED_PREFIX
 from gateway.s3.errors import S3Error
 from gateway.s3.model import ListQuery, ObjectRef, Upload
 from gateway.store.backend.bucket import Bucket
@@ -60,6 +61,7 @@ class Footprint:
         records = re.escape(self._records.prefix)
         self._own = [
             (bucket, re.escape(prefix)),
+            (bucket, re.escape(RESERVED_PREFIX) + "trial-[0-9a-f]{16}"),  # the gateway's own trials
             (self._records.home, records + OBJECTS_FOLDER + re.escape(prefix)),
             (self._records.home, records + UPLOADS_FOLDER + "[^/]+/"),
         ]
