@@ -267,11 +267,6 @@ LIMITS = {
             r"\(InternalError\) when calling the CreateMultipartUpload",
         ),
         Limit(
-            "A listing of versions skips the first row after a marker that is no key",
-            ["versions_match_the_model after"],
-            "5 rows for .*/a/bb'",
-        ),
-        Limit(
             "A part for an aborted upload gets 500",
             ["an_aborted_upload_takes_no_part"],
             r"assert \(500, ",

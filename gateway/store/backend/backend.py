@@ -28,7 +28,7 @@ class Backend:
         self.sorts_listings = settings.sorts_listings is not False  # until a listing belies it
         # Where ETags have proved not to be MD5s: by bucket, call, encryption and the ETag's form.
         self.opaque_etags: set[tuple[str, str, str, bool]] = set()
-        self.trial_results: dict[str, bool] = {}  # see trials.py
+        self.trial_results: dict[str, bool] = {}  # of what is tried once, mostly in trials.py
         self.listing_watch = ListingWatch()
         self.upload_records: Memo[Any] = Memo(_REMEMBERED_UPLOADS)
         self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur

@@ -18,6 +18,7 @@ from gateway.s3.model import (
     ListQuery,
     Part,
     PartPage,
+    Position,
     Upload,
 )
 from gateway.store.backend.backend import Backend
@@ -53,7 +54,29 @@ class Lister:
         return await self._list(self.dialect.list_objects, query)
 
     async def list_versions(self, query: ListQuery) -> ListPage[Entry]:
+        is_bare_marker = query.after.key and not query.after.id
+        if (
+            is_bare_marker
+            and self.can.may_ignore_parameters
+            and await self._skips_a_version(query.prefix)
+        ):
+            return await sorted_here(partial(self._page, self.dialect.list_versions), query)
         return await self._list(self.dialect.list_versions, query)
+
+    async def _skips_a_version(self, prefix: str) -> bool:
+        """After a marker that is no key, as moto does. The gateway makes up such markers."""
+        results, name = self.backend.trial_results, "skips_a_version"
+        if name not in results:
+            top = ListQuery(prefix, limit=1)
+            first = (await self._page(self.dialect.list_versions, top)).entries[:1]
+            if not first or len(first[0].key) <= max(len(prefix), 1):
+                return False
+            before = replace(top, after=Position(first[0].key[:-1]))
+            again = (await self._page(self.dialect.list_versions, before)).entries[:1]
+            if first != (await self._page(self.dialect.list_versions, top)).entries[:1]:
+                return False  # the bucket has changed meanwhile
+            results[name] = again != first
+        return results[name]
 
     async def list_uploads(self, query: ListQuery) -> ListPage[Entry]:
         if not self.can.may_ignore_parameters:
