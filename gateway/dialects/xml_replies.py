@@ -111,7 +111,7 @@ def listing(
     head = head_fields(root)
     escaped = (always_escaped and query.escaped) or head.get("encodingtype", "").strip() == "url"
     as_sent: list[str] = []
-    keys_seen = {query.after.key}
+    unflagged: list[Entry] = []  # versions that do not say whether they are the latest
 
     def name(text: str) -> str:
         as_sent.append(text)
@@ -130,22 +130,22 @@ def listing(
         if not found.get("Key") or (kind == "Upload" and not row_id.strip()):
             raise bad_reply("a listed entry has no key, or an upload no id")
         date = found.get("LastModified") or found.get("Initiated", "")
-        key = name(found["Key"])
-        is_first_of_key = key not in keys_seen  # a key's newest version comes first
-        keys_seen.add(key)
-        return Entry(
-            key,
+        listed = Entry(
+            name(found["Key"]),
             UNKNOWN_DATE if kind == "Upload" and not date.strip() else read_date(date),
             checked_id(row_id) or ("" if kind == "Contents" else "null"),
             number(found.get("Size", "")) if is_stored else 0,
             shown_etag(bare_etag(found.get("ETag", "")), found.get("Type", "").strip()),
             storage_class(found.get("StorageClass", "")),
-            kind not in _VERSION_ROWS or is_true(found.get("IsLatest") or str(is_first_of_key)),
+            kind not in _VERSION_ROWS or is_true(found.get("IsLatest")),
             kind == "DeleteMarker",
             _restore_state(element, found)
             if "RestoreStatus" in found or "RestoreInfo" in found
             else None,
         )
+        if kind in _VERSION_ROWS and not found.get("IsLatest"):
+            unflagged.append(listed)
+        return listed
 
     groups = list(xml.children(root, "CommonPrefixes", "CommonPrefixs"))  # COS has both
     prefixes = [
@@ -159,6 +159,8 @@ def listing(
         (next_id or "").strip() or _token(head.get("nextcontinuationtoken", ""), root),
     )
     entries = [entry(element) for element in xml.children(root, *_ROWS)]
+    if unflagged:
+        _flag_latest(unflagged, {query.after.key, *[it.key for it in entries if it.is_latest]})
     if lifted:
         keys = names(lifted["Key"])
         if [each.key for each in entries] != keys[:1]:
@@ -175,6 +177,12 @@ def listing(
     )
     in_doubt = _may_be_misread("\n".join(as_sent), escaped, was_asked_to=query.escaped)
     return ListPage(entries, prefixes, truncated, following, in_doubt)
+
+
+def _flag_latest(versions: list[Entry], keys_with_one: set[str]) -> None:
+    for version in sorted(versions, key=lambda each: -each.modified):
+        version.is_latest = version.key not in keys_with_one
+        keys_with_one.add(version.key)
 
 
 def _may_be_misread(names: str, is_escaped: bool, *, was_asked_to: bool) -> bool:

@@ -70,10 +70,6 @@ class Encryption:
 NO_ENCRYPTION = Encryption()
 
 
-def likely_md5(etag: str, encryption: Encryption) -> bytes | None:
-    return None if encryption.is_keyed else etag_md5(etag)
-
-
 class Checksum(NamedTuple):
     algorithm: str
     value: str  # base64, with `-<parts>` when composite
@@ -112,7 +108,7 @@ class ObjectInfo:
 
     @property
     def likely_md5(self) -> bytes | None:
-        return likely_md5(self.etag, self.attributes.encryption)
+        return None if self.attributes.encryption.is_keyed else etag_md5(self.etag)
 
 
 class ObjectRef(NamedTuple):

@@ -82,9 +82,9 @@ def bends_of(reply):
         for how, change in CHANGES.items():
             yield Bend("header", name, how, partial(_bend_header, name, change))
     if reply.body:
-        yield Bend("body", "", "emptied", lambda it: it.with_body(b""))
-        yield Bend("body", "", "cut", lambda it: it.with_body(it.body[: len(it.body) // 2]))
-        yield Bend("body", "", "repeated", lambda it: it.with_body(it.body * 2))
+        yield Bend("body", "whole", "emptied", lambda it: it.with_body(b""))
+        yield Bend("body", "whole", "cut", lambda it: it.with_body(it.body[: len(it.body) // 2]))
+        yield Bend("body", "whole", "repeated", lambda it: it.with_body(it.body * 2))
     # A stored object is nobody's reply, even if it is XML or JSON.
     is_object = {"etag", "last-modified"} <= {name for name, _ in reply.headers}
     if reply.body[:1] == b"<" and not is_object:

@@ -15,14 +15,21 @@ NAMES = ["a b", "a+b", "c%41", "d/e", "d/f"]
 # A plausible other value, or no value where a reply may have none, looks like the truth.
 OTHER = ("altered", "garbled")
 OTHER_OR_NONE = (*OTHER, "dropped", "emptied")
+# JSS's tags are in a record, which is found by the ETag in a HEAD.
+TAGS_BY_ETAG = {"jss": {"header_etag": OTHER}}
+# COS has no known formula for the ETag of a merge.
+MERGED_ETAG = {"cos": {"field_etag": OTHER}}
 
 
-def scene(*, versioned=False, lacking=(), **passed_on):
-    """`passed_on` names the values that have no second source, and the bends that cannot show."""
+def scene(*, versioned=False, lacking=(), by=None, **passed_on):
+    """`passed_on` names the values that have no second source, and the bends that cannot show.
+
+    `by` has more of them for single dialects.
+    """
 
     def register(play):
         play.is_versioned, play.lacking = versioned, lacking
-        play.passed_on = {name.replace("_", "-"): hows for name, hows in passed_on.items()}
+        play.passed_on, play.passed_on_by = passed_on, by or {}
         SCENES[play.__name__] = play
         return play
 
@@ -89,7 +96,7 @@ def read_the_end(place, bent):
     _read(place, bent, SMALL, slice(-5, None), Range="bytes=-5")
 
 
-@scene()
+@scene(by={"s3": {"body_whole": ("cut", "repeated")}})  # it has no digest there
 def read_a_merged_object(place, bent):
     place.upload().put(1, SMALL).complete()
     with bent():
@@ -128,7 +135,7 @@ def look_for_what_is_missing(place, bent):
     raise AssertionError("a missing key was found")
 
 
-@scene(key=OTHER, value=OTHER_OR_NONE)
+@scene(key=OTHER, value=OTHER_OR_NONE, by=TAGS_BY_ETAG)
 def read_tags(place, bent):
     place.put(Tagging="colour=red")
     with bent():
@@ -156,7 +163,7 @@ def list_in_pages(place, bent):
     assert {(row["Size"], row["ETag"]) for row in found} == {(len(SMALL), etag_of(SMALL))}
 
 
-@scene(key=OTHER, prefix=("altered",))
+@scene(key=OTHER, prefix=("altered", "contradicted", "preceded"))
 def list_a_folder(place, bent):
     for name in ("a", "d/e", "f/g"):
         place.put(name)
@@ -234,7 +241,7 @@ def create_what_exists(place, bent):
         assert place.read() == SMALL
 
 
-@scene()
+@scene(by={"s3": {"header_etag": ("altered",)}})
 def copy(place, bent):
     place.put("source", SMALL)
     with bent():
@@ -268,7 +275,7 @@ def delete_many(place, bent):
         assert is_absent(place, row["Key"].removeprefix(place.prefix))
 
 
-@scene(status=("404",))
+@scene(status=("404",), by=TAGS_BY_ETAG)
 def set_tags(place, bent):
     place.put("k", SMALL)
     tags = [{"Key": "colour", "Value": "red"}]
@@ -288,7 +295,7 @@ def begin_an_upload(place, bent):
     holds(place, SMALL, upload.put(1, SMALL).complete())
 
 
-@scene()
+@scene(by=MERGED_ETAG)
 def upload_a_part(place, bent):
     upload = place.upload()
     with bent():
@@ -296,7 +303,7 @@ def upload_a_part(place, bent):
     holds(place, LARGE, reply)
 
 
-@scene()
+@scene(by=MERGED_ETAG)
 def copy_a_part(place, bent):
     place.put("source", SMALL)
     upload = place.upload()
@@ -308,7 +315,7 @@ def copy_a_part(place, bent):
     holds(place, SMALL[2:10], reply)
 
 
-@scene()
+@scene(by=MERGED_ETAG)
 def complete(place, bent):
     place.put("k", b"older")
     upload = place.upload().put(1, SMALL)

@@ -105,8 +105,10 @@ def stages(tmp_path_factory):
         yield lambda name: started.get(name) or started.setdefault(name, Stage(lab, name))
 
 
-def is_passed_on(scene, bend):
-    return any(bend.name.endswith(it) and bend.how in how for it, how in scene.passed_on.items())
+def is_passed_on(scene, dialect, bend):
+    name = f"{bend.part}_{bend.name}".replace("-", "_")
+    passed_on = scene.passed_on | scene.passed_on_by.get(dialect, {})
+    return any(name.endswith(it) and bend.how in hows for it, hows in passed_on.items())
 
 
 CASES = [
@@ -122,7 +124,9 @@ CASES = [
 def test_the_client_gets_the_right_answer_or_an_error(stages, capfd, name, dialect):
     stage, scene = stages(dialect), SCENES[name]
     bucket = stage.bucket_for(scene)
-    bends = [it for it in stage.possible_bends(scene, bucket) if not is_passed_on(scene, it[1])]
+    bends = [
+        it for it in stage.possible_bends(scene, bucket) if not is_passed_on(scene, dialect, it[1])
+    ]
     assert bends
     drawn = random.Random(f"{SEED} {name} {dialect}").sample(bends, min(ROUNDS, len(bends)))
     faults = [stage.fault_with(scene, bucket, kind, bend) for kind, bend in drawn]

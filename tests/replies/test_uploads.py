@@ -153,6 +153,22 @@ def test_an_empty_upload_that_is_listed_under_a_tidied_key_exists(stack, place):
     assert "Parts" not in place.s3.list_parts(**upload.where)
 
 
+@pytest.mark.on("oss")
+def test_a_part_with_bytes_is_never_left_out_as_empty(stack, place):
+    upload = place.upload().put(1, SMALL)
+    stack.proxy.on(lists_parts, rewritten(rb"<Size>20<", b"<Size>0<"))
+    assert refusal(upload.complete) == (500, "InternalError")
+    assert place.names() == []
+
+
+@pytest.mark.on("jss")
+def test_a_wrong_size_in_the_list_of_parts_leaves_the_object_readable(stack, place):
+    upload = place.upload().put(1, SMALL)
+    stack.proxy.on(lists_parts, rewritten(rb'("Size": ?)20', rb"\g<1>21"))
+    upload.complete()
+    assert upload.stored() == SMALL
+
+
 def with_an_earlier_copy(date):
     row = f"<Part><PartNumber>1</PartNumber><ETag>{etag_of(b'old')}</ETag><Size>3</Size>"
 

@@ -5,6 +5,8 @@ from base64 import b64encode
 from collections.abc import Sequence
 
 from gateway.concurrency import together
+from gateway.dialects.faults import bad_reply
+from gateway.dialects.reply_rules import EMPTY_MD5
 from gateway.s3 import checksums
 from gateway.s3.checksums import COMPOSITE
 from gateway.s3.errors import S3Error, not_implemented
@@ -66,8 +68,11 @@ async def draft_attempt(upload: OpenUpload, request: CompleteRequest) -> tuple[A
     check_statements(request, size, checksum)
 
     to_send = listed = await unstage(upload, parts) if upload.is_staged else parts
-    if upload.bucket.can.may_refuse_empty_parts and size and not to_send[-1].size:
-        to_send = listed[:-1]  # the record keeps it, since a composite checksum counts it
+    if upload.bucket.can.may_refuse_empty_parts and not listed[-1].size:
+        if listed[-1].etag != EMPTY_MD5 and not upload.encryption:
+            raise bad_reply("a part is listed as empty, but its ETag is of some bytes")
+        if size:
+            to_send = listed[:-1]  # the record keeps it, since a composite checksum counts it
     attempt = Attempt(
         part_list=part_list_digest(parts) if request.name == ALL_PARTS else request.name,
         part_count=len(to_send),

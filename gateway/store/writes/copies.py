@@ -17,7 +17,6 @@ from gateway.s3.model import (
     Tags,
     WriteCondition,
     Written,
-    likely_md5,
 )
 from gateway.store.backend import trials
 from gateway.store.backend.bucket import Bucket
@@ -178,8 +177,8 @@ class _VendorCopy(Change[Written]):
                 return (info.etag, info.size) == (source.etag, source.size)
             return info.crc64 == expected
 
-        md5, claimed = source.likely_md5, likely_md5(result.etag, result.encryption)
-        if not result.etag or (md5 and claimed and md5 != claimed):
+        md5 = None if result.encryption.is_keyed else source.likely_md5
+        if not result.etag or (md5 and result.etag != md5.hex()):
             state = await correct_etag(held, result, is_right)
             # An ETag that is no MD5 may change in a copy. The size may not.
             is_own = state and state.info and state.info.etag == result.etag
