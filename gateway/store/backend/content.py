@@ -111,10 +111,8 @@ class Transfer(Generic[T]):
         """Whether it is missing, or is not the MD5 of these bytes where that is expected."""
         if not written.etag:
             return True
-        claimed = etag_md5(written.etag)
-        if (claimed and self.md5() in (None, claimed)) or (
-            written.encryption or asked_for
-        ).is_keyed:
+        claimed, encryption = etag_md5(written.etag), written.encryption or asked_for
+        if (claimed and self.md5() in (None, claimed)) or encryption.is_keyed:
             return False
         return self._kind(written) not in self._bucket.backend.opaque_etags
 

@@ -65,8 +65,7 @@ class MetadataInRecords(DroppedMetadata):
             is_sure = age > seconds + _DATE_ERROR_SECONDS
         else:
             is_sure = seconds < GRACE_SECONDS
-        is_other_size = record and record.part_runs and sum(record.part_sizes()) != info.size
-        if is_other_size or not is_sure:
+        if not is_sure or (record and record.contradicts(info.size)):
             now = await self._bucket.find(key)
             seen = info.etag, info.modified, info.size
             if now is None or (now.etag, now.modified, now.size) != seen:

@@ -178,6 +178,11 @@ class ObjectRecord(Record):
     def part_sizes(self) -> list[int]:
         return [size for size, count in self.part_runs for _ in range(count)]
 
+    def contradicts(self, object_size: int) -> bool:
+        """Whether it has parts, and they add up to another size."""
+        runs = self.part_runs
+        return bool(runs) and sum(size * count for size, count in runs) != object_size
+
     def part_checksums(self) -> list[Checksum]:
         if not self.checksum or not self.part_digests:
             return []

@@ -27,10 +27,9 @@ def provisional_etag(size: int) -> str:
 
 
 def add_parts(record: ObjectRecord, info: ObjectInfo) -> None:
-    sizes = record.part_sizes()
-    if sizes and sum(sizes) != info.size:
+    if record.contradicts(info.size):
         return  # they came from the vendor's list of parts, and must not make the object unreadable
-    info.part_sizes, info.part_checksums = sizes, record.part_checksums()
+    info.part_sizes, info.part_checksums = record.part_sizes(), record.part_checksums()
     info.checksum, info.etag_is_digest = record.checksum, record.etag_is_digest
 
 
