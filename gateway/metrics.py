@@ -69,6 +69,11 @@ payload_bytes = cache(
 )
 in_flight = cache(_in_flight.labels)
 retries = cache(_counter("upstream_retries", "Calls sent to a vendor again.", "backend").labels)
+retries_withheld = cache(
+    _counter(
+        "upstream_retries_withheld", "Retries not sent, since the budget was spent.", "backend"
+    ).labels
+)
 upstream_faults = cache(
     _counter("upstream_faults", "Vendor calls that failed, by cause.", "backend", "cause").labels
 )
@@ -143,7 +148,7 @@ def announce_process(version: str) -> None:
 
 def announce_backend(backend: str, fault_causes: Iterable[str]) -> None:
     """Starts rare series at zero, so that an alert sees their first increase."""
-    for series in (in_flight, retries, keepalives, records_swept):
+    for series in (in_flight, retries, retries_withheld, keepalives, records_swept):
         series(backend)
     for series in (lock_timeouts, leases_lapsed, lock_store_errors, backend_denials):
         series(backend)
