@@ -120,15 +120,20 @@ backend_denials = cache(
 requests_shed = cache(
     _counter("requests_shed", "Requests answered with SlowDown at a limit.", "limit").labels
 )
+connections_evicted = cache(
+    _counter("connections_evicted", "Connections closed to make room.", "limit").labels
+)
 reloads = cache(_counter("reloads", "Reloads of the settings.", "outcome").labels)
 
 requests_limit = cache(
     _gauge("requests_limit", "Requests that may be in flight.", "livesum", "backend").labels
 )
 memory_reserved = _gauge(
-    "memory_reserved_bytes", "Memory set aside for transfers and XML bodies.", "livesum"
+    "memory_reserved_bytes", "Memory set aside for requests in flight.", "livesum"
 )
 memory_limit = _gauge("memory_limit_bytes", "The most that may be set aside.", "livesum")
+connections = _gauge("connections", "Open client connections.", "livesum")
+connections_limit = _gauge("connections_limit", "The most that may be open.", "livesum")
 settings_stale = _gauge("settings_stale", "1 while the last reload has failed.", "livemax")
 certificate_expiry = cache(
     _gauge(
@@ -140,8 +145,12 @@ build_info = cache(_gauge("build_info", "Always 1.", "livemax", "version").label
 
 def announce_process(version: str) -> None:
     build_info(version).set(1)
-    for limit in ("backend", "client", "memory", "out_of_memory"):
+    for limit in ("backend", "client", "connections", "memory", "spool"):
         requests_shed(limit)
+    for shortage in ("out_of_memory", "out_of_files"):
+        requests_shed(shortage)
+    for limit in ("connections", "memory"):
+        connections_evicted(limit)
     for outcome in ("applied", "failed"):
         reloads(outcome)
 

@@ -2,17 +2,25 @@
 
 import asyncio
 import fcntl
+import socket
+import struct
 import sys
 import termios
 import types
 from collections.abc import Generator
+from contextlib import suppress
 
 _CHECKS = 4
 # Twice asyncio's own. More is cheaper still, but a held-up transfer keeps several reads.
 _LARGE_READ_BYTES = 512 * 1024
 _LARGE_TLS_READ_BYTES = 256 * 1024  # asyncio's own
-# For connections that move no large body, whose number nothing limits.
+# For connections that move no large body.
 SMALL_READ_BYTES = 32 * 1024
+RECEIVE_BUFFER_BYTES = 128 * 1024  # as Linux makes it for a new socket
+_UNSENT_BYTES = 128 * 1024
+SEND_QUEUE_BYTES = 2 * _UNSENT_BYTES  # the write that reaches the limit goes past it
+UNSENT_QUEUE = 0x894B  # Linux's SIOCOUTQNSD
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
 @types.coroutine
@@ -38,15 +46,54 @@ def _set_read_size(transport: asyncio.BaseTransport, plain: int, under_tls: int)
         transport.max_size = plain
     elif tls := getattr(transport, "_ssl_protocol", None):
         tls.max_size = under_tls
+        tls._set_read_buffer_limits(under_tls)
 
 
 def bytes_in_kernel(transport: asyncio.BaseTransport, queue: int) -> int:
-    """Unacknowledged ones for TIOCOUTQ, unread ones for FIONREAD. 0 if the system does not say."""
+    """Those in UNSENT_QUEUE, unacknowledged ones for TIOCOUTQ, or unread ones for FIONREAD.
+
+    0 if the system does not say.
+    """
     try:
         count = fcntl.ioctl(transport.get_extra_info("socket").fileno(), queue, bytes(4))
     except (OSError, ValueError, AttributeError):
         return 0
     return int.from_bytes(count, sys.byteorder)
+
+
+def limit_unsent_bytes(opened: socket.socket) -> None:
+    """The kernel would queue megabytes for a peer that does not read.
+
+    Unlike a small send buffer, this does not limit the bytes in flight to a distant one.
+    """
+    with suppress(OSError, AttributeError):
+        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+
+
+def receive_buffer_size(transport: asyncio.BaseTransport) -> int:
+    try:
+        return int(
+            transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        )
+    except (OSError, AttributeError):
+        return 0
+
+
+def cap_buffer(transport: asyncio.BaseTransport, option: int, size: int) -> None:
+    """For good: the kernel no longer adapts it to the connection's speed."""
+    _set_option(transport, option, size // 2)  # Linux doubles it
+
+
+def abort_and_discard(transport: asyncio.WriteTransport) -> None:
+    """After a plain `abort`, the kernel keeps what the peer has not taken for minutes."""
+    if bytes_in_kernel(transport, UNSENT_QUEUE):
+        _set_option(transport, socket.SO_LINGER, _RESET_ON_CLOSE)
+    transport.abort()
+
+
+def _set_option(transport: asyncio.BaseTransport, option: int, value: int | bytes) -> None:
+    with suppress(OSError, AttributeError):
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, option, value)
 
 
 class StallGuard:
@@ -81,7 +128,7 @@ class StallGuard:
             self._schedule(backlog, idle_checks)
         else:
             self.tripped = True
-            self._transport.abort()
+            abort_and_discard(self._transport)
 
     def _backlog(self) -> tuple[int, int]:
         # The kernel's queue counts too: it can take minutes to drain before it accepts more.

@@ -126,6 +126,7 @@ class CompleteSettings(Section):
 
 class LimitSettings(Section):
     max_requests: Count = 1024
+    max_connections: Count = 4096
     memory_mb: Annotated[int, Field(ge=64)] = 600
     spool_mb: Annotated[int, Field(ge=0)] = 10_000
     held_put_bytes: Annotated[int, Field(ge=0)] = 8 * 1024**2

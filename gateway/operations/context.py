@@ -1,12 +1,13 @@
 """All that a flow knows about one authenticated request."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from gateway.admission.memory import Allowance
+from gateway.admission.shares import SharedLimit
 from gateway.config.schema import Settings
 from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.operations.habits import Habits, habits_of
-from gateway.operations.memory import Allowance
 from gateway.s3 import limits
 from gateway.s3.auth import Identity
 from gateway.s3.errors import S3Error
@@ -20,7 +21,7 @@ from gateway.store.buckets.catalog import Catalog, Client
 from gateway.store.buckets.cors import CorsRecords
 from gateway.store.buckets.grants import Rights
 from gateway.store.uploads.completion import Completions
-from gateway.store.writes.spool import Spool, SpoolSpace
+from gateway.store.writes.spool import Spool
 
 
 @dataclass(slots=True)
@@ -30,7 +31,7 @@ class Service:
     settings: Settings
     catalog: Catalog
     completions: Completions
-    spool_space: SpoolSpace
+    spool_space: SharedLimit
     cors: CorsRecords
     damaged_downloads: DamagedDownloads
 
@@ -43,9 +44,9 @@ class Context:
     client: Client
     read_raw: Callable[[], Awaitable[bytes]]  # the next bytes of the body; none at its end
     is_secure: bool
-    memory: Allowance
     form: PostUpload | None = None
     target: Bucket | None = None
+    memory: Allowance = field(init=False)  # once it is admitted
 
     @property
     def bucket(self) -> Bucket:
@@ -81,7 +82,7 @@ class Context:
         return f"{scheme}://{request.host}/{path}"
 
     def content(self) -> Content:
-        """The body as an object's or a part's bytes. The caller reserves memory for it."""
+        """The body as an object's or a part's bytes."""
         verifier = PayloadVerifier(self.request.headers, self.identity)
         if verifier.size is None:
             raise S3Error("MissingContentLength")
@@ -98,9 +99,8 @@ class Context:
             verifier.sha256,
         )
 
-    def spool(self) -> Spool:
-        service = self.service
-        return Spool(service.spool_space, service.settings.spool_bytes_of_a_worker)
+    def spool(self, size: int | None = None) -> Spool:
+        return Spool(self.service.spool_space, self.memory, size)
 
     async def read_body(
         self, limit: int = limits.XML_BYTES, *, checksum_is_of_body: bool = True
@@ -111,14 +111,12 @@ class Context:
         too_long = S3Error("MaxMessageLengthExceeded" if limit else "UnexpectedContent")
         if (verifier.size or 0) > limit:
             raise too_long
-        self.memory.reserve_xml(verifier.size or 0)
         body = bytearray()
         async for chunk in self._verified(verifier):
             body += chunk
             if len(body) > limit:
                 raise too_long
-            if verifier.size is None:
-                self.memory.reserve_xml(len(body))
+            self.memory.reserve_document("body", len(body))
         return bytes(body)
 
     async def skip_body(self) -> None:

@@ -39,7 +39,7 @@ async def copy_object(context: Context) -> SlowReply:
     if not replace_tags:
         attributes.tags = {}
     copy = copies.Copy(source, bucket, key, attributes, condition, replace_tags, algorithm)
-    context.memory.reserve_upload(source.info.size)
+    context.memory.reserve_copy(source.info.size)
     return _reply(context, source, copies.copy_object(copy), whole_object=True)
 
 
@@ -50,7 +50,7 @@ async def upload_part_copy(context: Context) -> SlowReply:
     source = await _source(context)
     span = conditions.copy_span(given.get(_SOURCE + "range"), source.info.size)
     _check_size(span.size)
-    context.memory.reserve_upload(span.size)
+    context.memory.reserve_copy(span.size)
     copying = parts.copy_part(upload, number, customer_key, source, span)
     return _reply(context, source, copying, whole_object=False)
 

@@ -5,7 +5,6 @@ state their precedence.
 """
 
 from gateway.operations.context import Context
-from gateway.operations.memory import UNKNOWN_REPLY_BYTES
 from gateway.operations.replies import Reply, StreamReply
 from gateway.s3 import checksums, conditions, headers
 from gateway.s3.conditions import ByteRange, Span
@@ -29,7 +28,6 @@ async def head_object(context: Context) -> Reply:
 
 async def get_object(context: Context) -> Reply | StreamReply:
     read, stored = _Read(context.request), stored_object(context)
-    context.memory.reserve(UNKNOWN_REPLY_BYTES)
     body = await _open_at_once(read, stored)
     described = None
     if body is None:
@@ -44,7 +42,6 @@ async def get_object(context: Context) -> Reply | StreamReply:
         reply, span = read.answer(body.info)
         if reply.status != 304:
             _guard_against_resuming(context, read, body, span)
-            context.memory.reserve_download(span.size)
             body.narrow(span)
             return StreamReply(body, reply.headers, reply.status)
     except BaseException:

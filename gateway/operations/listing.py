@@ -1,7 +1,6 @@
 """Listings of objects, versions and uploads."""
 
 from gateway.operations.context import Context
-from gateway.operations.memory import UNKNOWN_REPLY_BYTES
 from gateway.operations.replies import Reply
 from gateway.s3 import headers
 from gateway.s3.errors import invalid_argument
@@ -14,7 +13,6 @@ from gateway.store.listings import pages
 
 def _query(context: Context, after: Position, limit_name: str = "max-keys") -> ListQuery:
     request = context.request
-    context.memory.reserve(UNKNOWN_REPLY_BYTES)
     request.wants_url_encoding()  # refuses an unknown encoding before any work is done
     prefix, delimiter = request.query.get("prefix", ""), request.query.get("delimiter", "")
     limit = min(request.number(limit_name, 1000), PAGE_ENTRIES)

@@ -35,7 +35,6 @@ async def upload_part(context: Context) -> Reply:
     number = context.request.part_number()
     customer_key = headers.read_encryption(context.request.headers)
     content = context.content()
-    context.memory.reserve_upload(content.size)
     upload = await OpenUpload.load(context.bucket, context.upload)
     return stored_reply(await parts.put_part(upload, number, customer_key, content))
 

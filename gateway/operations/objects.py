@@ -31,12 +31,9 @@ async def put_object(context: Context) -> Reply:
     content = context.content()
     put = partial(puts.put_object, context.bucket, request.key, attributes, condition, content)
     if BUFFERED_BYTES < content.size <= context.service.settings.limits.held_put_bytes:
-        async with context.spool() as spool:
-            can_spill = spool.has_room_for(content.size)
-            spool.in_memory = context.memory.reserve_held_put(content.size, can_spill=can_spill)
+        async with context.spool(content.size) as spool:
             written = await put(spool)
     else:
-        context.memory.reserve_upload(content.size)
         written = await put()
     reply = stored_reply(written)
     if written.checksum:

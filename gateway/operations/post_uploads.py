@@ -44,7 +44,6 @@ async def post_object(context: Context) -> Reply:
     assert form, "only a form leads here"
     attributes = headers.read_attributes(request.headers)
     condition = write_condition(request.headers)
-    context.memory.reserve_upload(form.length or form.policy.max_size)
     async with context.spool() as spool:
         try:
             content = await _receive_file(context, form, spool)
@@ -56,9 +55,9 @@ async def post_object(context: Context) -> Reply:
 
 
 def _check_could_ever_fit(spool: Spool) -> None:
-    if spool.size > spool.limit:
+    if spool.size > spool.most:
         message = "The file is larger than a worker's share of limits.spool_mb."
-        details = {"ProposedSize": str(spool.size), "MaxSizeAllowed": str(spool.limit)}
+        details = {"ProposedSize": str(spool.size), "MaxSizeAllowed": str(spool.most)}
         raise S3Error("EntityTooLarge", message, details=details) from None
 
 

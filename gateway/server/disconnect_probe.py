@@ -12,11 +12,14 @@ from aiohttp import web
 
 from gateway import clock
 from gateway.s3.model import Buffer
-from gateway.server.connection import Connection
+from gateway.server.connection import READ_METHODS, Connection
 
 _START_OF_ANY_ANSWER = b"HTTP/1."
 _STOPPED_SENDING = getattr(select, "POLLRDHUP", 0)
 _PROBE_SECONDS = 1.0  # how long a probe may take, and how long its result holds
+_LOOK_SECONDS = 0.005
+# A vendor may pause this long in a download whose client may or may not have left.
+_SILENCE_SECONDS = 2.0
 
 
 class _AlreadyBegun:
@@ -47,7 +50,7 @@ class DisconnectProbe:
     One byte of the answer tells them apart: the first resets the connection, the second takes it.
     """
 
-    __slots__ = ("_begun", "_probe", "_probed", "_probes", "_request")
+    __slots__ = ("_begun", "_probe", "_probed", "_probes", "_request", "has_ended_request")
 
     def __init__(self, request: web.BaseRequest) -> None:
         self._request = request
@@ -55,8 +58,48 @@ class DisconnectProbe:
         self._probe: asyncio.Task[bool] | None = None
         self._probes = 0
         self._probed = 0.0
+        self.has_ended_request = False
+
+    def end_request_if_client_leaves(self) -> None:
+        """For a request that changes nothing, and so may be cancelled at any point."""
+        connection = cast(Connection, self._request.protocol)
+        connection.on_leaving = self._watch
+        if connection.has_stopped_sending or not connection.transport:
+            self._watch()
+
+    def _watch(self) -> None:
+        if not self._request.transport:
+            self._end_request()
+        elif not self._request.writer.output_size and not self._request.secure:
+            self._send_early()
+            self._look(_LOOK_SECONDS, None)
+        else:
+            self._look(_LOOK_SECONDS, 0)
+
+    def _look(self, pause: float, sent: int | None) -> None:
+        """Within a body no byte can be spared for a probe, but the vendor's next ones serve.
+
+        If the client stopped sending there, `sent` is how far the answer was at the last look.
+        """
+        request, connection = self._request, cast(Connection, self._request.protocol)
+        if connection.on_leaving != self._watch:  # the request is over
+            return
+        has_moved = sent != request.writer.output_size or connection.writing_paused
+        if self._socket_events() & ~_STOPPED_SENDING or not (has_moved or pause < _SILENCE_SECONDS):
+            self._end_request()
+        else:
+            pause = min(2 * pause, _SILENCE_SECONDS)
+            sent = None if sent is None else request.writer.output_size
+            asyncio.get_running_loop().call_later(pause, self._look, pause, sent)
+
+    def _end_request(self) -> None:
+        cast(Connection, self._request.protocol).on_leaving = None
+        self.has_ended_request = True
+        self._request.task.cancel()
 
     async def is_waiting(self) -> bool:
+        if self._request.method in READ_METHODS:  # a space would be part of its body
+            return not self.has_ended_request
         events = self._socket_events()
         if events & ~_STOPPED_SENDING:
             return False
@@ -83,7 +126,7 @@ class DisconnectProbe:
             return False
         deadline = clock.now() + _PROBE_SECONDS
         while clock.now() < deadline:
-            await asyncio.sleep(0.005)
+            await asyncio.sleep(_LOOK_SECONDS)
             is_taken = not self._has_unacknowledged_bytes()
             if self._socket_events() & ~_STOPPED_SENDING:
                 return False
@@ -93,17 +136,21 @@ class DisconnectProbe:
         return False
 
     async def _send_a_byte(self) -> bool:
-        request, byte = self._request, _START_OF_ANY_ANSWER[self._probes : self._probes + 1]
+        request = self._request
         if not request.transport or request.secure:
             return False
-        if (
-            request.writer.output_size
-        ):  # the answer has begun, and is being kept alive by whitespace
+        if request.writer.output_size:  # the answer has begun, and is kept alive by whitespace
             with suppress(ConnectionError):
                 await request.writer.write(b" ")
                 return True
             return False
+        return self._send_early()
+
+    def _send_early(self) -> bool:
+        """False once the bytes that every answer begins with are used up."""
+        request, byte = self._request, _START_OF_ANY_ANSWER[self._probes : self._probes + 1]
         if self._begun is None:
+            assert request.transport
             self._begun = _AlreadyBegun(request.transport)
             request.protocol.transport = cast(asyncio.Transport, self._begun)
         self._begun.send_early(byte)

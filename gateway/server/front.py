@@ -2,16 +2,17 @@
 
 import asyncio
 import time
-from typing import Any
+from typing import Any, cast
 
 from aiohttp import web
 
 from gateway import logs, metrics
+from gateway.admission.memory import Allowance, current_allowance
+from gateway.admission.policy import Admission
 from gateway.config.schema import Settings
 from gateway.operations import cors
 from gateway.operations.context import Context, Service
 from gateway.operations.damaged_downloads import DamagedDownloads
-from gateway.operations.memory import Allowance, MemoryBudget
 from gateway.operations.permissions import check_permission
 from gateway.operations.post_uploads import read_fields
 from gateway.operations.replies import AnyReply
@@ -22,14 +23,12 @@ from gateway.s3.errors import S3Error
 from gateway.s3.post_uploads import as_put, is_post_upload
 from gateway.s3.request import S3Request, parse_request
 from gateway.server.accounting import AccessLogBatch
-from gateway.server.admission import Admission, Ticket
 from gateway.server.body_reader import BodyReader
-from gateway.server.connection import new_request_id
-from gateway.server.responder import Responder
+from gateway.server.connection import READ_METHODS, Connection, new_request_id
+from gateway.server.responder import CLIENT_GONE, Responder
 from gateway.store.buckets.catalog import Catalog, Client
 from gateway.store.buckets.cors import CorsRecords
 from gateway.store.uploads.completion import Completions
-from gateway.store.writes.spool import SpoolSpace
 from gateway.upstream.caller import current_caller
 
 
@@ -37,10 +36,8 @@ class Front:
     def __init__(self, settings: Settings, catalog: Catalog, damaged: DamagedDownloads) -> None:
         self._damaged = damaged
         self._completions = Completions()
-        self._admission = Admission()
+        self.admission = Admission()
         self._access_log = AccessLogBatch()
-        self._memory = MemoryBudget()
-        self._spool_space = SpoolSpace()
         self._cors = CorsRecords()
         self._handlers: dict[asyncio.Task[Any], Service] = {}
         self.draining = False
@@ -49,10 +46,9 @@ class Front:
     def use(self, settings: Settings, catalog: Catalog) -> None:
         """For requests from now on. Those in flight end under the settings that they began with."""
         self.service = Service(
-            settings, catalog, self._completions, self._spool_space, self._cors, self._damaged
+            settings, catalog, self._completions, self.admission.spool, self._cors, self._damaged
         )
-        self._memory.limit = settings.limits.memory_mb * 10**6
-        metrics.memory_limit.set(self._memory.limit)
+        self.admission.configure(settings)
 
     def catalogs_in_use(self) -> set[Catalog]:
         return {each.catalog for each in (self.service, *self._handlers.values())}
@@ -74,15 +70,17 @@ class Front:
         logs.current_trace.set(trace)
         service, task = self.service, http.task  # cancelling that task cancels this handler
         settings = service.settings
-        memory = Allowance(self._memory)
-        responder = Responder(http, trace, settings.complete, memory)
+        connection, is_read = cast(Connection, http.protocol), http.method in READ_METHODS
+        responder = Responder(http, trace, settings.complete)
         current_caller.set(responder)
-        body = BodyReader(http, settings.limits.stall_seconds, memory, trace)
-        ticket: Ticket | None = None
+        body = BodyReader(http, settings.limits.stall_seconds, trace)
+        memory: Allowance | None = None
         request: S3Request | None = None
         reply: AnyReply
         self._handlers[task] = service
         try:
+            if is_read:
+                responder.probe.end_request_if_client_leaves()
             try:
                 request = parse_request(
                     http.method, http.raw_path, http.headers.items(), settings.domain
@@ -90,12 +88,15 @@ class Front:
                 trace.bucket = request.bucket
                 if request.method == "OPTIONS":
                     trace.operation, responder.cors = "Preflight", {}
+                    connection.account.charge_unclaimed()
                     reply = await cors.preflight(service, request)
                 else:
-                    operation, context = await _understand(
-                        service, request, http, body, memory, trace
-                    )
-                    ticket = self._admission.admit(context)
+                    operation, context = await _understand(service, request, http, body, trace)
+                    tenant = context.identity.access_key, trace.backend
+                    most = context.client.settings.max_requests
+                    memory = context.memory = connection.admit(http, tenant, most)
+                    current_allowance.set(memory)
+                    body.charge_to(memory)
                     if "origin" in request.headers and context.target:
                         responder.cors = await cors.headers_for(service, request, is_signed=True)
                     if http.body_exists and not operation.takes_body:
@@ -103,22 +104,29 @@ class Front:
                     reply = await operation.handler(context)
             except Exception as error:
                 reply = responder.failure(error)
+                if not memory:
+                    connection.account.charge_unclaimed()
+                    if not is_read and "Origin" in http.headers:  # the rules may take a while
+                        responder.probe.end_request_if_client_leaves()
                 if request and "origin" in request.headers and responder.cors is None:
                     responder.cors = await cors.headers_for(service, request, is_signed=False)
                 elif not request and "Origin" in http.headers:
                     responder.cors = await cors.headers_for_unparsed(
                         service, http.method, http.raw_path, http.headers
                     )
-            responder.closes_connection = self.draining
+            responder.closes_connection = self.draining or connection.account.should_retire
             return await responder.send(reply)
         except asyncio.CancelledError:
-            trace.code = "ShutDown"
+            has_left = responder.probe.has_ended_request
+            trace.code = (trace.code or CLIENT_GONE) if has_left else "ShutDown"
             raise
         finally:
+            connection.on_leaving = None
             body.close()
-            memory.end(has_failed=bool(trace.code))
-            if ticket:
-                self._admission.release(ticket)
+            if memory:
+                self.admission.release(memory.tenant)
+                if trace.code:
+                    memory.note_failure()
             del self._handlers[task]
             seconds = time.perf_counter() - started
             self._access_log.add(
@@ -131,7 +139,6 @@ async def _understand(
     request: S3Request,
     http: web.BaseRequest,
     body: BodyReader,
-    memory: Allowance,
     trace: logs.Trace,
 ) -> tuple[Operation, Context]:
     catalog = service.catalog
@@ -147,6 +154,7 @@ async def _understand(
 
     form = None
     if is_post_upload(request):
+        cast(Connection, http.protocol).account.charge_unclaimed()
         form = await read_fields(request, body.read, service.settings.limits.stall_seconds)
     try:
         if form:
@@ -163,7 +171,7 @@ async def _understand(
     if form:
         request = as_put(request, form.decoder.fields)
         trace.key = request.key
-    context = Context(service, request, identity, client, body.read, http.secure, memory, form)
+    context = Context(service, request, identity, client, body.read, http.secure, form)
     if request.bucket:
         check_permission(operation, context)
         context.target = catalog.bucket(request.bucket)

@@ -1,10 +1,11 @@
 """Starting one serving process, and stopping it without failing a request."""
 
 import asyncio
+import errno
 import signal
 import socket
 from collections.abc import AsyncIterator, Callable, Coroutine
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from gateway.server.connection import S3Server
 from gateway.server.front import Front
 from gateway.server.process import keep_giving_memory_back
 from gateway.server.reloading import LiveSettings, reload_on_hangup
+from gateway.transports import limit_unsent_bytes
 
 _BACKLOG = 4096
 # A request may already be on the wire when the listener closes.
@@ -56,6 +58,7 @@ class _Acceptor:
     def __init__(self, listener: socket.socket, server: S3Server, settings: Settings) -> None:
         self._listener = listener
         self._server = server
+        self._connections = server.admission.connections
         self._tls = tls.RenewingContext(settings.tls) if settings.tls else None
         self._handshake_seconds = settings.limits.stall_seconds if settings.tls else None
         self._loop = asyncio.get_running_loop()
@@ -79,7 +82,7 @@ class _Acceptor:
 
     def _accept_share(self) -> None:
         # A busy loop comes round less often, so it must take more to keep up.
-        self._accept(1 + len(self._server.connections) // 16)
+        self._accept(1 + self._connections.count // 16)
 
     def _accept(self, most: int) -> None:
         for _ in range(most):
@@ -90,6 +93,8 @@ class _Acceptor:
             except ConnectionError:
                 continue
             except OSError as error:  # out of files or memory
+                if error.errno == errno.EMFILE and self._connections.evict_one("connections"):
+                    return  # its file is free in the next round
                 logs.error("accept_failed", cause=error.strerror)
                 self._loop.remove_reader(self._listener)
                 self._loop.call_later(1, self._watch)
@@ -99,13 +104,18 @@ class _Acceptor:
             task.add_done_callback(self.opening.discard)
 
     async def _open(self, connection: socket.socket) -> None:
-        with suppress(OSError):  # a failed handshake
+        limit_unsent_bytes(connection)
+        protocol = self._server(connection, is_secure=bool(self._tls))
+        try:
             transport, _ = await self._loop.connect_accepted_socket(
-                self._server,
+                lambda: protocol,
                 connection,
                 ssl=self._tls.current() if self._tls else None,
                 ssl_handshake_timeout=self._handshake_seconds,
             )
+        except OSError:  # a failed handshake
+            protocol.account.close()
+        else:
             # Below TLS is one more buffer, which no public call shows.
             if wire := getattr(getattr(transport, "_ssl_protocol", None), "_transport", None):
                 self._tls_wires.add(wire)
@@ -123,7 +133,7 @@ async def serving_s3(
     metrics.announce_process(version("s3-dialect-gateway"))
     live = LiveSettings(settings, is_first_worker=sweeps, damaged=damaged)
     front = live.front
-    server = S3Server(front.handle, lambda: front.service.settings.limits)
+    server = S3Server(front.handle, lambda: front.service.settings.limits, front.admission)
     acceptor = _Acceptor(listener, server, settings)
     try:
         yield live

@@ -10,17 +10,16 @@ from aiohttp.http import StreamWriter
 from gateway import clock, logs, metrics
 from gateway.config.schema import CompleteSettings
 from gateway.dialects.faults import VendorError
-from gateway.operations.memory import Allowance
 from gateway.operations.replies import AnyReply, Reply, SlowReply, StreamReply
 from gateway.s3 import results
 from gateway.s3.errors import S3Error
 from gateway.s3.xml import DECLARATION
-from gateway.server.connection import SERVER_NAME
+from gateway.server.connection import SERVER_NAME, Connection
 from gateway.server.disconnect_probe import DisconnectProbe
 from gateway.server.keepalive import SlowBody
 from gateway.server.small_answer import SmallAnswer
 from gateway.upstream.caller import CallerGone
-from gateway.upstream.shortage import is_out_of_memory, out_of_memory
+from gateway.upstream.shortage import shortage_behind, shortage_error
 
 CLIENT_GONE = "ClientDisconnected"
 _UNWATCHED_BYTES = 64 * 1024
@@ -30,34 +29,30 @@ class Responder:
     """It is also the request's `Caller`, since it knows how far the answer has got."""
 
     __slots__ = (
-        "_memory",
-        "_probe",
+        "_connection",
         "_request",
         "_settings",
         "_status_due",
         "_trace",
         "closes_connection",
         "cors",
+        "probe",
     )
 
     def __init__(
-        self,
-        request: web.BaseRequest,
-        trace: logs.Trace,
-        settings: CompleteSettings,
-        memory: Allowance,
+        self, request: web.BaseRequest, trace: logs.Trace, settings: CompleteSettings
     ) -> None:
-        self._memory = memory
+        self._connection = cast(Connection, request.protocol)
         self._request = request
         self._trace = trace
         self._settings = settings
-        self._probe = DisconnectProbe(request)
+        self.probe = DisconnectProbe(request)
         self._status_due = math.inf
         self.closes_connection = False
         self.cors: dict[str, str] | None = None  # headers for whatever answer is sent
 
     async def is_waiting(self) -> bool:
-        return not self._trace.told_to_retry and await self._probe.is_waiting()
+        return not self._trace.told_to_retry and await self.probe.is_waiting()
 
     def seconds_to_status(self) -> float:
         seconds = self._status_due - clock.now()
@@ -87,7 +82,7 @@ class Responder:
         if isinstance(raised, S3Error):
             error = raised
         elif isinstance(raised, MemoryError):
-            error = out_of_memory()
+            error = shortage_error("memory")
         else:
             logs.unexpected(raised)
             error = S3Error("InternalError")
@@ -111,8 +106,8 @@ class Responder:
             transport.abort()
         if not isinstance(raised, ConnectionError):
             self._record(raised)
-        elif is_out_of_memory(raised):
-            self._record(out_of_memory())
+        elif shortage := shortage_behind(raised):
+            self._record(shortage_error(shortage))
         elif self._request.method == "GET":  # a write is counted by what came of it
             self._trace.code = CLIENT_GONE
 
@@ -143,12 +138,13 @@ class Responder:
         self, status: int, headers: dict[str, str], body: bytes, *, closes_connection: bool
     ) -> web.StreamResponse:
         """Sent from here, so that a client that does not read keeps its place in the limits."""
-        # A write has happened by now, so its answer goes out even above the limit.
-        claim = self._memory.reserve if self._request.method == "GET" else self._memory.hold
-        try:
-            claim(2 * len(body))
-        except S3Error as error:
-            return await self.send(self.failure(error))
+        if memory := self._connection.account.memory:
+            # A write has happened by now, so its answer goes out even above the limit.
+            claim = memory.reserve if memory.is_read else memory.hold
+            try:
+                claim("reply", 2 * len(body))
+            except S3Error as error:
+                return await self.send(self.failure(error))
         response = web.Response(status=status, headers=self._headers(status, headers), body=body)
         if self._request.method != "HEAD":
             self._count(body)
@@ -189,6 +185,7 @@ class Responder:
                 self._count(data)
                 await writer.write(memoryview(data), drain=False)  # a view: no copy if cut short
                 del data  # the transport has its own copy of what a slow client has yet to take
+                self._connection.fit_send_buffer()
                 await writer.drain()
                 data = await download.read()
         except Exception as error:

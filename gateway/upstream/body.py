@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 
+from gateway.admission.memory import current_allowance
 from gateway.dialects.faults import Fault, fault_error
 from gateway.s3.model import Buffer
 from gateway.transports import StallGuard
@@ -82,7 +83,7 @@ class StreamedBody:
     async def write(self, head: bytes, connection: Connection, silence_seconds: float) -> None:
         transport, guard, outflow = connection.transport, self._guard, self._outflow
         assert guard and outflow
-        chunk = self._first
+        chunk, memory = self._first, current_allowance.get()
         try:
             while chunk is not None:
                 if self._last_look and len(chunk) >= self._unsent:
@@ -95,6 +96,8 @@ class StreamedBody:
                 else:
                     self._first = None
                     transport.writelines((head, chunk))
+                if memory:
+                    memory.fit_send_buffer(transport)
                 if connection.is_writing_paused:
                     guard.start()
                     await connection.drain()

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import cast
 
+from gateway.transports import abort_and_discard
 from gateway.upstream.response import Response
 
 IDLE_SECONDS = 15
@@ -54,7 +55,7 @@ class Connection(asyncio.Protocol):
             self.expect_within(self._idle_seconds)
             self._on_idle(self)
         else:
-            transport.abort()  # closing would wait for unsent bytes
+            abort_and_discard(transport)  # closing would wait for unsent bytes
 
     def expect_within(self, seconds: float | None) -> None:
         """Breaks the connection off after that time, unless this is called again."""
@@ -101,7 +102,7 @@ class Connection(asyncio.Protocol):
     def break_off(self, cause: BaseException) -> None:
         if self._response:
             self._response.fail(cause)
-        self.transport.abort()
+        abort_and_discard(self.transport)
 
     def _set_timer(self, when: float | None) -> None:
         if self._timer:

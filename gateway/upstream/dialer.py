@@ -14,10 +14,11 @@ from gateway import tls
 from gateway.config.schema import BackendSettings
 from gateway.config.values import Address
 from gateway.dialects.faults import Fault, VendorError, fault_error
+from gateway.transports import limit_unsent_bytes
 from gateway.upstream.attach import attach
 from gateway.upstream.connection import Connection
 from gateway.upstream.proxies import ProxyChoice
-from gateway.upstream.shortage import is_out_of_memory, out_of_memory
+from gateway.upstream.shortage import shortage_behind, shortage_error
 from gateway.upstream.tunnel import ProxyError, open_tunnel
 
 _REMEMBER_SECONDS = 10
@@ -59,13 +60,14 @@ class Dialer:
             context = self._trust or _system_trust()
             name = (URL(f"//{host}").raw_host or "").rstrip(".")
         opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        limit_unsent_bytes(opened)
         return await attach(opened, make, context, name)
 
     async def _tunnel(self, proxy: URL, target: Address) -> socket.socket:
         try:
             opened = await self._socket(Address(proxy.raw_host or "", proxy.port or 0))
         except (OSError, UnicodeError) as error:
-            if is_out_of_memory(error):
+            if shortage_behind(error):
                 raise
             raise ProxyError(proxy, f"cannot be reached ({type(error).__name__})") from None
         try:
@@ -100,8 +102,8 @@ class Dialer:
 
 
 def _as_fault(error: Exception) -> VendorError:
-    if is_out_of_memory(error):
-        return out_of_memory()
+    if shortage := shortage_behind(error):
+        return shortage_error(shortage)
     if isinstance(error, ssl.SSLCertVerificationError):
         return fault_error(Fault.TLS, getattr(error, "verify_message", "a bad certificate"))
     if isinstance(error, ssl.SSLError) and not isinstance(error, _HUNG_UP):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from gateway.admission.memory import current_allowance
 from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.dialects.header_map import content_range
 from gateway.dialects.wire import Reply
@@ -20,6 +21,11 @@ class Download:
         self._position, self._end = self.span
         self._response = response
         self._on_error = on_error
+        self._memory = memory = current_allowance.get()
+        if memory:
+            if memory.is_read:  # its bytes are arriving already
+                memory.reserve_download(self.span.size)
+            response.fit_receive_buffer(memory, self.span.size)
 
     def narrow(self, span: Span) -> None:
         """For a vendor that sent more than was asked."""
@@ -40,6 +46,8 @@ class Download:
                 self._on_error("GetObject", error)
                 raise
             offset, self._position = self._position, self._position + len(data)
+            if self._memory:
+                self._response.fit_receive_buffer(self._memory, self._end - self._position)
             if data := data[max(start - offset, 0) : stop - offset]:
                 return data
         return b""

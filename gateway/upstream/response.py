@@ -6,10 +6,11 @@ from typing import Protocol
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
+from gateway.admission.memory import Allowance, current_allowance
 from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.s3.limits import KIB, MIB
 from gateway.text import whole_number
-from gateway.upstream.shortage import is_out_of_memory, out_of_memory
+from gateway.upstream.shortage import shortage_behind, shortage_error
 
 MAX_REPLY_BYTES = 32 * MIB
 _MAX_HEAD_BYTES = 1 * MIB
@@ -102,12 +103,19 @@ class Response:
     async def read_all(self) -> bytes:
         if self.has_ended and len(self._pieces) < 2:
             return self._pieces.pop() if self._pieces else b""
-        body = bytearray()
+        body, memory = bytearray(), current_allowance.get()
         while data := await self.read():
             body += data
+            if memory and memory.is_read:
+                memory.reserve_document("reply", len(body))
+                self.fit_receive_buffer(memory, MAX_REPLY_BYTES)
             if len(body) > MAX_REPLY_BYTES:
                 raise bad_reply("the reply is too large")
         return bytes(body)
+
+    def fit_receive_buffer(self, memory: Allowance, most: int) -> None:
+        if self._line and not self.has_ended:
+            memory.fit_receive_buffer(self._line.transport, most)
 
     def release(self) -> None:
         if line := self._line:
@@ -232,7 +240,7 @@ class Response:
 
 
 def _as_fault(error: BaseException) -> VendorError:
-    if is_out_of_memory(error):
-        return out_of_memory()
+    if shortage := shortage_behind(error):
+        return shortage_error(shortage)
     cause = type(error).__name__  # a message could quote the reply
     return fault_error(Fault.TIMEOUT if isinstance(error, TimeoutError) else Fault.CUT, cause)

@@ -11,7 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import IO, Self, TypeVar
 
-from gateway import logs
+from gateway import logs, metrics
+from gateway.admission.memory import Allowance
+from gateway.admission.shares import SharedLimit
 from gateway.s3.checksums import Digests
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB
@@ -26,26 +28,23 @@ _OUT_OF_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EMFILE, errno.ENF
 _THREADS = ThreadPoolExecutor(max_workers=4, thread_name_prefix="spool")
 
 
-class SpoolSpace:
-    """How many bytes all spools of this process have on disk."""
-
-    def __init__(self) -> None:
-        self.used = 0
-
-
 class NoRoom(S3Error):
     def __init__(self) -> None:
         super().__init__("SlowDown", "The gateway has no room left to hold this upload.")
 
 
 class Spool:
-    """Unless it is `in_memory`, all but a small body goes to a temporary file that has no name."""
+    """All but a small body goes to a temporary file that has no name.
 
-    def __init__(self, space: SpoolSpace, limit: int) -> None:
+    But one whose final size is known stays in memory while that is plentiful, or the disk is full.
+    """
+
+    def __init__(self, space: SharedLimit, memory: Allowance, final_size: int | None) -> None:
         self.size = 0
-        self.limit = limit
-        self.in_memory = False  # may be set before the first byte
+        self.most = space.most_for_one_request
         self._space = space
+        self._memory = memory
+        self._final_size = final_size
         self._blocks: deque[Buffer] = deque()
         self._end = bytearray()  # small pieces gather here, since each object has a cost of its own
         self._on_disk = 0
@@ -60,10 +59,7 @@ class Spool:
             if self._on_disk:  # freeing gigabytes takes the kernel a while
                 await asyncio.shield(_aside(self._file.close))
         finally:
-            self._space.used -= self._on_disk
-
-    def has_room_for(self, size: int) -> bool:
-        return self._space.used + size <= self.limit
+            self._space.add(self._memory.tenant, -self._on_disk)
 
     async def add(self, data: Buffer) -> None:
         self.size += len(data)
@@ -73,10 +69,11 @@ class Spool:
                 return
             data = bytes(self._end)
             self._end.clear()
-        if self.in_memory:
-            self._blocks.append(data)
-        else:
-            await self._write(data)
+        self._blocks.append(data)
+        if self._on_disk or not self._stays_in_memory():
+            while self._blocks:
+                await self._write(self._blocks.popleft())
+            self._memory.hold("body", 0)
 
     async def chunks(self, digests: Digests) -> AsyncIterator[Buffer]:
         """The body, once. Raises, in place of ending, if the disk gave back other bytes."""
@@ -92,11 +89,24 @@ class Spool:
             digests.update(self._blocks[0])
             yield self._blocks.popleft()
 
+    def _stays_in_memory(self) -> bool:
+        if self._final_size is None:
+            return False
+        if not self._memory.can_spare("body", self.size):
+            if self._has_room_for(self._final_size):
+                return False
+            self._memory.reserve("body", self.size)
+        return True
+
+    def _has_room_for(self, more: int) -> bool:
+        return self._space.allows(self._memory.tenant, more, self._on_disk)
+
     async def _write(self, data: Buffer) -> None:
-        if not self.has_room_for(len(data)):
+        if not self._has_room_for(len(data)):
+            metrics.requests_shed("spool").inc()
             logs.warning("spool_full", cause="limits.spool_mb")
             raise NoRoom
-        self._space.used += len(data)
+        self._space.add(self._memory.tenant, len(data))
         self._on_disk += len(data)
         await _aside(lambda: self._file.write(data))
 

@@ -62,8 +62,8 @@ class _Replica:
         self.process.context.run(self._serve)
 
     def _serve(self):
-        live = LiveSettings(self._settings, is_first_worker=True)
-        self.server = S3Server(live.front.handle, lambda: self._settings.limits)
+        front = LiveSettings(self._settings, is_first_worker=True).front
+        self.server = S3Server(front.handle, lambda: self._settings.limits, front.admission)
 
 
 class _Simulation:

@@ -1,0 +1,123 @@
+"""What one client connection is charged, from its opening through each of its requests.
+
+While it serves an admitted request, that request's allowance covers it. At other times it is idle,
+and may be evicted. Bytes that no admitted request answers for are *unclaimed*: an unfinished head,
+a refused body, pipelined requests.
+"""
+
+import asyncio
+import math
+import socket
+from collections.abc import Callable
+
+from gateway import clock
+from gateway.admission.memory import Allowance, Tenant
+from gateway.admission.policy import Admission
+from gateway.s3.limits import HEADER_COUNT, KIB, MIB, PUT_BYTES
+from gateway.transports import RECEIVE_BUFFER_BYTES, cap_buffer, receive_buffer_size
+
+# The sizes are measured ones.
+_PLAIN_BYTES = 16 * KIB
+_TLS_BYTES = 128 * KIB
+_GROWN_TLS_BYTES = 1 * MIB
+# A byte is held as read and as parsed, and more like it may wait in the socket.
+_FACTOR = 6
+_LINE_BYTES = 256  # the objects for one header
+# Reading stops at these: a body's buffers are full, or those of two pipelined requests.
+_BODY_BYTES = 256 * KIB
+_PIPELINE_BYTES = 1 * MIB
+# A capped socket stays slow, so its client is asked to open another once the rush may be over.
+_CAPPED_SECONDS = 60
+
+
+class Account:
+    __slots__ = (
+        "_admission",
+        "_is_secure",
+        "_retires_at",
+        "_seat",
+        "_unclaimed",
+        "awaits_verdict",
+        "memory",
+    )
+
+    def __init__(self, admission: Admission, evict: Callable[[], None], *, is_secure: bool) -> None:
+        self.memory: Allowance | None = None  # of an admitted request, until its answer has left
+        # A request has just arrived. If it were charged, a burst of good ones would be evicted.
+        self.awaits_verdict = False
+        self._admission = admission
+        self._is_secure = is_secure
+        self._retires_at = math.inf
+        self._unclaimed = 0
+        self._seat = admission.connections.open(_TLS_BYTES if is_secure else _PLAIN_BYTES, evict)
+
+    @property
+    def is_open(self) -> bool:
+        return self._seat.is_open
+
+    @property
+    def should_retire(self) -> bool:
+        return clock.now() > self._retires_at
+
+    def close(self) -> None:
+        self._admission.connections.close(self._seat)
+
+    def note_unclaimed(self, data: bytes, wire: asyncio.Transport, *, has_head: bool) -> None:
+        if has_head:
+            self._unclaimed = min(self._unclaimed + _head_cost(data), _PIPELINE_BYTES)
+        else:
+            self._unclaimed = max(self._unclaimed, self._with_body(len(data)))
+        if not self.awaits_verdict:
+            self.charge_unclaimed()
+            if self._unclaimed >= _BODY_BYTES and receive_buffer_size(wire) > RECEIVE_BUFFER_BYTES:
+                cap_buffer(wire, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+                self.note_capped_buffer()
+
+    def charge_unclaimed(self) -> None:
+        """Also to be called for a request that goes on without being admitted."""
+        self.awaits_verdict = False
+        unclaimed = self._unclaimed
+        if unclaimed and self.memory and self.memory.can_spare("pipeline", unclaimed):
+            unclaimed = 0  # so that a request under way is not evicted
+        if unclaimed != self._seat.unclaimed:
+            self._admission.connections.charge(self._seat, unclaimed)
+
+    def forgive_all_but(self, next_head: bytes) -> None:
+        self._unclaimed = min(_head_cost(next_head), _PIPELINE_BYTES) if next_head else 0
+        self.charge_unclaimed()
+
+    def note_capped_buffer(self) -> None:
+        self._retires_at = min(self._retires_at, clock.now() + _CAPPED_SECONDS)
+
+    def admit(
+        self, tenant: Tenant, clients_limit: int | None, missing: int, *, is_read: bool
+    ) -> Allowance:
+        """`missing` bytes of the body are yet to come. Raises SlowDown."""
+        connections, received = self._admission.connections, self._with_body(missing)
+        try:
+            self.memory = self._admission.admit(tenant, clients_limit, received, is_read=is_read)
+        finally:
+            connections.serve(self._seat, tenant[0])
+            if not self.memory:  # it has signed all the same
+                connections.rest(self._seat, self._seat.size)
+        return self.memory
+
+    def finish(self, moved: int, *, has_unread_body: bool) -> None:
+        """After each request, of which `moved` bytes have come and gone."""
+        if memory := self.memory:
+            self.memory, size = None, self._seat.size
+            self._admission.finish(memory)
+            if self._is_secure:  # TLS keeps the buffers that it has enlarged
+                size = max(size, min(_TLS_BYTES + 2 * moved, _GROWN_TLS_BYTES))
+            self._admission.connections.rest(self._seat, size)
+        if has_unread_body:  # it is read on, and discarded
+            self._unclaimed = max(self._unclaimed, self._with_body(PUT_BYTES))
+        if self._unclaimed:
+            self.charge_unclaimed()
+
+    def _with_body(self, size: int) -> int:
+        return min(self._unclaimed + _FACTOR * size, _BODY_BYTES)
+
+
+def _head_cost(data: bytes) -> int:
+    return _FACTOR * len(data) + _LINE_BYTES * min(data.count(b"\n"), HEADER_COUNT)

@@ -1,0 +1,170 @@
+"""What one request is charged for memory, in the process and in the kernel's socket buffers."""
+
+import asyncio
+import gc
+import socket
+import termios
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Literal
+
+from gateway import metrics
+from gateway.admission.shares import SharedLimit, shed
+from gateway.s3.limits import KIB, MIB
+from gateway.transports import (
+    RECEIVE_BUFFER_BYTES,
+    SEND_QUEUE_BYTES,
+    bytes_in_kernel,
+    cap_buffer,
+    receive_buffer_size,
+)
+
+# The sizes were measured with TLS on both sides, and a receiver that has stalled.
+REQUEST_BYTES = 96 * KIB  # its objects, and its connection to the vendor
+_DOWNLOAD_BYTES = 2 * MIB - REQUEST_BYTES
+_UPLOAD_BYTES = 768 * KIB
+_LARGE_READS_BYTES = 3 * MIB  # more, for an upload that is read in large portions
+_COPY_BYTES = _DOWNLOAD_BYTES + _UPLOAD_BYTES
+FIRST_SHARE_BYTES = 3 * MIB  # enough for any one transfer
+# A document, its copy, and the values and the new document that are made of it.
+_DOCUMENT_FACTOR = 4
+# Requests up to this size have a share of their own, so that a client's transfers cannot starve
+# its small requests.
+_SMALL_BYTES = 512 * KIB
+_GAUGE_STEP_BYTES = 512 * KIB
+
+Tenant = tuple[str, str]  # an access key, and a backend's name, which is empty for ListBuckets
+Use = Literal[
+    "request",
+    "upload",
+    "large reads",
+    "download",
+    "body",
+    "reply",
+    "receiving",
+    "sending",
+    "pipeline",
+]
+
+
+class Memory(SharedLimit):
+    __slots__ = ("_left_by_failures", "_shown", "on_change")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._left_by_failures = self._shown = 0
+        self.on_change: Callable[[], None] = lambda: None
+
+    def show(self) -> None:
+        """In steps, so that a small request does not pay for it."""
+        change = self.used - self._shown
+        if abs(change) > _GAUGE_STEP_BYTES or (change and not self.used):
+            self._shown = self.used
+            metrics.memory_reserved.inc(change)
+            self.on_change()
+
+    def note_failure(self, size: int) -> None:
+        """An exception ties a request's buffers into cycles, and Python collects those by count."""
+        self._left_by_failures += size
+        if self._left_by_failures > self.limit // 10:
+            self._left_by_failures = 0
+            asyncio.get_running_loop().call_soon(gc.collect)
+
+
+class Allowance:
+    """One request's memory, by use. Whatever is called `reserve` raises SlowDown at the limit."""
+
+    __slots__ = ("_holder", "_memory", "_uses", "has_ended", "is_read", "tenant", "total")
+
+    def __init__(self, memory: Memory, tenant: Tenant, *, is_read: bool) -> None:
+        self.is_read = is_read  # a read can be refused at any time, and a write only at its start
+        self.has_ended = False  # a task that it has started may go on
+        self.total = 0
+        self._memory = memory
+        self.tenant = tenant
+        self._holder = tenant, "small"
+        self._uses: dict[Use, int] = {}
+
+    def reserve_upload(self, received: int) -> None:
+        self.reserve("upload", min(4 * received, _UPLOAD_BYTES))
+
+    def can_spare_large_reads(self, size: int) -> bool:
+        return self.can_spare("large reads", min(2 * size, _LARGE_READS_BYTES))
+
+    def reserve_download(self, size: int) -> None:
+        self.reserve("download", min(2 * size, _DOWNLOAD_BYTES))
+
+    def reserve_copy(self, size: int) -> None:
+        self.reserve("download", min(2 * size, _COPY_BYTES))
+
+    def reserve_document(self, use: Use, received: int) -> None:
+        self.reserve(use, received * _DOCUMENT_FACTOR)
+
+    def fit_receive_buffer(self, transport: asyncio.BaseTransport, most: int) -> bool:
+        """The kernel enlarges it for a fast sender. False if it had to be capped instead."""
+        allowed = RECEIVE_BUFFER_BYTES + self._uses.get("receiving", 0)
+        size = min(receive_buffer_size(transport), most)
+        if size <= allowed or self.can_spare("receiving", size - RECEIVE_BUFFER_BYTES):
+            return True
+        cap_buffer(transport, socket.SO_RCVBUF, allowed)
+        return False
+
+    def fit_send_buffer(self, transport: asyncio.BaseTransport) -> bool:
+        """It fills with what a distant receiver has yet to acknowledge. False as above."""
+        allowed = SEND_QUEUE_BYTES + self._uses.get("sending", 0)
+        size = bytes_in_kernel(transport, termios.TIOCOUTQ)
+        if size <= allowed or self.can_spare("sending", size - SEND_QUEUE_BYTES):
+            return True
+        cap_buffer(transport, socket.SO_SNDBUF, allowed)
+        return False
+
+    def reserve(self, use: Use, size: int) -> None:
+        more = size - self._uses.get(use, 0)
+        if more > 0 and not self.has_ended:
+            self._classify(self.total + more)
+            if not self._memory.allows(self._holder, more, self.total):
+                self._classify(self.total)
+                raise shed("memory")
+            self._add(use, more)
+
+    def can_spare(self, use: Use, size: int) -> bool:
+        """Takes that much if it is plentiful."""
+        more = size - self._uses.get(use, 0)
+        if more <= 0:
+            return True
+        if self.has_ended or not self._memory.can_spare((self.tenant, "large"), more):
+            return False
+        self.hold(use, size)
+        return True
+
+    def hold(self, use: Use, size: int) -> None:
+        """For memory that is in use already, or no longer."""
+        if not self.has_ended:
+            more = size - self._uses.get(use, 0)
+            self._classify(self.total + more)
+            self._add(use, more)
+
+    def note_failure(self) -> None:
+        if self.total > _SMALL_BYTES:
+            self._memory.note_failure(self.total)
+
+    def end(self) -> None:
+        self.has_ended = True
+        self._add("request", -self.total)
+
+    def _classify(self, total: int) -> None:
+        kind = "large" if total > _SMALL_BYTES else "small"
+        if kind != self._holder[1]:
+            self._memory.add(self._holder, -self.total)
+            self._holder = self.tenant, kind
+            self._memory.add(self._holder, self.total)
+
+    def _add(self, use: Use, more: int) -> None:
+        self._uses[use] = self._uses.get(use, 0) + more
+        self.total += more
+        self._memory.add(self._holder, more)
+        self._memory.show()
+
+
+# None for the gateway's own work, such as the sweep.
+current_allowance: ContextVar[Allowance | None] = ContextVar("allowance", default=None)

@@ -1,0 +1,88 @@
+"""Admitting a signed request, and setting the limits that it is admitted by."""
+
+import resource
+from collections import Counter, defaultdict
+
+from gateway import metrics
+from gateway.admission.connections import Connections
+from gateway.admission.memory import FIRST_SHARE_BYTES, REQUEST_BYTES, Allowance, Memory, Tenant
+from gateway.admission.shares import SharedLimit, shed
+from gateway.config.schema import LimitSettings, Settings
+
+_OWN_FILES = 64  # listeners, logs, the lock store, and what is open for a moment
+_FIRST_SPOOL_BYTES = 64 * 10**6
+
+
+class Admission:
+    """It counts by name, so that its counts outlast a reload."""
+
+    def __init__(self) -> None:
+        self.memory = Memory()
+        self.spool = SharedLimit()
+        self.connections = Connections(self.memory)
+        self._busy_connections = SharedLimit()
+        self._by_backend: defaultdict[str, SharedLimit] = defaultdict(SharedLimit)
+        self._by_client: Counter[str] = Counter()
+
+    def configure(self, settings: Settings) -> None:
+        limits, clients = settings.limits, len(settings.clients)
+        tenants = clients * len(settings.backends)
+        # Each backend has its own limit, so that a stalled one cannot starve the rest.
+        for name in ("", *settings.backends):
+            self._by_backend[name].configure(limits.max_requests, first_share=1, rivals=clients - 1)
+        # A tenant's small and large requests are two holders.
+        memory = limits.memory_mb * 10**6
+        self.memory.configure(memory, first_share=FIRST_SHARE_BYTES, rivals=2 * tenants - 1)
+        spool = settings.spool_bytes_of_a_worker
+        first_share = min(_FIRST_SPOOL_BYTES, spool // 16)
+        self.spool.configure(spool, first_share=first_share, rivals=tenants - 1)
+        # Some connections are never busy, so that a new client can be heard.
+        connections = self.connections.limit = _most_connections(limits)
+        busy = max(connections * 7 // 8, 1)
+        self._busy_connections.configure(busy, first_share=1, rivals=tenants - 1)
+        metrics.memory_limit.set(memory)
+        metrics.connections_limit.set(connections)
+
+    def admit(
+        self, tenant: Tenant, clients_limit: int | None, received: int, *, is_read: bool
+    ) -> Allowance:
+        """Raises SlowDown, or else must be released. `received` is memory for what it has sent."""
+        client, backend = tenant
+        requests = self._by_backend[backend]
+        if clients_limit and self._by_client[client] >= clients_limit:
+            raise shed("client")
+        if not requests.allows(client, 1):
+            raise shed("backend")
+        if not self._busy_connections.allows(tenant, 1):
+            raise shed("connections")
+        allowance = Allowance(self.memory, tenant, is_read=is_read)
+        allowance.reserve("request", REQUEST_BYTES + received)
+        requests.add(client, 1)
+        self._busy_connections.add(tenant, 1)
+        self._by_client[client] += 1
+        if backend:
+            metrics.in_flight(backend).inc()
+        return allowance
+
+    def release(self, tenant: Tenant) -> None:
+        client, backend = tenant
+        self._by_backend[backend].add(client, -1)
+        self._by_client[client] -= 1
+        if backend:
+            metrics.in_flight(backend).dec()
+
+    def finish(self, allowance: Allowance) -> None:
+        """After `release`, once the answer's last byte has left."""
+        self._busy_connections.add(allowance.tenant, -1)
+        allowance.end()
+
+
+def _most_connections(limits: LimitSettings) -> int:
+    wanted = limits.max_connections
+    if "max_connections" not in limits.model_fields_set:
+        wanted = max(wanted, 4 * limits.max_requests)
+    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if files == resource.RLIM_INFINITY:
+        return wanted
+    # Each may need a second one, to the vendor.
+    return max(min(wanted, (files - _OWN_FILES) // 2), 2)
