@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gateway.names import has_dot_segment
 from gateway.s3 import limits
 from gateway.s3.dates import parse_date
 from gateway.s3.errors import S3Error
@@ -33,6 +34,12 @@ class Condition(NamedTuple):
             return all(each.strip().startswith(self.value) for each in given.split(","))
         return given.startswith(self.value)
 
+    def is_escaped_by(self, key: str) -> bool:
+        """By a . or .. segment that the signer did not write."""
+        if (self.operator, self.name) != ("starts-with", "key") or not self.value:
+            return False
+        return has_dot_segment(key[max(map(self.value.rfind, "/\\")) + 1 :])
+
 
 @dataclass(slots=True)
 class Policy:
@@ -52,6 +59,8 @@ class Policy:
             if not each.holds(fields.get(each.name)):
                 shown = json.dumps([each.operator, f"${each.name}", each.value], ensure_ascii=False)
                 raise _denied(f"Policy Condition failed: {shown}")
+            if each.is_escaped_by(fields.get("key", "")):
+                raise _denied("Where a prefix is signed, a key may have no . or .. segment.")
         covered = {*_NEED_NO_CONDITION, *(each.name for each in self.conditions)}
         extra = [name for name in fields.keys() - covered if not name.startswith(_IGNORED_PREFIX)]
         if extra:

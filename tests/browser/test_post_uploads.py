@@ -106,6 +106,8 @@ def test_a_condition_on_the_write_is_kept(s3, raw, bucket):
     fields, only_new = allowing(bucket, KEY), {"If-None-Match": "*"}
     assert post(raw, bucket, fields, b"first", only_new).status == 204
     assert post(raw, bucket, fields, b"second", only_new).status == 412
+    enforced = only_new | KEY | signed([{"bucket": bucket}, KEY, only_new])
+    assert post(raw, bucket, enforced, b"third", {"If-None-Match": "other"}).status == 412
     assert stored(s3, bucket) == b"first"
 
 
@@ -301,6 +303,26 @@ def test_a_form_cut_short_never_becomes_an_object(stack, raw, bucket, size):
         with begin(gateway.raw, bucket, body, sent) as connection:
             assert read_answer(connection).outcome == (400, "RequestTimeout")
     assert stack.proxy.seen == []
+
+
+@once
+def test_a_key_cannot_climb_out_of_a_signed_prefix(s3, raw, bucket):
+    def outcome(key, prefix="up/", filename="a", name="$key"):
+        fields = {"key": key} | signed([{"bucket": bucket}, ["starts-with", name, prefix]])
+        return post(raw, bucket, fields, filename=filename).outcome
+
+    refused = [
+        *map(outcome, ("up/../theirs/a", "up/a/../../b", "up/./a", "up/..", "up/a\\..\\..\\b")),
+        outcome("up/../theirs/a", "up"),
+        outcome("up/../theirs/a", "up/."),
+        outcome("up/../theirs/a", name="$Key"),
+        outcome("up/${filename}/theirs/a", filename=".."),
+    ]
+    assert refused == [DENIED] * len(refused)
+    assert keys(s3, bucket) == []
+    assert outcome("up/..a/.b/c..") == outcome("up/.hidden", "up/.") == (204, None)
+    # Nothing is confined in the first, and the signer wrote the dot in the second.
+    assert outcome("a/./b", "") == outcome("up/./a", "up/./") == (204, None)
 
 
 @once
