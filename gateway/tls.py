@@ -16,7 +16,7 @@ def upstream_context(ca_file: Path) -> ssl.SSLContext:
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:
-        raise SettingError(f"cannot load {ca_file}: {_cause(error)}", "ca_file") from None
+        raise SettingError(f"cannot load ca_file: {_cause(error)}", "ca_file") from None
 
 
 def listener_context(settings: TlsSettings) -> ssl.SSLContext:

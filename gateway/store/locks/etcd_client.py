@@ -53,11 +53,11 @@ def read_password(settings: EtcdSettings) -> str:
     try:
         password = decode_text(path.read_bytes()).strip()
     except OSError as error:
-        raise SettingError(f"cannot read {path}: {error.strerror}", "password_file") from None
+        raise SettingError(f"cannot read the file: {error.strerror}", "password_file") from None
     except UnicodeError:
-        raise SettingError(f"{path} is not text", "password_file") from None
+        raise SettingError("the file is not text", "password_file") from None
     if not password:
-        raise SettingError(f"{path} is empty", "password_file")
+        raise SettingError("the file is empty", "password_file")
     return password
 
 
