@@ -37,12 +37,15 @@ def _read(settings: AccessKeySettings, name: str) -> str:
 
 
 def read_secret_file(path: Path, setting: str) -> str:
+    """Its errors never quote `path`, which may be the secret itself under the wrong setting."""
+    file = f"the file that {setting} names"
     try:
-        return _one_line(decode_text(path.read_bytes()), f"{path} ", setting)
+        text = decode_text(path.read_bytes())
     except OSError as error:
-        raise SettingError(f"cannot read {path}: {error.strerror}", setting) from None
+        raise SettingError(f"cannot read {file}: {error.strerror}", setting) from None
     except UnicodeError:
-        raise SettingError(f"{path} is not UTF-8 or UTF-16 text", setting) from None
+        raise SettingError(f"{file} is not UTF-8 or UTF-16 text", setting) from None
+    return _one_line(text, f"{file} ", setting)
 
 
 def _one_line(text: str, subject: str, setting: str) -> str:
@@ -69,6 +72,8 @@ class RotatingCredentials:
             except SettingError as error:
                 # A file is briefly missing or empty while it is replaced.
                 if not self._failing:
-                    logs.warning("key_file_unreadable", cause=str(error), action="keeping the last")
+                    # It has been read before, so it is a path and no secret.
+                    cause = f"{getattr(self._settings, str(error.path[0]))}: {error}"
+                    logs.warning("key_file_unreadable", cause=cause, action="keeping the last")
                 self._failing = True
         return self._credentials

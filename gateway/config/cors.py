@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from gateway.config.values import Lower, Section, matching
 
-_ORIGIN = r"(?!.*\*.*\*)(\*|null|([a-z0-9+.*-]+://)?[a-z0-9._:*\[\]-]+)"
+_ORIGIN = r"(?!.*\*.*\*)(\*|null|([a-z0-9+.*-]+://)?[a-z0-9._:*\[\]-]+(?<!:))"
 _HEADER = r"[A-Za-z0-9!#$%&'+.^_`|~-]"
 
 

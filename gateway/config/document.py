@@ -7,7 +7,7 @@ from pathlib import Path
 
 import yaml
 
-from gateway.config import placeholders, syntax
+from gateway.config import grants, placeholders, syntax
 from gateway.text import decode_text, marked_encoding
 
 Place = tuple[str | int, ...]
@@ -16,6 +16,8 @@ Entries = dict[str, tuple[int, yaml.Node]]  # by name: the line and the value
 
 _VARIABLE = re.compile(r"\$\$\{|\$\{([^}]*)(\}?)")
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_WILDCARD = re.compile(r"[*?]")
+_WITH_PREFIX = re.compile(r"[\w.*?-]*/.*", re.DOTALL)
 _MAX_DEPTH = 8
 _MAX_ENTRIES = 400_000
 _MERGE = "<<"
@@ -106,7 +108,16 @@ class Document:
             return self._convert_mapping(node, place)
         if node.tag != _STANDARD_TAG + "str":
             self._check_is_meant(node, place)
-        return self._text_of(node, place)
+        text = self._text_of(node, place)
+        self._check_is_filled(node, text, place)
+        return text
+
+    def _check_is_filled(self, node: yaml.Node, text: str, place: Place) -> None:
+        for match in _VARIABLE.finditer(node.value):
+            if match[1] and not os.environ[match[1]].strip():
+                before = self._expanded(node.value[: match.start()], place)
+                if harm := _harm_of_a_gap(place, text, before):
+                    raise self.error(place, f"the environment variable {match[1]} is empty, {harm}")
 
     def _check_is_meant(self, node: yaml.Node, place: Place) -> None:
         is_secret = placeholders.is_secret_setting(place[-1])
@@ -128,7 +139,16 @@ class Document:
             if value_node.value == "" and _is_plain(value_node) and value_node.tag[0] != "!":
                 raise self.error(entry, "has no value; give one or remove the line")
             mapping[key] = self._convert(value_node, entry)
+        if _holds_grants(place):
+            self._check_exceptions(mapping, place)
         return mapping
+
+    def _check_exceptions(self, granted: dict[str, Value], place: Place) -> None:
+        access = {scope: str(value).strip().lower() for scope, value in granted.items()}
+        if "write" in access.values():
+            for scope in granted:
+                if access[scope] == "read" and (doubt := grants.doubt_about_exception(scope)):
+                    raise self.error((*place, scope), doubt)
 
     def _entries(self, node: yaml.Node, place: Place, depth: int = 0) -> Entries:
         """A mapping's own entries, and then those that `<<` brings and it does not have."""
@@ -140,6 +160,16 @@ class Document:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise self.error(place, "has a name that is not plain text")
             key, line = self._text_of(key_node, place), key_node.start_mark.line + 1
+            if key_node.tag == _STANDARD_TAG + "str":
+                key = placeholders.Verbatim(key)
+            if _is_stray_word(key_node, value_node) and not _holds_grants(place):
+                self._lines[place] = line
+                raise self.error(
+                    place, "has a word with no value; quote a value that holds a comma"
+                )
+            if "${" in key_node.value:
+                self._lines[(*place, key)] = line
+                self._check_is_filled(key_node, key, (*place, key))
             if key in entries:
                 self._lines[(*place, key)] = line
                 raise self.error((*place, key), f"is given twice, first on line {entries[key][0]}")
@@ -158,7 +188,10 @@ class Document:
     def _text_of(self, node: yaml.Node, place: Place) -> str:
         if self._in_code_page and _UNDECODED in node.value:  # after a # that starts no comment
             raise ConfigError(f"{self.path}:{node.start_mark.line + 1}: {_NOT_UNICODE}")
-        return _VARIABLE.sub(lambda match: self._expand(match, place), node.value)
+        return self._expanded(node.value, place)
+
+    def _expanded(self, written: str, place: Place) -> str:
+        return _VARIABLE.sub(lambda match: self._expand(match, place), written)
 
     def _expand(self, match: re.Match[str], place: Place) -> str:
         if match[1] is None:
@@ -166,7 +199,13 @@ class Document:
         if not match[2] or not _NAME.fullmatch(match[1]):
             raise self.error(place, "must write a variable as ${NAME}, and a plain ${ as $${")
         if match[1] not in os.environ:
-            raise self.error(place, f"the environment variable {match[1]} is not set")
+            is_secret = place and placeholders.is_secret_setting(place[-1])
+            shown = (
+                "that it names"
+                if is_secret and not placeholders.may_be_shown(match[1])
+                else match[1]
+            )
+            raise self.error(place, f"the environment variable {shown} is not set")
         return os.environ[match[1]]
 
 
@@ -174,12 +213,37 @@ def _is_plain(node: yaml.Node) -> bool:
     return isinstance(node, yaml.ScalarNode) and not node.style
 
 
+def _is_stray_word(name: yaml.Node, value: yaml.Node) -> bool:
+    """As the end of the secret in `{secret_key: ab,cd}`, which has no colon after it."""
+    if value.value != "" or not _is_plain(value):
+        return False
+    written = (name.start_mark.buffer or "")[name.start_mark.index : value.start_mark.index]
+    return bool(written) and ":" not in written
+
+
+def _holds_grants(place: Sequence[str | int]) -> bool:
+    return len(place) == 3 and (place[0], place[2]) == ("clients", "buckets")
+
+
+def _harm_of_a_gap(place: Place, text: str, before: str) -> str | None:
+    """Of an empty variable that follows `before`. Elsewhere it may be an optional suffix."""
+    is_grant = _holds_grants(place[:-1])
+    if is_grant and "/" in before:
+        return "so the grant would cover other keys"
+    if is_grant or place[0] == "cors" or place[:2] == ("locks", "buckets"):
+        is_pattern = _WILDCARD.search(text.partition("/")[0] if is_grant else text)
+        return "so the pattern would match other names" if is_pattern else None
+    return "so the secret could be guessed" if place[-1] == "secret_key" else None
+
+
 def _describe(place: Sequence[str | int]) -> str:
-    def step(name: str | int) -> str:
+    def step(depth: int, name: str | int) -> str:
         if isinstance(name, int):
             return f"[{name}]"
+        if _holds_grants(place[:depth]) and _WITH_PREFIX.fullmatch(name):
+            return f'."{repr(name)[1:-1]}"'
         # A missing space after a colon makes `secret_key:hunter2` one name.
         shown = re.match(r"[\w.*?<-]*", name)
         return "." + (shown[0] if shown else "") + ("" if shown and shown[0] == name else "...")
 
-    return "".join(map(step, place)).removeprefix(".") or "settings"
+    return "".join(step(*each) for each in enumerate(place)).removeprefix(".") or "settings"

@@ -1,5 +1,6 @@
 """From a file to checked settings, or to one line that says what is wrong."""
 
+import re
 from pathlib import Path
 from typing import cast
 
@@ -55,11 +56,11 @@ def _first_fault(document: Document, error: ValidationError) -> ConfigError:
         place += raised.path
     message = fault["msg"].replace("Input should", "must")
     cause = str(raised) if raised else _CAUSES.get(fault["type"], message)
-    name = str(place[-1]) if place else ""
+    name = str(place[-1]).partition("/")[0] if place else ""  # a key prefix may have either case
     if name != name.lower() and (fault["type"] == "extra_forbidden" or "[key]" in fault["loc"]):
         kind = "bucket names" if raised else "setting names"
         cause = f"has upper-case letters; write {kind} in lower case"
-    elif fault["type"] == "extra_forbidden" and "." in name:
+    elif fault["type"] == "extra_forbidden" and re.fullmatch(r"[a-z_]+(\.[a-z0-9_-]+)+", name):
         steps = name.split(".")
         nested = ": {".join(steps) + ": ..." + "}" * (len(steps) - 1)
         cause = f"has a dot; write nested settings as {nested}"

@@ -1,4 +1,4 @@
-"""Text that stands where a secret should, and must not become the secret itself."""
+"""Text that stands where a secret or a name should, and must not be taken for it."""
 
 import os
 import re
@@ -25,6 +25,19 @@ _LIKE_A_NAME = re.compile(
 )
 _SURELY_A_NAME = re.compile(r"[A-Z][A-Z0-9_]*_(SECRET|KEY|ID|TOKEN|PASSWORD)")
 _AS_IT_IS = "If this very text is meant, put !!str before it"
+
+
+class Verbatim(str):
+    """Written with !!str, so it is meant as it stands."""
+
+
+def looks_like_variable(text: str) -> bool:
+    return _variable_in(text) is not None
+
+
+def may_be_shown(variable: str) -> bool:
+    """False for what may be a secret that was typed between `${` and `}`."""
+    return bool(_LIKE_A_NAME.fullmatch(variable))
 
 
 def is_secret_setting(name: str | int) -> bool:

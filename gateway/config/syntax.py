@@ -7,6 +7,7 @@ import yaml
 from gateway.config.placeholders import misspelt_variable
 
 _GENERAL_ADVICE = "Check the indentation, and quote values that hold special characters."
+_QUOTE_A_STAR = 'Text that starts with * needs quotes; write "*" or "*-logs"'
 _LOOKALIKES = {
     "\uff1a": "a full-width colon; type an ASCII : and a space",
     "\uff0c": "a full-width comma; type an ASCII ,",
@@ -55,6 +56,12 @@ def explain(error: yaml.MarkedYAMLError, text: str) -> tuple[int, str]:
         cause = "found a tab; use spaces"
     elif before.endswith("$") and rest.startswith("{"):
         cause = 'inside { } or [ ] a variable needs quotes; write "${NAME}"'
+    elif problem.startswith("found undefined alias"):
+        cause = f"found undefined alias. {_QUOTE_A_STAR}"
+    elif error.context == "while scanning an alias":
+        cause = _QUOTE_A_STAR
+    elif rest.startswith("?"):
+        cause = 'inside { } or [ ] text with a ? needs quotes; write "logs-?"'
     elif variable := _WINDOWS_VARIABLE.match(rest):
         cause = f"the value {misspelt_variable(variable[1])}"
     elif lacks_colon:

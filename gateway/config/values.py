@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 from yarl import URL
 
+from gateway.config.grants import check_bucket_pattern, check_scope
 from gateway.names import BUCKET_NAME
 
 
@@ -61,27 +62,12 @@ def matching(pattern: str, rule: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-def _grant_scope(text: str) -> str:
-    pattern, _, prefix = text.partition("/")
-    if not re.fullmatch(_BUCKET_PATTERN, pattern):
-        raise ValueError("must be a bucket name, with * or ? at will, and then a /prefix if any")
-    if "*" in prefix:
-        raise ValueError(
-            "has a * in its key prefix; write photos/incoming/ for all keys under that"
-        )
-    if {".", ".."} & set(re.split(r"[/\\]", prefix)[:-1]):
-        raise ValueError("has a . or .. segment in its key prefix")
-    return text
-
-
 def _network(text: str) -> str:
     try:
         return str(ipaddress.ip_network(text.strip(), strict=False))
     except ValueError:
         raise ValueError("must be an address or a network such as 10.0.0.0/8") from None
 
-
-_BUCKET_PATTERN = r"[a-z0-9._*?-]+"
 
 Lower = BeforeValidator(_lower)
 HostPort = Annotated[Address, BeforeValidator(parse_address)]
@@ -91,8 +77,8 @@ Count = Annotated[int, Field(gt=0)]
 Region = Annotated[str, Lower, matching(r"[a-z0-9-]+", "a region name such as ap-beijing")]
 HostName = Annotated[str, Lower, matching(r"[a-z0-9-]+(\.[a-z0-9-]+)*", "a bare host name")]
 BucketName = Annotated[str, matching(BUCKET_NAME.pattern, "a bucket name in lower case")]
-BucketPattern = Annotated[str, matching(_BUCKET_PATTERN, "a bucket name, with * or ? at will")]
-GrantScope = Annotated[str, AfterValidator(_grant_scope)]
+BucketPattern = Annotated[str, AfterValidator(check_bucket_pattern)]
+GrantScope = Annotated[str, BeforeValidator(check_scope)]
 Network = Annotated[str, AfterValidator(_network)]
 Access = Literal["read", "write"]
 

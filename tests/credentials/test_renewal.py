@@ -230,7 +230,9 @@ def test_an_unusable_reply_gives_no_key(lab, document, cause):
 def test_a_missing_token_file_is_named(lab):
     service = KeyService(lab, lab.vendor("oss"))
     service.token_file.unlink()
-    assert f"cannot read {service.token_file}" in why_no_key(lab, service.backend("oidc"))
+    found = why_no_key(lab, service.backend("oidc"))
+    assert "cannot read the file that token_file names" in found
+    assert str(service.token_file) not in found  # it may be the token itself
 
 
 def test_a_keys_life_goes_by_the_sources_clock(lab):
