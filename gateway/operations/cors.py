@@ -9,11 +9,10 @@ from gateway.s3 import cors, limits
 from gateway.s3.errors import S3Error
 from gateway.s3.parsing import parse_body
 from gateway.s3.request import S3Request, parse_request
-from gateway.store.buckets.cors import rules_in_settings
 
 
 async def get_bucket_cors(context: Context) -> Reply:
-    rules = rules_in_settings(context.service.settings, context.request.bucket, context.bucket)
+    rules = context.service.catalog.cors.of(context.request.bucket, context.bucket)
     if rules is None:
         rules = await context.service.cors.stored(context.bucket)
     else:
@@ -38,7 +37,7 @@ async def delete_bucket_cors(context: Context) -> Reply:
 
 def _check_is_not_in_settings(context: Context) -> None:
     name = context.request.bucket
-    if rules_in_settings(context.service.settings, name, context.bucket) is not None:
+    if context.service.catalog.cors.of(name, context.bucket) is not None:
         raise S3Error("AccessDenied", "The gateway's settings fix this bucket's CORS rules.")
 
 
@@ -78,7 +77,7 @@ async def _rules(service: Service, name: str, *, is_signed: bool) -> cors.Rules:
     bucket = catalog.bucket(name) if is_signed else catalog.bucket_if_granted(name)
     if bucket is None:
         return ()
-    if (rules := rules_in_settings(service.settings, name, bucket)) is not None:
+    if (rules := catalog.cors.of(name, bucket)) is not None:
         return rules
     is_vouched_for = is_signed or name in service.settings.buckets
     return await service.cors.cached(bucket, is_vouched_for=is_vouched_for)

@@ -1,8 +1,10 @@
 """CORS rules as S3 has them: their XML, which one applies, and the headers that it gives."""
 
 import re
-from collections.abc import Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from gateway.s3 import limits, xml
 from gateway.s3.errors import S3Error
@@ -17,6 +19,7 @@ _ELEMENTS = (
     *("AllowedHeader", "ExposeHeader", "MaxAgeSeconds"),
 )
 _ID_CHARS = 255
+_DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,11 +45,11 @@ def reply_headers(rules: Rules, method: str, headers: Mapping[str, str]) -> dict
     is_sound = len(asked) <= limits.HEADER_COUNT and all(map(_HEADER_NAME.fullmatch, asked))
     if not (is_sound and _ORIGIN.fullmatch(origin)):
         return {}
+    names = _HeaderNames(asked) if asked else None
     for rule in rules:
-        if method in rule.methods and _any_matches(rule.origins, origin):
-            allowed = [pattern.lower() for pattern in rule.headers]
-            if all(_any_matches(allowed, name) for name in asked):
-                return _granted(rule, origin, asked)
+        is_for_it = method in rule.methods and _allows_origin(rule.origins, origin)
+        if is_for_it and (names is None or names.all_match(rule.headers)):
+            return _granted(rule, origin, asked)
     return {}
 
 
@@ -66,12 +69,52 @@ def refusal(headers: Mapping[str, str], is_for_object: bool) -> S3Error:
     return S3Error("AccessForbidden", details=details)
 
 
-def _any_matches(patterns: Sequence[str], text: str) -> bool:
+def _allows_origin(patterns: Sequence[str], origin: str) -> bool:
+    # A browser leaves out its scheme's default port, which a rule may spell out.
+    scheme, _, host = origin.partition("://")
+    port = "" if ":" in host.rpartition("]")[2] else _DEFAULT_PORTS.get(scheme, "")
     for pattern in patterns:
+        text = origin + port if pattern.endswith(port) else origin
         start, star, end = pattern.partition("*")
         if text.startswith(start) and (text[len(start) :].endswith(end) if star else text == start):
             return True
     return False
+
+
+class _Sorted:
+    """ASCII texts. A set of them is a number, with a bit for each in the order given."""
+
+    def __init__(self, texts: Iterable[str]) -> None:
+        pairs = sorted((text, 1 << place) for place, text in enumerate(texts))
+        self._texts = [text for text, _ in pairs]
+        self._before = [0, *accumulate(bit for _, bit in pairs)]
+
+    def starting_with(self, start: str) -> int:
+        first, last = bisect_left(self._texts, start), bisect_left(self._texts, start + "\x7f")
+        return self._before[last] - self._before[first]
+
+
+class _HeaderNames:
+    """Holds a pattern against all names at once, since anybody may ask for hundreds."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._bits = {name: 1 << place for place, name in enumerate(set(names))}
+        self._forwards = _Sorted(self._bits)
+        self._backwards = _Sorted(name[::-1] for name in self._bits)
+        self._lengths = _Sorted("." * len(name) for name in self._bits)
+
+    def all_match(self, patterns: Sequence[str]) -> bool:
+        left = (1 << len(self._bits)) - 1
+        for pattern in map(str.lower, patterns):
+            if "*" not in pattern:
+                left &= ~self._bits.get(pattern, 0)
+                continue
+            start, _, end = pattern.partition("*")
+            found = left & self._forwards.starting_with(start)
+            if found and (found := found & self._backwards.starting_with(end[::-1])):
+                # The start and the end may not overlap.
+                left &= ~(found & self._lengths.starting_with("." * len(start + end)))
+        return not left
 
 
 def _granted(rule: Rule, origin: str, asked: Sequence[str]) -> dict[str, str]:

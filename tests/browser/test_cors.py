@@ -133,6 +133,27 @@ def test_matching(s3, raw, bucket):
 
 
 @once
+def test_an_origin_may_spell_out_its_default_port(stack, s3, raw, bucket):
+    origins = [f"{APP}:443", "http://*.a.test:80", "http://[::1]:80", "http://b.test:443"]
+    put_rules(s3, bucket, [{"AllowedOrigins": origins, "AllowedMethods": ["PUT"]}])
+    fixed = stack.another_gateway(cors={bucket: [{"origins": origins, "methods": ["PUT"]}]})
+    for client in (raw, fixed.raw):
+        for origin in (APP, f"{APP}:443", "http://x.a.test", "http://[::1]"):
+            assert granted(preflight(client, bucket, origin)).get("allow-origin") == origin
+        for origin in (f"{APP}:8443", "http://x.a.test:81", "https://x.a.test", "http://b.test"):
+            assert preflight(client, bucket, origin).outcome == FORBIDDEN
+
+
+@once
+def test_rules_in_the_settings_hold_before_their_bucket_is_made(stack):
+    raw = stack.another_gateway(cors={"site-*": [{"origins": [APP], "methods": ["GET"]}]}).raw
+    stack.proxy.reset()
+    assert (preflight(raw, "site-new", method="GET").status, stack.proxy.seen) == (200, [])
+    answer = raw.request("GET", "/site-new/k", headers=FROM_APP)
+    assert (answer.code, granted(answer)["allow-origin"]) == ("NoSuchBucket", APP)
+
+
+@once
 def test_every_kind_of_answer_carries_the_headers(stack, s3, raw, bucket):
     put_rules(s3, bucket)
     upload = Upload(s3, bucket, "parts").put(1, b"x")
@@ -269,6 +290,7 @@ def test_the_settings_win(stack, s3, bucket):
     "change",
     [
         *({"origins": [each]} for each in (f"{APP}/", "app.example.com", "https://*.*.test")),
+        {"origins": [f"{APP}:"]},
         *({"origins": []}, {"methods": ["PATCH"]}, {"expose": ["*"]}, {"headers": ["a\r\nb"]}),
     ],
 )

@@ -2,8 +2,7 @@
 
 import asyncio
 from contextlib import suppress
-from fnmatch import fnmatchcase
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 
 from gateway.config.access_keys import RotatingCredentials
 from gateway.config.schema import ClientSettings, Settings
@@ -13,7 +12,9 @@ from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry
 from gateway.store.backend.backend import Backend
 from gateway.store.backend.bucket import Bucket
-from gateway.store.buckets.grants import Rights, denied
+from gateway.store.buckets.cors import SettingsRules
+from gateway.store.buckets.grants import Rights, denied, index_grants
+from gateway.store.buckets.patterns import PatternIndex, Plain
 from gateway.store.locks.manager import Locks
 from gateway.store.locks.stores import open_lock_store
 
@@ -25,6 +26,7 @@ class Client:
     def __init__(self, settings: ClientSettings) -> None:
         self.settings = settings
         self.keys = RotatingCredentials(settings)
+        self.grants = cache(partial(index_grants, settings.buckets))
 
     def check_may_delete(self) -> None:
         if not self.settings.delete:
@@ -36,6 +38,13 @@ class Catalog:
         """From `earlier` it takes over the locks, and each backend that has not changed."""
         self._settings = settings
         self._clients = [Client(each) for each in settings.clients]
+        self._by_fixed_key = {
+            each.keys.current().access_key: each
+            for each in self._clients
+            if each.settings.access_key
+        }
+        self._with_key_file = [each for each in self._clients if each.settings.access_key_file]
+        self.cors = SettingsRules(settings)
         self.backends: dict[str, Backend] = {}
         for name, wanted in settings.backends.items():
             old, seconds = (
@@ -53,6 +62,14 @@ class Catalog:
         self.locks: Locks | None = earlier.locks if earlier else None
         if settings.locks and not earlier:
             self.locks = Locks(settings.locks, open_lock_store(settings.locks))
+        locked = self.locks.settings.buckets if self.locks else []
+        self._locked = PatternIndex((each, True) for each in locked)
+        self._route_names: dict[str, list[str]] = {}  # by the bucket's global name
+        for name in settings.buckets:
+            with suppress(S3Error):
+                self._route_names.setdefault(self._routed(name).global_name, []).append(name)
+        self._grantees = cache(self._index_grantees)
+        # Names have at most 63 characters, and an entry that is pushed out is only made again.
         self.rights = lru_cache(maxsize=1024)(self._rights)
         self.bucket = lru_cache(maxsize=1024)(self._bucket)
 
@@ -63,21 +80,37 @@ class Catalog:
             await self.locks.close()
 
     def client(self, access_key: str) -> Client | None:
-        for client in self._clients:
+        if client := self._by_fixed_key.get(access_key):
+            return client
+        for client in self._with_key_file:
             if client.keys.current().access_key == access_key:
                 return client
         return None
 
     def _rights(self, client: Client, name: str) -> Rights:
+        return Rights(client.grants(self._spelling(name)).matching(name), name)
+
+    def _spelling(self, name: str) -> Plain:
         backend = self._default
         if route := self._settings.buckets.get(name):
             backend = self.backends[route.backend]
             plain = backend.dialect.client_bucket
             if plain(route.bucket or name) != plain(name):
                 backend = None  # a name of the gateway's own has only one spelling
-        return Rights(
-            client.settings.buckets, name, backend.dialect.client_bucket if backend else str
-        )
+        return backend.dialect.client_bucket if backend else str
+
+    def _index_grantees(self, access: Access, plain: Plain) -> PatternIndex[list[Client]]:
+        by_pattern: dict[str, list[Client]] = {}
+        for client in self._clients:
+            grants = client.settings.buckets.items()
+            scopes = (scope for scope, granted in grants if granted in (access, "write"))
+            for pattern in {scope.partition("/")[0] for scope in scopes}:
+                by_pattern.setdefault(pattern, []).append(client)
+        return PatternIndex(by_pattern.items(), plain)
+
+    def _is_granted_to_any(self, access: Access, name: str) -> bool:
+        groups = self._grantees(access, self._spelling(name)).matching(name)
+        return any(self.is_granted(each, access, name) for group in groups for each in group)
 
     def is_granted(self, client: Client, access: Access, name: str) -> bool:
         """In the whole bucket or under some prefix."""
@@ -86,13 +119,13 @@ class Catalog:
     def bucket_if_granted(self, name: str) -> Bucket | None:
         """For a name that nobody has signed: None unless some client may use the bucket."""
         with suppress(S3Error):
-            if name and any(self.is_granted(each, "read", name) for each in self._clients):
+            if name and self._is_granted_to_any("read", name):
                 return self._routed(name)
         return None
 
     def _bucket(self, name: str) -> Bucket:
         bucket = self._routed(name)
-        if self.locks and self._is_locked(bucket, self.locks.settings.buckets):
+        if self.locks and any(map(self._locked.matching, self._names_of(bucket))):
             return Bucket(bucket.backend, bucket.name, self.locks)
         return bucket
 
@@ -104,18 +137,14 @@ class Catalog:
             raise S3Error("NoSuchBucket")
         return Bucket(self._default, name)
 
-    def _is_locked(self, bucket: Bucket, patterns: list[str]) -> bool:
-        """By any of its names: one name without locks would be a way round them."""
-        names = {bucket.name}
+    def _names_of(self, bucket: Bucket) -> set[str]:
+        """Any of them decides on locks: one name without would be a way round them."""
+        names = {bucket.name, *self._route_names.get(bucket.global_name, ())}
         for backend in self.backends.values():
             with suppress(S3Error):
                 if Bucket(backend, bucket.name).global_name == bucket.global_name:
                     names.add(backend.dialect.client_bucket(bucket.name))
-        for name in self._settings.buckets:
-            with suppress(S3Error):
-                if self._routed(name).global_name == bucket.global_name:
-                    names.add(name)
-        return any(fnmatchcase(name, pattern) for name in names for pattern in patterns)
+        return names
 
     async def visible_buckets(self, client: Client) -> list[Entry]:
         routed = [name for name in self._settings.buckets if self.is_granted(client, "read", name)]
@@ -146,8 +175,7 @@ class Catalog:
         if backend is self._default:
             for vendor_name in await _created(backend) or ():
                 name = backend.dialect.client_bucket(vendor_name)
-                writable = any(self.is_granted(each, "write", name) for each in self._clients)
-                if writable and self._is_served_by_default(name):
+                if self._is_granted_to_any("write", name) and self._is_served_by_default(name):
                     names.add(vendor_name)
         return [Bucket(backend, name) for name in sorted(names | backend.buckets_with_records)]
 

@@ -2,9 +2,10 @@
 
 import asyncio
 import contextvars
+import sys
 from collections import OrderedDict
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from functools import cache, partial
 
 from gateway import clock, logs
 from gateway.config.schema import Settings
@@ -12,28 +13,46 @@ from gateway.s3.cors import Rule, Rules
 from gateway.s3.errors import S3Error
 from gateway.store.backend.bucket import Bucket
 from gateway.store.buckets import cors_record
+from gateway.store.buckets.patterns import PatternIndex, closeness
 
 FRESH_SECONDS = 5
 # For each backend:
-BUCKETS_WITH_RULES = 256
+RULES_BYTES = 4 * 1024**2
 OTHER_BUCKETS = 1024
 UNSIGNED_READS_A_SECOND = 20
 
+_IN_USE_SECONDS = 3600  # so that a pause of minutes counts for little
 _READ_SECONDS = 5  # a stalled vendor must not hold up the answer that says so
 
 
-def rules_in_settings(settings: Settings, name: str, bucket: Bucket) -> Rules | None:
-    """An exact name wins, then the pattern with most fixed characters, then the first."""
-    # With or without an account suffix, a name means the same bucket.
-    plain = str if name in settings.buckets else bucket.dialect.client_bucket
-    matching = [mask for mask in settings.cors if fnmatchcase(plain(name), plain(mask))]
-    if not matching:
-        return None
-    best = min(matching, key=lambda mask: ("*" in mask or "?" in mask, -len(mask.replace("*", ""))))
-    return [
-        Rule(each.origins, each.methods, each.headers, each.expose, each.max_age_seconds)
-        for each in settings.cors[best]
-    ]
+class SettingsRules:
+    def __init__(self, settings: Settings) -> None:
+        self._routes = settings.buckets
+        self._rules = [
+            [
+                Rule(each.origins, each.methods, each.headers, each.expose, each.max_age_seconds)
+                for each in rules
+            ]
+            for rules in settings.cors.values()
+        ]
+        ranks = [(each, (closeness(each), -place)) for place, each in enumerate(settings.cors)]
+        self._ranks = cache(partial(PatternIndex[tuple[tuple[bool, int], int]], ranks))
+
+    def of(self, name: str, bucket: Bucket) -> Rules | None:
+        """An exact name wins, then the pattern with most fixed characters, then the first."""
+        plain = str if name in self._routes else bucket.dialect.client_bucket
+        ranks = self._ranks(plain).matching(name)
+        return self._rules[-max(ranks)[1]] if ranks else None
+
+
+def _bytes_of(rules: Rules) -> int:
+    """In memory, with room for the lists and the cache's own entry."""
+    lists = (
+        each
+        for rule in rules
+        for each in (rule.origins, rule.methods, rule.headers, rule.expose, [rule.id])
+    )
+    return 512 + sum(128 + sum(sys.getsizeof(text) + 16 for text in each) for each in lists)
 
 
 @dataclass(slots=True)
@@ -47,8 +66,10 @@ class _BackendCache:
     """Buckets with rules are kept apart, so that made-up names cannot push them out."""
 
     def __init__(self) -> None:
-        self.with_rules: OrderedDict[str, _Known] = OrderedDict()
+        self.with_rules: dict[str, _Known] = {}
         self.others: OrderedDict[str, _Known] = OrderedDict()
+        self._sizes: dict[str, int] = {}  # of those with rules
+        self._bytes = 0
         self._second = 0
         self._reads = 0
 
@@ -57,13 +78,25 @@ class _BackendCache:
 
     def keep(self, name: str, known: _Known) -> None:
         self.forget(name)
-        (self.with_rules if known.rules else self.others)[name] = known
-        for kept, most in ((self.with_rules, BUCKETS_WITH_RULES), (self.others, OTHER_BUCKETS)):
-            if len(kept) > most:
-                kept.popitem(last=False)
+        if known.rules:
+            self.with_rules[name], self._sizes[name] = known, _bytes_of(known.rules)
+            self._bytes += self._sizes[name]
+            while self._bytes > RULES_BYTES:
+                self.forget(max(self.with_rules, key=self._waste))
+        else:
+            self.others[name] = known
+            if len(self.others) > OTHER_BUCKETS:
+                self.others.popitem(last=False)
+
+    def _waste(self, name: str) -> float:
+        """Large and long unused rules go first, so that a hoarder pushes out its own."""
+        known = self.with_rules[name]
+        unused = 0 if known.reading else max(0, clock.now() - known.fresh_until)
+        return self._sizes[name] * (_IN_USE_SECONDS + unused)
 
     def forget(self, name: str) -> None:
         self.with_rules.pop(name, None)
+        self._bytes -= self._sizes.pop(name, 0)
         self.others.pop(name, None)
 
     def count_unsigned_read(self) -> None:
