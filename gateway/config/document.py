@@ -200,11 +200,8 @@ class Document:
             raise self.error(place, "must write a variable as ${NAME}, and a plain ${ as $${")
         if match[1] not in os.environ:
             is_secret = place and placeholders.is_secret_setting(place[-1])
-            shown = (
-                "that it names"
-                if is_secret and not placeholders.may_be_shown(match[1])
-                else match[1]
-            )
+            is_hidden = is_secret and not placeholders.may_be_shown(match[1])
+            shown = "that it names" if is_hidden else match[1]
             raise self.error(place, f"the environment variable {shown} is not set")
         return os.environ[match[1]]
 
