@@ -11,14 +11,15 @@ import socket
 from collections.abc import Callable
 
 from gateway import clock
-from gateway.admission.memory import Allowance, Tenant
+from gateway.admission.memory import REQUEST_BYTES, Allowance, Tenant
 from gateway.admission.policy import Admission
+from gateway.s3.errors import S3Error
 from gateway.s3.limits import HEADER_COUNT, KIB, MIB, PUT_BYTES
 from gateway.transports import RECEIVE_BUFFER_BYTES, cap_buffer, receive_buffer_size
 
 # The sizes are measured ones.
 _PLAIN_BYTES = 16 * KIB
-_TLS_BYTES = 128 * KIB
+_TLS_BYTES = 96 * KIB
 _GROWN_TLS_BYTES = 1 * MIB
 # A byte is held as read and as parsed, and more like it may wait in the socket.
 _FACTOR = 6
@@ -93,14 +94,18 @@ class Account:
         self, tenant: Tenant, clients_limit: int | None, missing: int, *, is_read: bool
     ) -> Allowance:
         """`missing` bytes of the body are yet to come. Raises SlowDown."""
-        connections, received = self._admission.connections, self._with_body(missing)
+        admission, seat = self._admission, self._seat
+        tls_growth = _GROWN_TLS_BYTES - seat.size if self._is_secure else 0
+        memory = Allowance(admission.memory, tenant, tls_growth, is_read=is_read)
+        admission.connections.serve(seat, tenant[0])
         try:
-            self.memory = self._admission.admit(tenant, clients_limit, received, is_read=is_read)
-        finally:
-            connections.serve(self._seat, tenant[0])
-            if not self.memory:  # it has signed all the same
-                connections.rest(self._seat, self._seat.size)
-        return self.memory
+            size = REQUEST_BYTES + seat.size + self._with_body(missing)
+            admission.admit(memory, size, clients_limit)
+        except S3Error:
+            admission.connections.rest(seat, seat.size)
+            raise
+        self.memory = memory
+        return memory
 
     def finish(self, moved: int, *, has_unread_body: bool) -> None:
         """After each request, of which `moved` bytes have come and gone."""

@@ -10,7 +10,7 @@ from typing import Literal
 
 from gateway import metrics
 from gateway.admission.shares import SharedLimit, shed
-from gateway.s3.limits import KIB, MIB
+from gateway.s3.limits import KIB, MIB, PUT_BYTES
 from gateway.transports import (
     RECEIVE_BUFFER_BYTES,
     SEND_QUEUE_BYTES,
@@ -19,9 +19,10 @@ from gateway.transports import (
     receive_buffer_size,
 )
 
-# The sizes were measured with TLS on both sides, and a receiver that has stalled.
-REQUEST_BYTES = 96 * KIB  # its objects, and its connection to the vendor
-_DOWNLOAD_BYTES = 2 * MIB - REQUEST_BYTES
+# The sizes were measured with TLS to the vendor and a receiver that has stalled. They include the
+# sockets' buffers, until the kernel enlarges those.
+REQUEST_BYTES = 80 * KIB  # its objects, and its connection to the vendor
+_DOWNLOAD_BYTES = 1280 * KIB
 _UPLOAD_BYTES = 768 * KIB
 _LARGE_READS_BYTES = 3 * MIB  # more, for an upload that is read in large portions
 _COPY_BYTES = _DOWNLOAD_BYTES + _UPLOAD_BYTES
@@ -30,7 +31,7 @@ FIRST_SHARE_BYTES = 3 * MIB  # enough for any one transfer
 _DOCUMENT_FACTOR = 4
 # Requests up to this size have a share of their own, so that a client's transfers cannot starve
 # its small requests.
-_SMALL_BYTES = 512 * KIB
+_SMALL_BYTES = 640 * KIB
 _GAUGE_STEP_BYTES = 512 * KIB
 
 Tenant = tuple[str, str]  # an access key, and a backend's name, which is empty for ListBuckets
@@ -74,13 +75,24 @@ class Memory(SharedLimit):
 class Allowance:
     """One request's memory, by use. Whatever is called `reserve` raises SlowDown at the limit."""
 
-    __slots__ = ("_holder", "_memory", "_uses", "has_ended", "is_read", "tenant", "total")
+    __slots__ = (
+        "_holder",
+        "_memory",
+        "_tls_growth",
+        "_uses",
+        "has_ended",
+        "is_read",
+        "tenant",
+        "total",
+    )
 
-    def __init__(self, memory: Memory, tenant: Tenant, *, is_read: bool) -> None:
+    def __init__(self, memory: Memory, tenant: Tenant, tls_growth: int, *, is_read: bool) -> None:
+        """`tls_growth` is how much a large answer can yet add to the client's connection."""
         self.is_read = is_read  # a read can be refused at any time, and a write only at its start
         self.has_ended = False  # a task that it has started may go on
         self.total = 0
         self._memory = memory
+        self._tls_growth = tls_growth
         self.tenant = tenant
         self._holder = tenant, "small"
         self._uses: dict[Use, int] = {}
@@ -92,7 +104,7 @@ class Allowance:
         return self.can_spare("large reads", min(2 * size, _LARGE_READS_BYTES))
 
     def reserve_download(self, size: int) -> None:
-        self.reserve("download", min(2 * size, _DOWNLOAD_BYTES))
+        self.reserve("download", min(2 * size, _DOWNLOAD_BYTES) + min(2 * size, self._tls_growth))
 
     def reserve_copy(self, size: int) -> None:
         self.reserve("download", min(2 * size, _COPY_BYTES))
@@ -100,10 +112,10 @@ class Allowance:
     def reserve_document(self, use: Use, received: int) -> None:
         self.reserve(use, received * _DOCUMENT_FACTOR)
 
-    def fit_receive_buffer(self, transport: asyncio.BaseTransport, most: int) -> bool:
+    def fit_receive_buffer(self, transport: asyncio.BaseTransport, missing: int | None) -> bool:
         """The kernel enlarges it for a fast sender. False if it had to be capped instead."""
         allowed = RECEIVE_BUFFER_BYTES + self._uses.get("receiving", 0)
-        size = min(receive_buffer_size(transport), most)
+        size = min(receive_buffer_size(transport), missing or PUT_BYTES)
         if size <= allowed or self.can_spare("receiving", size - RECEIVE_BUFFER_BYTES):
             return True
         cap_buffer(transport, socket.SO_RCVBUF, allowed)

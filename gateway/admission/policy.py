@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 from gateway import metrics
 from gateway.admission.connections import Connections
-from gateway.admission.memory import FIRST_SHARE_BYTES, REQUEST_BYTES, Allowance, Memory, Tenant
+from gateway.admission.memory import FIRST_SHARE_BYTES, Allowance, Memory, Tenant
 from gateway.admission.shares import SharedLimit, shed
 from gateway.config.schema import LimitSettings, Settings
 
@@ -43,11 +43,9 @@ class Admission:
         metrics.memory_limit.set(memory)
         metrics.connections_limit.set(connections)
 
-    def admit(
-        self, tenant: Tenant, clients_limit: int | None, received: int, *, is_read: bool
-    ) -> Allowance:
-        """Raises SlowDown, or else must be released. `received` is memory for what it has sent."""
-        client, backend = tenant
+    def admit(self, allowance: Allowance, size: int, clients_limit: int | None) -> None:
+        """Raises SlowDown, or else must be released. `size` is the memory that it starts with."""
+        tenant = client, backend = allowance.tenant
         requests = self._by_backend[backend]
         if clients_limit and self._by_client[client] >= clients_limit:
             raise shed("client")
@@ -55,14 +53,12 @@ class Admission:
             raise shed("backend")
         if not self._busy_connections.allows(tenant, 1):
             raise shed("connections")
-        allowance = Allowance(self.memory, tenant, is_read=is_read)
-        allowance.reserve("request", REQUEST_BYTES + received)
+        allowance.reserve("request", size)
         requests.add(client, 1)
         self._busy_connections.add(tenant, 1)
         self._by_client[client] += 1
         if backend:
             metrics.in_flight(backend).inc()
-        return allowance
 
     def release(self, tenant: Tenant) -> None:
         client, backend = tenant

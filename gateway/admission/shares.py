@@ -51,7 +51,7 @@ class SharedLimit:
 
     def can_spare(self, holder: Hashable, more: int) -> bool:
         """For what only makes a request faster: as much must stay free as its holder then has."""
-        return self.limit - self.used - more >= max(self.held_by(holder) + more, self._kept_back)
+        return self.limit - self._kept_back - self.used - more >= self.held_by(holder) + more
 
     def add(self, holder: Hashable, amount: int) -> None:
         """A negative amount is given back."""

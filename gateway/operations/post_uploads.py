@@ -17,7 +17,6 @@ from gateway.s3.request import S3Request
 from gateway.store.backend.content import Content
 from gateway.store.writes import puts
 from gateway.store.writes.spool import NoRoom, Spool
-from gateway.text import whole_number
 
 
 async def read_fields(
@@ -34,9 +33,7 @@ async def read_fields(
                 early = decoder.feed(data)
     except TimeoutError:
         raise S3Error("RequestTimeout") from None
-    return post_uploads.PostUpload(
-        decoder, early, whole_number(request.headers.get("content-length", ""))
-    )
+    return post_uploads.PostUpload(decoder, early)
 
 
 async def post_object(context: Context) -> Reply:

@@ -30,7 +30,6 @@ class PostUpload:
 
     decoder: FormDecoder
     early: list[bytes]  # the bytes of the file that came with the last of the fields
-    length: int | None  # of the whole form, if it is stated
     policy: Policy = field(init=False)  # once it has been authenticated
 
     def authenticate(self, bucket: str, secret_of: SecretLookup, now: float) -> Identity:

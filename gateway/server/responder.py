@@ -23,6 +23,7 @@ from gateway.upstream.shortage import shortage_behind, shortage_error
 
 CLIENT_GONE = "ClientDisconnected"
 _UNWATCHED_BYTES = 64 * 1024
+_PIECE_BYTES = 256 * 1024  # TLS keeps a buffer as large as the largest write
 
 
 class Responder:
@@ -145,14 +146,16 @@ class Responder:
                 claim("reply", 2 * len(body))
             except S3Error as error:
                 return await self.send(self.failure(error))
-        response = web.Response(status=status, headers=self._headers(status, headers), body=body)
-        if self._request.method != "HEAD":
-            self._count(body)
+        response = self._unfinished(status, headers | {"Content-Length": str(len(body))})
         if closes_connection:
             response.force_close()
         try:
             await response.prepare(self._request)
-            await response.write_eof()
+            if self._request.method != "HEAD":
+                self._count(body)
+                for start in range(0, len(body), _PIECE_BYTES):
+                    await response.write(memoryview(body)[start : start + _PIECE_BYTES])
+                    self._connection.fit_send_buffer()
         except Exception as error:
             self._cut(error)
         return response

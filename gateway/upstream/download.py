@@ -25,7 +25,7 @@ class Download:
         if memory:
             if memory.is_read:  # its bytes are arriving already
                 memory.reserve_download(self.span.size)
-            response.fit_receive_buffer(memory, self.span.size)
+            response.fit_receive_buffer(memory)
 
     def narrow(self, span: Span) -> None:
         """For a vendor that sent more than was asked."""
@@ -47,7 +47,7 @@ class Download:
                 raise
             offset, self._position = self._position, self._position + len(data)
             if self._memory:
-                self._response.fit_receive_buffer(self._memory, self._end - self._position)
+                self._response.fit_receive_buffer(self._memory)
             if data := data[max(start - offset, 0) : stop - offset]:
                 return data
         return b""

@@ -108,14 +108,14 @@ class Response:
             body += data
             if memory and memory.is_read:
                 memory.reserve_document("reply", len(body))
-                self.fit_receive_buffer(memory, MAX_REPLY_BYTES)
+                self.fit_receive_buffer(memory)
             if len(body) > MAX_REPLY_BYTES:
                 raise bad_reply("the reply is too large")
         return bytes(body)
 
-    def fit_receive_buffer(self, memory: Allowance, most: int) -> None:
+    def fit_receive_buffer(self, memory: Allowance) -> None:
         if self._line and not self.has_ended:
-            memory.fit_receive_buffer(self._line.transport, most)
+            memory.fit_receive_buffer(self._line.transport, self._missing)
 
     def release(self) -> None:
         if line := self._line:

@@ -8,7 +8,7 @@ import socket
 import ssl
 import threading
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import psutil
@@ -16,6 +16,7 @@ import trustme
 
 from gateway.server.process import allow_many_files
 from tests.deploy.tools import listener_tls
+from tests.faults.wire import never
 from tests.front.wire import UNSIGNED, head, read_answer
 from tests.support.clients import SECRET_KEY, RawClient
 from tests.support.process import GatewayProcess, wait_until
@@ -50,12 +51,14 @@ class ScriptedVendor:
     def __init__(self, lab, context):
         self.asked = Counter()  # by key
         self.waiting = 0  # connections on which it keeps silent
+        self._tasks = set()
         listener = listen()
         self.port = listener.getsockname()[1]
         server = asyncio.start_server(self._serve, sock=listener, ssl=context, backlog=4096)
         lab.loop.enter(lab.loop.run(server))
 
     async def _serve(self, reader, writer):
+        self._tasks.add(asyncio.current_task())  # the loop keeps no task that waits for ever
         try:
             while request := await reader.readuntil(b"\r\n\r\n"):
                 await self._answer(request.decode(), reader, writer)
@@ -71,7 +74,7 @@ class ScriptedVendor:
         if key in ("silent", "halting"):
             self.waiting += 1
             try:
-                await (asyncio.Future() if method == "PUT" else reader.read())
+                await (never() if method == "PUT" else reader.read())
             finally:
                 self.waiting -= 1
         elif method == "PUT":
@@ -138,7 +141,7 @@ class Rig(ExitStack):
     The bucket `second` is on a backend of its own, and all others are on `main`.
     """
 
-    def __init__(self, lab, limits=None, *, tls=False, files=None, clients=0, **noisy):
+    def __init__(self, lab, limits=None, *, tls=False, files=None, clients=0):
         super().__init__()
         allow_many_files()
         self._loop, self._context, self._crowds = lab.loop, None, []
@@ -157,11 +160,10 @@ class Rig(ExitStack):
         backend |= {"records": {"enabled": False}}
         backend = backend_settings("oss", f"127.0.0.1:{self.vendor.port}") | backend
         names = ["noisy", "quiet", *(f"client{number}" for number in range(clients))]
-        keys = [{"access_key": name, "secret_key": SECRET_KEY} for name in names]
-        keys[0] |= noisy
+        grants = {"secret_key": SECRET_KEY, "buckets": {"*": "write"}}
         settings = gateway_settings(
             {"main": backend, "second": backend},
-            clients=[each | {"buckets": {"*": "write"}} for each in keys],
+            clients=[{"access_key": name, **grants} for name in names],
             buckets={"second": {"backend": "second"}},
             limits=self.limits,
             **more,
@@ -230,6 +232,16 @@ class Rig(ExitStack):
         self._crowds += (crowd := [each for each in crowd if isinstance(each, Rude)])
         return crowd
 
+    def download_until(self, is_enough, client="noisy"):
+        """One stalled download after another. `is_enough` is asked of the last one's status."""
+        request, status = self.head("GET", f"/bucket/{HUGE}", client=client), None
+        while not is_enough(status):
+            (reader,) = self.crowd(1, request)
+            status = wait_until(lambda reader=reader: reader.status)
+
+    def reserved(self):
+        return self.gateway.metric("s3gateway_memory_reserved_bytes")
+
     def disperse(self):
         async def abort():
             while self._crowds:
@@ -237,6 +249,13 @@ class Rig(ExitStack):
             await asyncio.sleep(0)
 
         self._loop.run(abort())
+
+    @contextmanager
+    def without_free_files(self):
+        usual = self._process.rlimit(resource.RLIMIT_NOFILE)
+        self._process.rlimit(resource.RLIMIT_NOFILE, (3, usual[1]))
+        yield
+        self._process.rlimit(resource.RLIMIT_NOFILE, usual)
 
     def in_flight(self):
         return self.gateway.metric("s3gateway_requests_in_flight")
