@@ -6,6 +6,7 @@ import os
 import statistics
 import sys
 import tempfile
+import textwrap
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,6 +16,7 @@ from bench import (
     footprint,
     load,
     machine,
+    page,
     results,
     round_trips,
     servers,
@@ -22,6 +24,8 @@ from bench import (
     throughput,
 )
 from bench.consistency import consistency
+from bench.neighbours import neighbours
+from bench.release import release
 from bench.rig import Rig
 from gateway.server.process import allow_many_files
 
@@ -41,9 +45,11 @@ _OTHERS = (
     footprint.completes,
     footprint.slow_completes,
     footprint.memory,
+    neighbours,
     consistency,
 )
-GROUPS = {group.__name__: group for group in _THROUGHPUT + _OTHERS}
+# `release` is first, so that a clone without its commit fails at once.
+GROUPS = {group.__name__: group for group in (release, *_THROUGHPUT, *_OTHERS)}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -58,8 +64,10 @@ def parse_arguments() -> argparse.Namespace:
     arguments = parser.parse_args()
     if arguments.rounds < 1 or arguments.seconds <= 0:
         parser.error("--rounds and --seconds must be above 0")
-    if arguments.write_docs and (arguments.only or arguments.dialect or arguments.profile):
-        parser.error("--write-docs needs a whole run, without --only, --dialect or --profile")
+    if arguments.write_docs and (arguments.dialect or arguments.profile):
+        parser.error("--write-docs does not go with --dialect or --profile")
+    if arguments.write_docs and (missing := page.missing_groups(arguments.only or GROUPS)):
+        parser.error(f"--write-docs fills whole tables, so it also needs: {', '.join(missing)}")
     if arguments.profile:
         groups, dialects = arguments.only or [], arguments.dialect or []
         if len(groups) != 1 or len(dialects) != 1 or GROUPS[groups[0]] not in _THROUGHPUT:
@@ -82,13 +90,26 @@ def measure(arguments: argparse.Namespace) -> results.Samples:
     return samples | results.ratios(samples)
 
 
+def describe_run(arguments: argparse.Namespace) -> str:
+    if arguments.only:
+        options = [f"--only {group}" for group in arguments.only]
+        options += [f"--rounds {arguments.rounds}", f"--seconds {arguments.seconds:g}"]
+        run = f"These figures come from a run of their own, with `{' '.join(options)}`"
+    else:
+        run = (
+            f"The figures come from one run of {arguments.rounds} rounds, "
+            f"in slices of {arguments.seconds / load.SLICES:.2g} s"
+        )
+    return textwrap.fill(f"{run}, on {machine.describe()}.", width=100, break_on_hyphens=False)
+
+
 def main() -> None:
     arguments = parse_arguments()
     samples = measure(arguments)
     if arguments.profile:  # the profiler slows the gateway, so the figures mean nothing
         print(f"Read the profile with: python -m pstats {arguments.profile}")
         return
-    made_on = machine.describe(arguments.rounds, arguments.seconds / load.SLICES)
+    made_on = describe_run(arguments)
     report = {
         "machine": made_on,
         "medians": {name: statistics.median(each) for name, each in samples.items()},
@@ -97,10 +118,10 @@ def main() -> None:
     }
     Path(__file__).with_name("results.json").write_text(json.dumps(report, indent=2) + "\n")
     shown = tables.Tables(samples)
-    blocks = {"machine": made_on} | shown.for_docs()
-    print(*filter(None, [*blocks.values(), shown.targets()]), sep="\n\n")
+    blocks = shown.for_docs()
+    print(*filter(None, [made_on, *blocks.values(), shown.targets()]), sep="\n\n")
     if arguments.write_docs:
-        tables.write_docs(blocks)
+        page.write(blocks, made_on, arguments.only)
 
 
 if __name__ == "__main__":

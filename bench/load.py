@@ -37,6 +37,10 @@ _BOTO3_UNSIGNED = [
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 
 
+class BadAnswer(SystemExit):
+    """It ends the run, unless the caller counts errors."""
+
+
 @dataclass
 class Request:
     pieces: list[bytes]
@@ -49,13 +53,14 @@ class Request:
 
 # Loads a server for some seconds, and returns how many requests it answered.
 Driver = Callable[[Server, float], int]
-# Turns content into a body, its `x-amz-content-sha256` and further headers.
-PostUpload = Callable[[list[bytes]], tuple[list[bytes], str, dict[str, str]]]
+# A body, its `x-amz-content-sha256` and further headers.
+Payload = tuple[list[bytes], str, dict[str, str]]
+PostUpload = Callable[[list[bytes]], Payload]
 
 
 class _Signer(S3SigV4Auth):
-    def __init__(self, payload_hash: str) -> None:
-        super().__init__(Credentials(ACCESS_KEY, SECRET_KEY), "s3", "us-east-1")
+    def __init__(self, payload_hash: str, access_key: str) -> None:
+        super().__init__(Credentials(access_key, SECRET_KEY), "s3", "us-east-1")
         self._payload_hash = payload_hash
 
     def payload(self, request: AWSRequest) -> str:
@@ -63,28 +68,38 @@ class _Signer(S3SigV4Auth):
 
 
 def signed_headers(
-    method: str, target: str, payload_hash: str, headers: dict[str, str]
+    method: str,
+    target: str,
+    payload_hash: str,
+    headers: dict[str, str],
+    access_key: str = ACCESS_KEY,
 ) -> dict[str, str]:
     request = AWSRequest(
         method, f"http://gateway.test{target}", {"Host": "gateway.test", **headers}
     )
-    _Signer(payload_hash).add_auth(request)
+    _Signer(payload_hash, access_key).add_auth(request)
     return {**_BOTO3_HEADERS, **request.headers}
 
 
 def _signed(
-    method: str, target: str, body: Sequence[bytes], payload_hash: str, headers: dict[str, str]
+    method: str,
+    target: str,
+    body: Sequence[bytes],
+    payload_hash: str,
+    headers: dict[str, str],
+    access_key: str = ACCESS_KEY,
 ) -> list[bytes]:
-    sent = signed_headers(method, target, payload_hash, headers)
+    sent = signed_headers(method, target, payload_hash, headers, access_key)
     lines = [f"{method} {target} HTTP/1.1", *map(": ".join, sent.items()), *_BOTO3_UNSIGNED]
     if body:
         lines.append(f"Content-Length: {sum(map(len, body))}")
     return ["\r\n".join([*lines, "", ""]).encode(), *body]
 
 
-def get(name: str) -> Request:
+def get(name: str, bucket: str = "bench", access_key: str = ACCESS_KEY) -> Request:
     headers = {"x-amz-checksum-mode": "ENABLED"}
-    return Request(_signed("GET", f"/bench/{name}", [], _EMPTY_HASH, headers), OBJECTS.get(name))
+    pieces = _signed("GET", f"/{bucket}/{name}", [], _EMPTY_HASH, headers, access_key)
+    return Request(pieces, OBJECTS.get(name))
 
 
 def listing(reply_length: int | None = None) -> Request:
@@ -92,7 +107,7 @@ def listing(reply_length: int | None = None) -> Request:
     return Request(_signed("GET", target, [], _EMPTY_HASH, {}), reply_length)
 
 
-def with_signed_hash(content: list[bytes]) -> tuple[list[bytes], str, dict[str, str]]:
+def with_signed_hash(content: list[bytes]) -> Payload:
     """As boto3 uploads to an http:// endpoint."""
     headers = {
         "x-amz-sdk-checksum-algorithm": "CRC32",
@@ -101,7 +116,7 @@ def with_signed_hash(content: list[bytes]) -> tuple[list[bytes], str, dict[str, 
     return content, hashlib.sha256(b"".join(content)).hexdigest(), headers
 
 
-def with_trailer(content: list[bytes]) -> tuple[list[bytes], str, dict[str, str]]:
+def with_trailer(content: list[bytes]) -> Payload:
     """As boto3 uploads to an https:// endpoint."""
     headers = {
         "Content-Encoding": "aws-chunked",
@@ -122,6 +137,10 @@ def put(target: str, content: list[bytes], form: PostUpload) -> Request:
     return Request(_signed("PUT", f"/bench/{target}", *form(content)), 0)
 
 
+def put_head(target: str, payload: Payload, access_key: str) -> bytes:
+    return _signed("PUT", f"/bench/{target}", *payload, access_key)[0]
+
+
 def small_put(key: str, if_match: str = "") -> Request:
     body, digest, headers = with_signed_hash([payloads.SMALL])
     if if_match:
@@ -135,8 +154,8 @@ def complete(parts: int, merge_seconds: int = 0, serial: int = 0) -> Request:
 
 
 class Client:
-    def __init__(self, server: Server, read_size: int = 1024**2) -> None:
-        self._socket = socket.create_connection(("127.0.0.1", server.port), timeout=120)
+    def __init__(self, server: Server, read_size: int = 1024**2, timeout: float = 120) -> None:
+        self._socket = socket.create_connection(("127.0.0.1", server.port), timeout=timeout)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._buffer = bytearray(read_size)
 
@@ -144,6 +163,9 @@ class Client:
         return self
 
     def __exit__(self, *raised: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._socket.close()
 
     def exchange(self, request: Request, pause: float = 0) -> None:
@@ -163,7 +185,7 @@ class Client:
         head, _, start = received.partition(b"\r\n\r\n")
         length = _LENGTH.search(head)
         if not head.startswith(b"HTTP/1.1 %d" % request.status) or not length:
-            raise SystemExit(f"unexpected answer: {received[:900]!r}")
+            raise BadAnswer(f"unexpected answer: {received[:900]!r}")
         yield start
         missing = int(length[1]) - len(start)
         while missing > 0:
@@ -171,12 +193,20 @@ class Client:
             missing -= count
             yield memoryview(self._buffer)[:count]
         if missing or request.reply_length not in (None, int(length[1])):
-            raise SystemExit(f"wrong length: {head!r}")
+            raise BadAnswer(f"wrong length: {head!r}")
 
     def _receive(self, most: int) -> int:
         if count := self._socket.recv_into(self._buffer, most):
             return count
-        raise SystemExit("the server hung up")
+        raise BadAnswer("the server hung up")
+
+
+def whole_listing(server: Server) -> bytes:
+    with Client(server) as client:
+        page = client.body_of(listing())
+    if page.count(b"<Key>") != len(payloads.LISTED_KEYS):
+        raise SystemExit(f"keys are missing from the listing: {page[:600]!r}")
+    return page
 
 
 def _repeat(server: Server, deadline: float, requests: Iterator[Request]) -> int:

@@ -3,7 +3,6 @@
 import platform
 import re
 import subprocess
-import textwrap
 from importlib.metadata import version
 from pathlib import Path
 
@@ -12,18 +11,16 @@ import psutil
 from bench.servers import BIN, nginx_binary
 
 
-def describe(rounds: int, slice_seconds: float) -> str:
+def describe() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     nginx = subprocess.run([nginx_binary(), "-v"], capture_output=True, text=True, check=True)
     rclone = subprocess.check_output([BIN / "rclone", "version"], text=True)
     etcd = subprocess.check_output([BIN / "etcd", "--version"], text=True)
-    return textwrap.fill(
-        f"The figures come from one run of {rounds} rounds, in slices of {slice_seconds:.2g} s, on "
+    return (
         f"{psutil.cpu_count()} cores ({model[1] if model else platform.machine()}) with "
         f"Linux {'.'.join(platform.release().split('.')[:2])}, "
         f"{platform.python_implementation()} {platform.python_version()}, "
         f"aiohttp {version('aiohttp')}, nginx {nginx.stderr.partition('/')[2].split()[0]}, "
         f"etcd {etcd.split()[2]} and "
-        f"rclone {rclone.split()[1].removeprefix('v').removesuffix('-DEV')}.",
-        width=100,
+        f"rclone {rclone.split()[1].removeprefix('v').removesuffix('-DEV')}"
     )

@@ -25,6 +25,11 @@ def blocks(size: int) -> list[bytes]:
     return [BLOCK] * (size // len(BLOCK))
 
 
+def content(size: int) -> bytes:
+    """Of the object that the stand-in serves at this size."""
+    return random.Random(size).randbytes(size)
+
+
 def digest_headers(content: Iterable[bytes]) -> dict[str, str]:
     """As the vendors send them with an object. JSS's dialect reads only the ETag."""
     md5, crc64 = hashlib.md5(), 0

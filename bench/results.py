@@ -5,10 +5,13 @@ import statistics
 from collections import defaultdict
 from collections.abc import Iterator
 
+from bench.neighbours import NOISES
+
 Samples = dict[str, list[float]]  # each figure's value in each round
 
 RATIOS = {
     "small_get_vs_rclone": ("small_get.oss", "small_get.rclone"),
+    "small_get_vs_release": ("release_get.today", "release_get.release"),
     "large_get_vs_rclone": ("large_get.oss", "large_get.rclone"),
     "large_get_vs_nginx": ("large_get.oss", "large_get.nginx"),
     "large_put_vs_nginx": ("large_put.oss", "large_put.nginx"),
@@ -30,6 +33,7 @@ RATIOS = {
 _COMPARISONS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
 TARGETS = {
     "small_get_vs_rclone": ("at least", 1.25),
+    "small_get_vs_release": ("at least", 0.95),
     "large_get_vs_rclone": ("at least", 1.8),
     "large_get_vs_nginx": ("at least", 0.9),
     "large_put_vs_nginx": ("at least", 0.7),
@@ -50,6 +54,8 @@ TARGETS = {
     "put_memory_2g_vs_200m": ("at most", 1.1),
     "put_added_p50_ms.file_lock": ("under", 1),
     "put_added_vendor_requests.file_lock": ("at most", 0),
+    **{f"neighbour_errors.{name}": ("at most", 0) for name in NOISES},
+    **{f"neighbour_p99_ratio.{name}": ("at most", 3) for name in NOISES},
 }
 
 

@@ -27,12 +27,14 @@ from gateway.store.metadata.in_records import record_of_put
 from gateway.store.records.object_names import generation_at, name_for, stem_for
 
 KIB, MIB = 1024, 1024**2
-OBJECTS = {"4k": 4 * KIB, "64m": 64 * MIB, "200m": 200 * MIB, "2g": 2048 * MIB}
+OBJECTS = {"4k": 4 * KIB, "4m": 4 * MIB, "64m": 64 * MIB, "200m": 200 * MIB, "2g": 2048 * MIB}
 DAMAGED = "damaged"  # an object whose bytes do not fit its digests
 REGIONS = {"cos": "ap-beijing", "oss": "cn-hangzhou", "jss": "cn-north-1"}
 LOAD_CORE, PROXY_CORE = sorted(os.sched_getaffinity(0))[:2]
 
+ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
+_KEYS = {"access_key": ACCESS_KEY, "secret_key": SECRET_KEY}
 _DATE = "2026-01-01T00:00:00.000Z"
 _OSS_HEADERS = {"x-oss-request-id": "5C3D9175B6FC201293AD4890", "x-oss-server-time": "3"}
 _OSS_OBJECT_HEADERS = _OSS_HEADERS | {
@@ -57,6 +59,15 @@ class Server:
         # Linux's id for a process's CPU clock. /proc counts only in hundredths of a second.
         return sum(time.clock_gettime(~member.pid << 3 | 2) for member in family)
 
+    def busy_seconds(self) -> float:
+        """Running or waiting for a core, so that other work does not make it look idle."""
+        running, waiting, _ = Path(f"/proc/{self.process.pid}/schedstat").read_text().split()
+        return (int(running) + int(waiting)) / 1e9
+
+    def client_connections(self) -> int:
+        held = self.process.net_connections("tcp4")
+        return sum(each.laddr.port == self.port and bool(each.raddr) for each in held)
+
     def peak_megabytes(self) -> float:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
@@ -77,7 +88,13 @@ def _free_port() -> int:
 
 @contextmanager
 def _running(
-    command: list[str], port: int, core: int, folder: Path, *, gently: bool = False
+    command: list[str],
+    port: int,
+    core: int,
+    folder: Path,
+    *,
+    gently: bool = False,
+    source: Path = ROOT,
 ) -> Iterator[Server]:
     log = folder / f"{port}.log"
     environment = {"PATH": os.defpath, "HOME": str(folder), "AWS_EC2_METADATA_DISABLED": "true"}
@@ -87,6 +104,7 @@ def _running(
             stdout=output,
             stderr=output,
             env=environment,
+            cwd=source,  # where `python -m` looks first
             preexec_fn=lambda: os.sched_setaffinity(0, {core}),
         )
     try:
@@ -140,6 +158,10 @@ def _location(root: Path, name: str, headers: dict[str, str]) -> str:
     return f"location = /{name} {rule} location = /bench/{name} {rule}"
 
 
+def _stored(body: bytes) -> str:
+    return f"{_added(_OSS_HEADERS | payloads.digest_headers([body]))} return 200;"
+
+
 def _jss_record(root: Path, key: str, etag: str) -> tuple[str, str]:
     """The record that a put leaves: a rule that lists it, and one that serves it."""
     name = RESERVED_PREFIX + name_for(stem_for(key, etag, 1022), generation_at(0), 0)
@@ -154,13 +176,13 @@ def _jss_record(root: Path, key: str, etag: str) -> tuple[str, str]:
     )
 
 
-def static_upstream(folder: Path, *names: str) -> Started:
+def static_upstream(folder: Path, *names: str, listen: str = "") -> Started:
     """Serves the named OBJECTS with their digests and JSS records, and listings. Takes puts."""
     root, headers = Path(tempfile.mkdtemp(dir=folder)), {}
     sizes = {name: OBJECTS[name] for name in ("4k", *names)}
     for name, size in sizes.items():
         with (root / name).open("w+b") as file:
-            file.write(os.urandom(min(size, 64 * MIB)))
+            file.write(payloads.content(min(size, 64 * MIB)))
             file.truncate(size)
             file.seek(0)
             headers[name] = payloads.digest_headers(iter(partial(file.read, MIB), b""))
@@ -191,7 +213,8 @@ def static_upstream(folder: Path, *names: str) -> Started:
         upstream sink {{ server unix:{root}/sink; keepalive 64; keepalive_requests 100000000; }}
         server {{
             listen unix:{root}/sink;
-            {_added(_OSS_HEADERS | payloads.digest_headers([payloads.SMALL]))} return 200;
+            location ~ /small/ {{ {_stored(payloads.SMALL)} }}
+            location ~ /block/ {{ {_stored(payloads.BLOCK)} }}
         }}"""
     server = f"""
         ssl_certificate {folder / certificates.SERVER};
@@ -203,11 +226,11 @@ def static_upstream(folder: Path, *names: str) -> Started:
         location = / {{ {pages} return 200 '{buckets}'; }}
         location = /bench {{ {pages} return 200 '<ListBucketResult>{rows}</ListBucketResult>'; }}
         location /listing. {{ root {root}; {_added(_OSS_HEADERS)} }}
-        location ~ /small/ {{
+        location ~ /(small|block)/ {{
             proxy_pass http://sink; proxy_http_version 1.1; proxy_set_header Connection "";
         }}
         location / {{ return 404; }}"""
-    return _nginx(folder, LOAD_CORE, server, shared, "ssl")
+    return _nginx(folder, LOAD_CORE, server, shared, f"ssl {listen}")
 
 
 def scripted_upstream(folder: Path, module: str = "bench.vendor") -> Started:
@@ -271,6 +294,18 @@ def rclone(folder: Path, upstream: Server) -> Started:
     return _running(command, port, PROXY_CORE, folder)
 
 
+def backend(folder: Path, upstream: Server, dialect: str) -> dict[str, str]:
+    return {
+        "dialect": dialect,
+        "region": REGIONS[dialect],
+        "endpoint": f"https://{dialect}.test",
+        "ca_file": str(folder / certificates.AUTHORITY),
+        "connect_to": f"127.0.0.1:{upstream.port}",
+        **({"appid": "1250000000"} if dialect == "cos" else {}),
+        **_KEYS,
+    }
+
+
 def gateway(
     folder: Path,
     upstream: Server,
@@ -278,31 +313,28 @@ def gateway(
     locks: object = None,
     profile: Path | None = None,
     limits: object = None,
+    source: Path = ROOT,
     **options: str,
 ) -> Started:
     """With its defaults, but for keys, addresses, `locks`, `limits` and the backend's `options`."""
-    port, keys = _free_port(), {"access_key": ACCESS_KEY, "secret_key": SECRET_KEY}
-    backend = {
-        "dialect": dialect,
-        "region": REGIONS[dialect],
-        "endpoint": f"https://{dialect}.test",
-        "ca_file": str(folder / certificates.AUTHORITY),
-        "connect_to": f"127.0.0.1:{upstream.port}",
-        **({"appid": "1250000000"} if dialect == "cos" else {}),
-        **keys,
-        **options,
-    }
     settings = {
-        "listen": f"127.0.0.1:{port}",
-        "admin_listen": f"127.0.0.1:{_free_port()}",
-        "clients": [{**keys, "buckets": {"bench": "write"}}],
-        "backends": {dialect: backend},
+        "clients": [{**_KEYS, "buckets": {"bench": "write"}}],
+        "backends": {dialect: backend(folder, upstream, dialect) | options},
         "default_backend": dialect,
         **({"locks": locks} if locks else {}),
         **({"limits": limits} if limits else {}),
     }
+    return gateway_with(folder, settings, profile, source)
+
+
+def gateway_with(
+    folder: Path, settings: dict[str, object], profile: Path | None = None, source: Path = ROOT
+) -> Started:
+    """Runs the package `gateway` that is in `source`."""
+    port = _free_port()
+    addresses = {"listen": f"127.0.0.1:{port}", "admin_listen": f"127.0.0.1:{_free_port()}"}
     config = folder / f"gateway-{port}.yaml"
-    config.write_text(yaml.safe_dump(settings))
-    profiler = ["-m", "cProfile", "-o", str(profile)] if profile else []
+    config.write_text(yaml.safe_dump(addresses | settings))
+    profiler = ["-m", "cProfile", "-o", str(profile.absolute())] if profile else []
     command = [sys.executable, *profiler, "-m", "gateway", "serve", "--config", str(config)]
-    return _running(command, port, PROXY_CORE, folder, gently=bool(profile))
+    return _running(command, port, PROXY_CORE, folder, gently=bool(profile), source=source)

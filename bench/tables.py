@@ -1,18 +1,16 @@
-"""A run's figures as Markdown, and their places in docs/performance.md."""
+"""A run's figures as Markdown."""
 
 import math
-import re
 import statistics
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 from bench import consistency
 from bench.footprint import SLOW_READERS
+from bench.release import RELEASE
 from bench.results import TARGETS, Samples, targets_met
 from bench.servers import OBJECTS, REGIONS
 from bench.throughput import HELD_PUT_MIB, LARGE_PUT_BYTES
 
-PAGE = Path(__file__).parent.parent / "docs/performance.md"
 _PROXIES = {"cos": "COS", "oss": "OSS", "jss": "JSS", "rclone": "rclone", "nginx": "nginx"}
 _TEN_GIGABITS = 1.25e9  # in bytes a second
 _CORE_LOAD = 0.6
@@ -41,10 +39,12 @@ class Tables:
         return {
             "ratios": self._ratios(),
             "rates": self._rates(),
+            "release": self._release(),
             "held-puts": self._held_puts(),
             "delay": self._delay(),
             "requests": self._requests(),
             "footprint": self._footprint(),
+            "neighbours": self._neighbours(),
             "consistency": self._consistency(),
             "sizing": self._sizing(),
             "worker-memory": self._worker_memory(),
@@ -93,6 +93,11 @@ class Tables:
             for kind, (title, unit) in kinds.items()
         ]
         return _table(["For each CPU-second", *_PROXIES.values()], rows)
+
+    def _release(self) -> str:
+        figures = ("release_get.today", "release_get.release", "small_get_vs_release")
+        row = ["4 KiB GETs", *map(self._cell, figures), self._range("small_get_vs_release")]
+        return _table(["On OSS, for each CPU-second", "Today", RELEASE, "Ratio", "Range"], [row])
 
     def _held_puts(self) -> str:
         figures = {"": "Puts for each CPU-second", "_ms": "Time for one, ms"}
@@ -151,6 +156,34 @@ class Tables:
         }
         return _table(["On OSS", "Measured"], [[v, self._cell(k)] for k, v in titles.items()])
 
+    def _neighbours(self) -> str:
+        noises = {
+            "slow_uploads": "Slow uploads",
+            "slow_downloads": "Slow downloads",
+            "unsigned": "Unsigned connections",
+            "silent_backend": "Silent backend",
+        }
+        titles = {
+            "errors": "The quiet client's errors",
+            "samples": "Its requests timed beside the neighbour",
+            "p99_alone_ms": "Its p99 alone, ms",
+            "p99_ms": "Its p99 beside the neighbour, ms",
+            "p99_ratio": "Ratio",
+            "get_p99_alone_ms": "p99 of its 4 KiB GETs alone, ms",
+            "get_p99_ms": "The same beside the neighbour",
+            "onset_longest_ms": "Its longest wait while the neighbour arrives, ms",
+            "held": "Connections that the neighbour holds",
+            "refused_per_s": "Those refused or closed, each second",
+            "peak_mb": "The gateway's peak memory, MB",
+        }
+
+        def cell(figure: str, noise: str) -> str:
+            name, is_count = f"neighbour_{figure}.{noise}", figure in ("errors", "samples", "held")
+            return self._styled(name, ",g") if is_count else self._cell(name)
+
+        rows = [[title, *(cell(each, noise) for noise in noises)] for each, title in titles.items()]
+        return _table(["On OSS", *noises.values()], rows)
+
     def _consistency(self) -> str:
         columns = consistency.COLUMNS
         rows = [
@@ -190,13 +223,3 @@ class Tables:
             f"Allow each worker {busy:.0f} MB, plus about {(slow - busy) / SLOW_READERS:.1f} MB "
             "for each download that a slow client holds up."
         )
-
-
-def write_docs(blocks: dict[str, str]) -> None:
-    text = PAGE.read_text()
-    for name, block in blocks.items():
-        start, end = f"<!-- bench: {name} -->", "<!-- bench: end -->"
-        if not block or not (old := re.search(f"{start}.*?{end}", text, re.DOTALL)):
-            raise SystemExit(f"{PAGE} was not changed: {name} has no figures or no markers")
-        text = text.replace(old[0], f"{start}\n\n{block}\n\n{end}")
-    PAGE.write_text(text)

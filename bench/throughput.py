@@ -23,7 +23,7 @@ def _proxies(rig: Rig, upstreams: dict[str, Server]) -> Iterator[Proxies]:
         yield {name: stack.enter_context(rig.proxy(name, each)) for name, each in upstreams.items()}
 
 
-def _rounds(rig: Rig, label: str, proxies: Proxies, drivers: dict[str, load.Driver]) -> Rounds:
+def side_by_side(rig: Rig, label: str, proxies: Proxies, drivers: dict[str, load.Driver]) -> Rounds:
     jobs = {f"{label}.{name}": (proxies[name], driver) for name, driver in drivers.items()}
     for rates in load.per_cpu_second(jobs, rig.seconds, rig.rounds):
         for proxy in proxies.values():
@@ -33,15 +33,23 @@ def _rounds(rig: Rig, label: str, proxies: Proxies, drivers: dict[str, load.Driv
 
 def _gets(rig: Rig, label: str, others: list[str], driver: load.Driver) -> Rounds:
     with _proxies(rig, dict.fromkeys([*others, *rig.dialects], rig.static)) as proxies:
-        yield from _rounds(rig, label, proxies, dict.fromkeys(proxies, driver))
+        yield from side_by_side(rig, label, proxies, dict.fromkeys(proxies, driver))
         yield {f"{label}_peak_mb.{name}": each.peak_megabytes() for name, each in proxies.items()}
-        for name in rig.dialects:  # the figures hold only if downloads were being checked
-            load.latencies_ms(proxies[name], load.get(servers.DAMAGED).refused_with(500))
+        for name in rig.dialects:
+            check_refuses_damage(proxies[name])
+
+
+def check_refuses_damage(gateway: Server) -> None:
+    """The figures hold only if downloads were being checked."""
+    load.latencies_ms(gateway, load.get(servers.DAMAGED).refused_with(500))
+
+
+def small_gets(rig: Rig) -> load.Driver:
+    return load.with_wrk(rig.folder, [load.get("4k")], _MANY_CONNECTIONS)
 
 
 def small_get(rig: Rig) -> Rounds:
-    driver = load.with_wrk(rig.folder, [load.get("4k")], _MANY_CONNECTIONS)
-    return _gets(rig, "small_get", ["rclone"], driver)
+    return _gets(rig, "small_get", ["rclone"], small_gets(rig))
 
 
 def large_get(rig: Rig) -> Rounds:
@@ -52,7 +60,7 @@ def large_get(rig: Rig) -> Rounds:
 def _large_puts(rig: Rig, label: str, names: list[str], form: load.PostUpload) -> Rounds:
     driver = load.with_new_keys(payloads.blocks(LARGE_PUT_BYTES), form, _FEW_CONNECTIONS)
     with _proxies(rig, dict.fromkeys(names, rig.remembering)) as proxies:
-        yield from _rounds(rig, label, proxies, dict.fromkeys(proxies, driver))
+        yield from side_by_side(rig, label, proxies, dict.fromkeys(proxies, driver))
 
 
 def large_put(rig: Rig) -> Rounds:
@@ -72,7 +80,7 @@ def held_put(rig: Rig) -> Rounds:
             content = payloads.blocks(size * MIB)
             driver = load.with_new_keys(content, load.with_trailer, _FEW_CONNECTIONS)
             in_turn = [load.put("timed", content, load.with_trailer)] * 20
-            for rates in _rounds(rig, f"put_{size}m", proxies, dict.fromkeys(proxies, driver)):
+            for rates in side_by_side(rig, f"put_{size}m", proxies, dict.fromkeys(proxies, driver)):
                 yield rates | {
                     f"put_{size}m_ms.{name}": statistics.median(load.latencies_ms(each, *in_turn))
                     for name, each in proxies.items()
@@ -90,17 +98,14 @@ def small_put(rig: Rig) -> Rounds:
     }
     drivers = {name: fast if each is rig.static else fresh for name, each in upstreams.items()}
     with _proxies(rig, upstreams) as proxies:
-        yield from _rounds(rig, "small_put", proxies, drivers)
+        yield from side_by_side(rig, "small_put", proxies, drivers)
 
 
 def listing(rig: Rig) -> Rounds:
     def driver(proxy: Server) -> load.Driver:
-        with load.Client(proxy) as client:
-            page = client.body_of(load.listing())
-        if page.count(b"<Key>") != len(payloads.LISTED_KEYS):
-            raise SystemExit(f"keys are missing from the listing: {page[:600]!r}")
+        page = load.whole_listing(proxy)
         return load.with_wrk(rig.folder, [load.listing(len(page))], _FEW_CONNECTIONS)
 
     with _proxies(rig, dict.fromkeys(["nginx", *rig.dialects], rig.static)) as proxies:
         drivers = {name: driver(proxy) for name, proxy in proxies.items()}
-        yield from _rounds(rig, "listing", proxies, drivers)
+        yield from side_by_side(rig, "listing", proxies, drivers)
