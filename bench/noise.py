@@ -155,9 +155,9 @@ class _Neighbour:
         self._to_reopen.append(line.number)
 
 
-def _run(port: int, scripts: list[Script], control: Connection) -> None:
+def _run(port: int, control: Connection) -> None:
     os.nice(5)  # the timed client shares this core, and goes first
-    _Neighbour(port, scripts).run(control)
+    _Neighbour(port, control.recv()).run(control)
 
 
 @contextmanager
@@ -165,7 +165,7 @@ def running(port: int, scripts: list[Script]) -> Iterator[Callable[[], Report]]:
     """Gives a function that asks the neighbour how it is doing."""
     context = multiprocessing.get_context("spawn")  # a fork would share the caller's connections
     control, its_end = context.Pipe()
-    process = context.Process(target=_run, args=(port, scripts, its_end))
+    process = context.Process(target=_run, args=(port, its_end))
     process.start()
     its_end.close()
 
@@ -174,6 +174,7 @@ def running(port: int, scripts: list[Script]) -> Iterator[Callable[[], Report]]:
         return control.recv()
 
     try:
+        control.send(scripts)  # as an argument, they would block `start` if the process died early
         yield report
     finally:
         process.kill()
