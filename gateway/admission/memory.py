@@ -23,7 +23,8 @@ from gateway.transports import (
 # sockets' buffers, until the kernel enlarges those.
 REQUEST_BYTES = 80 * KIB  # its objects, and its connection to the vendor
 _DOWNLOAD_BYTES = 1280 * KIB
-_UPLOAD_BYTES = 768 * KIB
+_UPLOAD_BYTES = 512 * KIB
+_TLS_UPLOAD_BYTES = 256 * KIB  # more, from a client that uses TLS
 _LARGE_READS_BYTES = 3 * MIB  # more, for an upload that is read in large portions
 _COPY_BYTES = _DOWNLOAD_BYTES + _UPLOAD_BYTES
 FIRST_SHARE_BYTES = 3 * MIB  # enough for any one transfer
@@ -98,7 +99,8 @@ class Allowance:
         self._uses: dict[Use, int] = {}
 
     def reserve_upload(self, received: int) -> None:
-        self.reserve("upload", min(4 * received, _UPLOAD_BYTES))
+        most = _UPLOAD_BYTES + min(self._tls_growth, _TLS_UPLOAD_BYTES)
+        self.reserve("upload", min(4 * received, most))
 
     def can_spare_large_reads(self, size: int) -> bool:
         return self.can_spare("large reads", min(2 * size, _LARGE_READS_BYTES))

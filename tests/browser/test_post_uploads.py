@@ -8,7 +8,6 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 import pytest
 
-from gateway.operations import memory
 from gateway.store.writes import spool
 from tests.browser.forms import (
     BOUNDARY,
@@ -402,11 +401,3 @@ def test_bytes_that_change_on_disk_are_never_stored(s3, raw, bucket, spooled):
         connection.sendall(body[-9:])
         assert read_answer(connection).outcome == (500, "InternalError")
     assert keys(s3, bucket) == []
-
-
-@once
-def test_a_large_form_draws_on_the_memory_budget(stack, bucket, monkeypatch):
-    monkeypatch.setattr(memory, "_LARGE_SHARE", 0)  # as if other transfers had taken it all
-    raw, fields = stack.gateway.raw, allowing(bucket, KEY)
-    assert post(raw, bucket, fields, LARGE).outcome == (503, "SlowDown")
-    assert post(raw, bucket, fields, b"small").status == 204

@@ -98,7 +98,7 @@ def test_the_gateway_is_unready_while_no_worker_can_start(launch, tmp_path):
             worker.kill()
     wait_until(lambda: len(events(gateway, "worker_died")) >= 2)
     failures = wait_until(lambda: events(gateway, "worker_cannot_start"))
-    assert "keys/secret" in failures[0]["cause"]
+    assert "secret_key_file" in failures[0]["cause"]
     assert not gateway.is_ready()
     project(tmp_path / "keys", {"secret": SECRET_KEY})
     wait_until(gateway.is_ready)

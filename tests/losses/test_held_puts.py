@@ -15,7 +15,7 @@ from tests.support.process import sample_here, wait_until
 from tests.support.stack import CLOUDS, gateway_settings
 from tests.support.uploads import MIB, Upload, random_bytes
 
-LITTLE_MEMORY = {"memory_mb": 64}  # three puts of 8 MiB fit the half that they may take
+LITTLE_MEMORY = {"memory_mb": 64}  # three puts of 8 MiB do not fit the half that they may take
 
 
 def begin(stalled, raw, target, data, sent=0):
@@ -28,9 +28,16 @@ def begin(stalled, raw, target, data, sent=0):
     return connection
 
 
-def use_up_the_memory(stalled, raw, bucket):
-    for _ in range(3):
-        begin(stalled, raw, f"/{bucket}/idle", bytes(HELD))
+def use_up_the_memory(stalled, raw, bucket, puts=3):
+    """All that can be spared, with puts that lack their last byte."""
+    for _ in range(puts):
+        before = sample_here("s3gateway_bytes_total", direction="in")
+        begin(stalled, raw, f"/{bucket}/idle", bytes(HELD), sent=HELD - 1)
+        wait_until(
+            lambda before=before: (
+                sample_here("s3gateway_bytes_total", direction="in") >= before + HELD - 1
+            )
+        )
 
 
 @pytest.mark.on(*CLOUDS)
@@ -107,9 +114,10 @@ def test_a_put_that_finds_no_memory_is_held_on_disk(stack, s3, bucket, spooled):
     put, before = Put.of(raw, f"/{bucket}/k", data, UNSIGNED_TRAILER), reserved()
     with ExitStack() as stalled:
         use_up_the_memory(stalled, raw, bucket)
-        assert reserved() - before > 3 * HELD
+        assert reserved() - before > HELD
+        files = len(spooled)
         assert put.send().status == 200
-        assert len(spooled) == 1
+        assert len(spooled) == files + 1
         stack.proxy.on(is_data_put, flip_request, times=1)
         assert Put.of(raw, f"/{bucket}/k", bytes(HELD)).send().outcome == DAMAGED
     got = s3.get_object(Bucket=bucket, Key="k")
@@ -117,8 +125,8 @@ def test_a_put_that_finds_no_memory_is_held_on_disk(stack, s3, bucket, spooled):
     assert got["Body"].read() == data
 
     wait_until(lambda: reserved() <= before and all(each.closed for each in spooled))
-    assert put.send().status == 200
-    assert len(spooled) == 2  # this one found memory
+    assert Put.of(raw, f"/{bucket}/k", bytes(HELD)).send().status == 200
+    assert len(spooled) == files + 2  # this one found memory
 
 
 def reserved():
@@ -126,13 +134,20 @@ def reserved():
 
 
 @pytest.mark.on("oss")
-def test_it_still_finds_room_when_large_transfers_are_refused(stack, bucket):
-    raw = stack.another_gateway(limits=LITTLE_MEMORY).raw
+def test_one_that_moves_to_disk_half_way_keeps_its_bytes_in_order(stack, s3, bucket, spooled):
+    raw, data = stack.another_gateway(limits=LITTLE_MEMORY).raw, random_bytes(HELD)
     with ExitStack() as stalled:
-        for _ in range(13):
-            begin(stalled, raw, f"/{bucket}/idle", bytes(HELD + 1))
-        assert Put.of(raw, f"/{bucket}/k", bytes(HELD + 1)).send().outcome == (503, "SlowDown")
-        assert Put.of(raw, f"/{bucket}/k", bytes(HELD)).send().status == 200
+        before = reserved()
+        connection = begin(stalled, raw, f"/{bucket}/k", data, sent=3 * MIB)
+        wait_until(lambda: reserved() - before > 3 * MIB)
+        assert spooled == []
+        use_up_the_memory(stalled, raw, bucket)
+        for _ in range(30):
+            begin(stalled, raw, f"/{bucket}/idle", bytes(HELD))
+        files = len(spooled)
+        connection.sendall(data[3 * MIB :])
+        assert (read_answer(connection).status, len(spooled)) == (200, files + 1)
+    assert state(s3, bucket) == (data, {})
 
 
 @pytest.mark.on("oss")
@@ -141,8 +156,7 @@ def test_with_no_room_on_disk_it_takes_the_rest_of_the_memory_and_then_is_told_t
 ):
     raw = stack.another_gateway(limits=LITTLE_MEMORY | {"spool_mb": 1}).raw
     with ExitStack() as stalled:
-        use_up_the_memory(stalled, raw, bucket)
-        use_up_the_memory(stalled, raw, bucket)
+        use_up_the_memory(stalled, raw, bucket, puts=4)
         assert Put.of(raw, f"/{bucket}/k", bytes(HELD)).send().outcome == (503, "SlowDown")
     assert state(s3, bucket) is None
 
@@ -152,9 +166,10 @@ def test_bytes_that_change_on_disk_are_never_stored(stack, s3, bucket, spooled):
     raw, data = stack.another_gateway(limits=LITTLE_MEMORY).raw, bytes(HELD)
     with ExitStack() as stalled:
         use_up_the_memory(stalled, raw, bucket)
-        connection = begin(stalled, raw, f"/{bucket}/k", data, sent=MIB)
-        wait_until(lambda: spooled and spooled[0].tell() > MIB // 2)
-        os.pwrite(spooled[0].fileno(), b"damage", 5)
-        connection.sendall(data[MIB:])
+        files = len(spooled)
+        connection = begin(stalled, raw, f"/{bucket}/k", data, sent=HELD - 1)
+        wait_until(lambda: spooled[files:] and spooled[files].tell() > MIB // 2)
+        os.pwrite(spooled[files].fileno(), b"damage", 5)
+        connection.sendall(data[-1:])
         assert read_answer(connection).outcome == (500, "InternalError")
     assert state(s3, bucket) is None

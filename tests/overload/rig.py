@@ -45,7 +45,8 @@ def content(size):
 class ScriptedVendor:
     """The key says what it does. A number is an object of that size, and a put is taken.
 
-    `silent` gets no answer, nor is its body read. `halting` stops after its first bytes.
+    `silent` gets no answer, nor is its body read. `halting` stops after its first bytes, and
+    `dropped` breaks the connection within a put.
     """
 
     def __init__(self, lab, context):
@@ -77,6 +78,9 @@ class ScriptedVendor:
                 await (never() if method == "PUT" else reader.read())
             finally:
                 self.waiting -= 1
+        elif key == "dropped":
+            await reader.readexactly(4 * MIB)
+            raise ConnectionAbortedError
         elif method == "PUT":
             missing = int(re.search(r"content-length: (\d+)", request)[1])
             md5 = hashlib.md5()

@@ -46,6 +46,7 @@ def test_memory_is_charged_as_bytes_arrive_and_not_as_they_are_declared(lab, kin
 HOGS = {
     "downloads": lambda rig: (rig.head("GET", f"/bucket/{HUGE}"), 0),
     "uploads": lambda rig: (rig.head("PUT", "/bucket/silent", HUGE), HUGE),
+    "forms": lambda rig: (form_start(HUGE), MIB),
     "documents": lambda rig: (rig.head("PUT", "/bucket/k?tagging", 8 * MIB), 2 * MIB),
 }
 
@@ -60,6 +61,7 @@ def test_a_client_that_has_filled_its_share_of_memory_starves_no_other(lab, kind
         assert 0.7 * 64e6 < rig.reserved() <= 64e6
         assert rig.request("GET", f"/bucket/{3 * MIB}", client="noisy").code == "SlowDown"
         assert rig.request("GET", "/bucket/5", client="noisy").status == 200
+        assert rig.request("PUT", "/bucket/k", bytes(60_000), "noisy").status == 200
         rig.check_serves()
         rig.check_within_bound()
         rig.disperse()

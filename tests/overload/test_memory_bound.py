@@ -19,6 +19,10 @@ STALLED = {
     "ends of downloads": lambda rig, client: (rig.head("GET", "/bucket/250000", None, client), 0),
     "listings": lambda rig, client: (rig.head("GET", "/bucket", None, client), 0),
     "uploads": lambda rig, client: (rig.head("PUT", "/bucket/silent", HUGE, client), HUGE),
+    "uploads that fail": lambda rig, client: (
+        rig.head("PUT", "/bucket/dropped", HUGE, client),
+        HUGE,
+    ),
     "held puts": lambda rig, client: (rig.head("PUT", "/bucket/silent", MIB, client), MIB),
 }
 
