@@ -6,7 +6,6 @@ a refused body, pipelined requests.
 """
 
 import asyncio
-import math
 import socket
 from collections.abc import Callable
 
@@ -48,7 +47,7 @@ class Account:
         self.awaits_verdict = False
         self._admission = admission
         self._is_secure = is_secure
-        self._retires_at = math.inf
+        self._retires_at: float | None = None
         self._unclaimed = 0
         self._seat = admission.connections.open(_TLS_BYTES if is_secure else _PLAIN_BYTES, evict)
 
@@ -58,7 +57,7 @@ class Account:
 
     @property
     def should_retire(self) -> bool:
-        return clock.now() > self._retires_at
+        return self._retires_at is not None and clock.now() > self._retires_at
 
     def close(self) -> None:
         self._admission.connections.close(self._seat)
@@ -88,7 +87,7 @@ class Account:
         self.charge_unclaimed()
 
     def note_capped_buffer(self) -> None:
-        self._retires_at = min(self._retires_at, clock.now() + _CAPPED_SECONDS)
+        self._retires_at = self._retires_at or clock.now() + _CAPPED_SECONDS
 
     def admit(
         self, tenant: Tenant, clients_limit: int | None, missing: int, *, is_read: bool

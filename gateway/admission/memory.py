@@ -4,7 +4,7 @@ import asyncio
 import gc
 import socket
 import termios
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import Literal
 
@@ -33,11 +33,10 @@ _DOCUMENT_FACTOR = 4
 # Requests up to this size have a share of their own, so that a client's transfers cannot starve
 # its small requests.
 _SMALL_BYTES = 640 * KIB
-_GAUGE_STEP_BYTES = 512 * KIB
+_STEP_BYTES = 512 * KIB
 
 Tenant = tuple[str, str]  # an access key, and a backend's name, which is empty for ListBuckets
 Use = Literal[
-    "request",
     "upload",
     "large reads",
     "download",
@@ -57,13 +56,19 @@ class Memory(SharedLimit):
         self._left_by_failures = self._shown = 0
         self.on_change: Callable[[], None] = lambda: None
 
-    def show(self) -> None:
-        """In steps, so that a small request does not pay for it."""
-        change = self.used - self._shown
-        if abs(change) > _GAUGE_STEP_BYTES or (change and not self.used):
-            self._shown = self.used
+    def add(self, holder: Hashable, amount: int) -> None:
+        """Others learn of it in steps, so that a small request does not pay for that."""
+        used = self.used = self.used + amount
+        self._held[holder] += amount
+        change = used - self._shown
+        if abs(change) > _STEP_BYTES or (change and not used):
+            self._shown = used
             metrics.memory_reserved.inc(change)
             self.on_change()
+
+    def move(self, amount: int, holder: Hashable, to: Hashable) -> None:
+        self._held[holder] -= amount
+        self._held[to] += amount
 
     def note_failure(self, size: int) -> None:
         """An exception ties a request's buffers into cycles, and Python collects those by count."""
@@ -97,6 +102,13 @@ class Allowance:
         self.tenant = tenant
         self._holder = tenant, "small"
         self._uses: dict[Use, int] = {}
+
+    def begin(self, size: int) -> None:
+        """Reserves what every request starts with, which counts as small."""
+        if not self._memory.allows(self._holder, size):
+            raise shed("memory")
+        self.total = size
+        self._memory.add(self._holder, size)
 
     def reserve_upload(self, received: int) -> None:
         most = _UPLOAD_BYTES + min(self._tls_growth, _TLS_UPLOAD_BYTES)
@@ -164,20 +176,18 @@ class Allowance:
 
     def end(self) -> None:
         self.has_ended = True
-        self._add("request", -self.total)
+        self._memory.add(self._holder, -self.total)
 
     def _classify(self, total: int) -> None:
         kind = "large" if total > _SMALL_BYTES else "small"
         if kind != self._holder[1]:
-            self._memory.add(self._holder, -self.total)
-            self._holder = self.tenant, kind
-            self._memory.add(self._holder, self.total)
+            holder, self._holder = self._holder, (self.tenant, kind)
+            self._memory.move(self.total, holder, self._holder)
 
     def _add(self, use: Use, more: int) -> None:
         self._uses[use] = self._uses.get(use, 0) + more
         self.total += more
         self._memory.add(self._holder, more)
-        self._memory.show()
 
 
 # None for the gateway's own work, such as the sweep.

@@ -1,7 +1,7 @@
 """Admitting a signed request, and setting the limits that it is admitted by."""
 
 import resource
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 from gateway import metrics
 from gateway.admission.connections import Connections
@@ -22,7 +22,7 @@ class Admission:
         self.connections = Connections(self.memory)
         self._busy_connections = SharedLimit()
         self._by_backend: defaultdict[str, SharedLimit] = defaultdict(SharedLimit)
-        self._by_client: Counter[str] = Counter()
+        self._by_client: defaultdict[str, int] = defaultdict(int)
 
     def configure(self, settings: Settings) -> None:
         limits, clients = settings.limits, len(settings.clients)
@@ -53,7 +53,7 @@ class Admission:
             raise shed("backend")
         if not self._busy_connections.allows(tenant, 1):
             raise shed("connections")
-        allowance.reserve("request", size)
+        allowance.begin(size)
         requests.add(client, 1)
         self._busy_connections.add(tenant, 1)
         self._by_client[client] += 1

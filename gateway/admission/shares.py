@@ -9,6 +9,7 @@ On top of that, a small first share is kept back for each other holder that the 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable
 
 from gateway import metrics
@@ -25,7 +26,7 @@ class SharedLimit:
 
     def __init__(self) -> None:
         self.limit = self.used = self._first_share = self._kept_back = 0
-        self._held: dict[Hashable, int] = {}
+        self._held: defaultdict[Hashable, int] = defaultdict(int)  # the settings name them all
 
     def configure(self, limit: int, *, first_share: int, rivals: int) -> None:
         """`rivals` is how many other holders there can be. With none, the one may take all."""
@@ -56,8 +57,7 @@ class SharedLimit:
     def add(self, holder: Hashable, amount: int) -> None:
         """A negative amount is given back."""
         self.used += amount
-        if held := self._held.pop(holder, 0) + amount:
-            self._held[holder] = held
+        self._held[holder] += amount
 
 
 def shed(limit: str) -> S3Error:

@@ -7,8 +7,11 @@ from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.dialects.header_map import content_range
 from gateway.dialects.wire import Reply
 from gateway.s3.conditions import Span
+from gateway.s3.limits import KIB
 from gateway.s3.model import ObjectInfo
 from gateway.upstream.response import Response
+
+_TINY_BYTES = 8 * KIB  # within what every request is charged
 
 
 class Download:
@@ -21,7 +24,8 @@ class Download:
         self._position, self._end = self.span
         self._response = response
         self._on_error = on_error
-        self._memory = memory = current_allowance.get()
+        is_tiny = response.has_ended and self.span.size <= _TINY_BYTES
+        self._memory = memory = None if is_tiny else current_allowance.get()
         if memory:
             if memory.is_read:  # its bytes are arriving already
                 memory.reserve_download(self.span.size)
