@@ -1,9 +1,13 @@
 """Reading XML however it is spelt, within limits, and writing it as text."""
 
 import codecs
+import ctypes
+import encodings
+import pkgutil
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from encodings.aliases import aliases
 from typing import cast
 
 from lxml import etree
@@ -25,9 +29,15 @@ _ATTRIBUTES = 256
 _CROWDED_TAG = re.compile(
     rb"""<[^\s<>]++(?:\s++[^\s<>=]++\s*+=\s*+(?:"[^"<]*+"|'[^'<]*+')){%d}""" % (_ATTRIBUTES + 1)
 )
+_LXML_NAMES = "_ParserDictionaryContext"
 _LEAVES = etree.XPath("*[not(*)]")
-_DECLARED = re.compile(rb"""<\?xml[^>]{0,60}encoding\s*=\s*["']([\w-]+)["']""")
-_CODE_PAGE = re.compile(r"iso-8859-\d+|latin-?1|windows-125\d|gbk|gb2312|gb18030|big5|shift_jis")
+_DECLARED = re.compile(rb"""<\?xml[^>]{0,60}encoding\s*=\s*["']([\w.-]{1,48})["']""")
+# Python also has codecs that are no character sets, and it remembers each name that it is asked.
+_CODE_PAGES = frozenset(
+    module.name
+    for module in pkgutil.iter_modules(encodings.__path__)
+    if re.match("big5|cp|euc|gb|iso|johab|koi8|latin|mac|shift|tis", module.name)
+)
 _DOCTYPE = re.compile(rb"(?:\s++|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL)
 
 _FORBIDDEN_SET = "\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
@@ -46,21 +56,16 @@ _REFERENCE = re.compile(r"<!\[CDATA\[.*?(?:\]\]>|\Z)|&#(x[0-9A-Fa-f]{1,8}|[0-9]{
 
 
 class _Tools(threading.local):
-    """lxml locks these while they work, so shared ones would make the loop wait for a thread."""
+    """lxml locks an XPath while it works, so a shared one would make the loop wait for a thread."""
 
     def __init__(self) -> None:
-        self.parser = etree.XMLParser(
-            encoding="utf-8",
-            resolve_entities=False,
-            no_network=True,
-            remove_comments=True,
-            remove_pis=True,
-            collect_ids=False,
-        )
         self.is_too_deep = etree.XPath("boolean(" + "/*" * (limits.XML_DEPTH + 1) + ")")
 
 
 _tools = _Tools()
+_thread_state_address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(
+    ("PyThreadState_GetDict", ctypes.pythonapi)
+)
 
 
 def malformed(reason: str) -> S3Error:
@@ -77,13 +82,13 @@ def parse(data: bytes, root_name: str | None = None) -> Element:
         if data.count(b"=") > _ATTRIBUTES and _CROWDED_TAG.search(data):
             raise malformed(f"an element has more than {_ATTRIBUTES} attributes")
         try:
-            root = etree.fromstring(data, _tools.parser)
+            root = _tree(data)
         except etree.XMLSyntaxError:
             root = _parse_with_stand_ins(data)
     except etree.XMLSyntaxError as error:
         raise malformed(f"it is not well-formed at line {error.lineno}") from None
-    except (UnicodeError, LookupError):
-        raise malformed("it is not in the encoding that it declares, or UTF-8") from None
+    except UnicodeError:
+        raise malformed("it is not in UTF-8, or in a known encoding that it declares") from None
     if _tools.is_too_deep(root):
         raise malformed(f"it is nested deeper than {limits.XML_DEPTH} levels")
     if b"xmlns" in data and _has_long_namespace(root, data):
@@ -91,6 +96,29 @@ def parse(data: bytes, root_name: str | None = None) -> Element:
     if root_name and name_of(root) != root_name:
         raise malformed(f"its root must be {root_name}")
     return root
+
+
+def _tree(data: bytes, url: str = "") -> Element:
+    """A tree with a dictionary of its own, which goes when the tree does.
+
+    lxml would keep every name and run of whitespace in one dictionary for each thread, and fail
+    for good once that is full. It has no call to drop it, so this does what a thread's end does.
+    """
+    parser = etree.XMLParser(
+        encoding="utf-8",
+        resolve_entities=False,
+        no_network=True,
+        remove_comments=True,
+        remove_pis=True,
+        collect_ids=False,
+    )
+    thread_state = ctypes.cast(_thread_state_address(), ctypes.py_object).value
+    thread_state.pop(_LXML_NAMES, None)
+    try:
+        return etree.fromstring(data, parser, base_url=url)
+    finally:
+        thread_state.pop(_LXML_NAMES, None)
+        etree.clear_error_log()  # its messages quote the document
 
 
 def _markup_count(data: bytes) -> int:
@@ -110,8 +138,9 @@ def _has_long_namespace(root: Element, data: bytes) -> bool:
 def _as_utf8(data: bytes) -> bytes:
     encoding = marked_encoding(data)
     if encoding is None and (declared := _DECLARED.match(data.lstrip())):
-        name = declared[1].decode().lower()
-        encoding = name if _CODE_PAGE.fullmatch(name) else None
+        name = encodings.normalize_encoding(declared[1].decode().lower())
+        name = aliases.get(name) or name.replace("windows_31j", "cp932").replace("windows_", "cp")
+        encoding = name if name in _CODE_PAGES else None
     return (data.decode(encoding).encode() if encoding else data).lstrip(_BLANKS_AND_MARKS)
 
 
@@ -130,7 +159,7 @@ def _parse_with_stand_ins(data: bytes) -> Element:
         raise malformed("it is not well-formed")
     text = _REFERENCE.sub(replace_reference, text)
     text = _replace_each(FORBIDDEN, lambda code: chr(_STAND_INS[code]), text)
-    return etree.fromstring(text.encode(), _tools.parser, base_url=_HAS_STAND_INS)
+    return _tree(text.encode(), _HAS_STAND_INS)
 
 
 def _replace_each(characters: re.Pattern[str], spelling: Callable[[int], str], text: str) -> str:

@@ -6,6 +6,7 @@ import re
 import pytest
 
 from gateway.s3 import bodies
+from gateway.s3.errors import S3Error
 from gateway.s3.model import UNCONDITIONAL, Checksum, ObjectRef, Part
 from tests.front.wire import content_md5
 from tests.support.uploads import Upload
@@ -89,6 +90,40 @@ def test_each_variant_reads_the_same(variant):
         False,
     )
     assert bodies.parse_tagging(spelt(variant, TAGGING)) == {KEY: " v "}
+
+
+@pytest.mark.parametrize(
+    ("label", "codec", "key"),
+    [
+        ("EUC-KR", "euc_kr", "보고서"),
+        ("ks_c_5601-1987", "euc_kr", "보고서"),
+        ("EUC-JP", "euc_jp", "報告書"),
+        ("Windows-31J", "cp932", "報告①"),
+        ("ISO-2022-JP", "iso2022_jp", "報告書"),
+        ("KOI8-R", "koi8_r", "отчёт"),
+        ("KOI8-U", "koi8_u", "звіт"),
+        ("IBM866", "cp866", "отчёт"),
+        ("cp1252", "cp1252", "€ é"),
+        ("windows-874", "cp874", "รายงาน"),
+        ("ISO8859_1", "latin_1", "é"),
+        ("Big5-HKSCS", "big5hkscs", "報告"),
+        ("macintosh", "mac_roman", "é"),
+        ("US-ASCII", "utf_8", "é"),
+        # Codecs of Python's that are no character sets
+        ("unicode_escape", "ascii", r"a\x41"),
+        ("punycode", "ascii", "a-b"),
+    ],
+)
+def test_a_declared_encoding_is_read(label, codec, key):
+    body = declared(label, DELETE.replace(KEY, key)).encode(codec)
+    assert bodies.parse_delete(body)[0] == [(ObjectRef(key, "null"), UNCONDITIONAL)]
+
+
+@pytest.mark.parametrize("label", ["EUC-KR", "never-heard-of", "UTF-8"])
+def test_bytes_that_cannot_be_decoded_are_refused_for_that(label):
+    body = declared(label, DELETE.replace(KEY, "\xff\xff")).encode("latin-1")
+    with pytest.raises(S3Error, match="not in UTF-8, or in a known encoding that it declares"):
+        bodies.parse_delete(body)
 
 
 @pytest.mark.parametrize("spelling", ETAG_SPELLINGS)
