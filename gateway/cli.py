@@ -108,12 +108,14 @@ def _serve(arguments: argparse.Namespace) -> int:
     import asyncio
 
     from gateway import logs
+    from gateway.server import standard_error
     from gateway.server.lifecycle import address_of, bind, serve_alone
     from gateway.server.process import prepare_process
     from gateway.server.settings import load_settings
     from gateway.server.workers import supervise
     from gateway.upstream.attach import log_fallback
 
+    standard_error.guard()
     settings = load_settings(arguments.config)
     listener = bind(settings.listen)
     admin = bind(settings.admin_listen) if settings.admin_listen else None
@@ -144,7 +146,9 @@ def _demo(arguments: argparse.Namespace) -> int:
     import asyncio
 
     from gateway.commands.demo import run_demo
+    from gateway.server import standard_error
 
+    standard_error.guard()
     return asyncio.run(run_demo(once=arguments.once))
 
 

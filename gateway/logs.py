@@ -15,6 +15,9 @@ from pydantic_core import to_json
 
 Fields = dict[str, object]
 
+# With its line feed, the most that a pipe takes in one piece. So workers' lines never mix.
+LINE_BYTES = 4095
+
 _LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ERROR}
 _BARE = re.compile(r"[\w./:+@-]+", re.ASCII)
 
@@ -54,8 +57,9 @@ def _to_text(fields: Fields) -> str:
     def shown(value: object) -> str:
         return str(value) if _BARE.fullmatch(str(value)) else _to_json(value)
 
-    head = f"{fields.pop('time')} {str(fields.pop('level')).upper()} {fields.pop('event')}"
-    return " ".join([head, *(f"{name}={shown(fields[name])}" for name in fields if fields[name])])
+    (_, moment), (_, level), (_, event), *rest = fields.items()
+    pairs = [f"{name}={shown(value)}" for name, value in rest if value]
+    return " ".join([f"{moment} {str(level).upper()} {event}", *pairs])
 
 
 _render: Callable[[Fields], str] = _to_text
@@ -79,7 +83,11 @@ def write(moment: float, level: str, event: str, fields: Fields) -> None:
     if _LEVELS[level] >= _threshold:
         stamp = f"{_clock(int(moment))}.{int(moment % 1 * 1000):03}Z"
         line = {"time": stamp, "level": level, "event": event, **fields}
-        sys.stderr.write(_render(line) + "\n")
+        while len(text := _render(line)) > LINE_BYTES:
+            longest = max(line, key=lambda name: len(_to_json(line[name])))
+            value = str(line[longest])
+            line[longest] = value[: len(value) // 2] + "..."
+        sys.stderr.write(text + "\n")
 
 
 def _emit(level: str, event: str, fields: Fields) -> None:

@@ -1,25 +1,25 @@
 """Prometheus metrics. Every label value comes from a fixed table or from the settings."""
 
-import os
 from collections.abc import Iterable
 from functools import cache
 from typing import Literal
 
 from prometheus_client import (
     REGISTRY,
-    CollectorRegistry,
     Counter,
     Gauge,
     Histogram,
     disable_created_metrics,
     generate_latest,
-    multiprocess,
+    values,
 )
 
-SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
+from gateway.series import Totals, Value
+
 COMPLETE_OUTCOMES = ("succeeded", "recovered", "failed", "failed_after_200", "told_to_retry")
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 120, 300, 600, 1200)
 
+values.ValueClass = Value
 disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
@@ -121,6 +121,7 @@ requests_shed = cache(
     _counter("requests_shed", "Requests answered with SlowDown at a limit.", "limit").labels
 )
 reloads = cache(_counter("reloads", "Reloads of the settings.", "outcome").labels)
+log_lines_lost = _counter("log_lines_lost", "Lines that standard error did not take.")
 
 requests_limit = cache(
     _gauge("requests_limit", "Requests that may be in flight.", "livesum", "backend").labels
@@ -162,10 +163,5 @@ def announce_backend(backend: str, fault_causes: Iterable[str]) -> None:
         checksum_mismatches(backend, side)
 
 
-def exposition() -> bytes:
-    folder = os.environ.get(SHARED_FOLDER_VARIABLE)
-    if not folder:
-        return generate_latest(REGISTRY)
-    registry = CollectorRegistry()
-    multiprocess.MultiProcessCollector(registry, folder)  # type: ignore[no-untyped-call]
-    return generate_latest(registry)
+def exposition(workers: Totals | None = None) -> bytes:
+    return generate_latest(workers or REGISTRY)

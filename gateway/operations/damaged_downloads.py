@@ -8,10 +8,8 @@ without a lock, and no flood of damage pushes an entry out. With 1,000 entries, 
 range in twenty million is taken for one of them.
 """
 
-import ctypes
 import hashlib
 import math
-import multiprocessing
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,9 +17,11 @@ from typing import Self
 
 from gateway import clock
 from gateway.s3.errors import S3Error
+from gateway.shared_memory import SharedMemory
 
 _REMEMBERED_SECONDS = 600
 _SLOTS = 2**18
+_TABLE_BYTES = 2 * _SLOTS * 4
 _HASHES = struct.Struct("4I")
 
 Download = tuple[str, ...]  # the client, the bucket, the key and the ETag
@@ -30,13 +30,17 @@ Download = tuple[str, ...]  # the client, the bucket, the key and the ETag
 class DamagedDownloads:
     """The table's second half is for mismatches that a second read may yet clear."""
 
-    def __init__(self, expiries: "ctypes.Array[ctypes.c_uint32] | None" = None) -> None:
-        self._expiries = (ctypes.c_uint32 * (2 * _SLOTS))() if expiries is None else expiries
+    def __init__(self, shared: SharedMemory | None = None) -> None:
+        self._shared = shared
+        self._expiries = (shared.view if shared else memoryview(bytearray(_TABLE_BYTES))).cast("I")
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._shared,)
 
     @classmethod
     def shared(cls) -> Self:
         """To be handed to each worker as it starts."""
-        return cls(multiprocessing.RawArray(ctypes.c_uint32, 2 * _SLOTS))
+        return cls(SharedMemory(_TABLE_BYTES))
 
     @contextmanager
     def looking_into(self, download: Download) -> Iterator[None]:

@@ -7,18 +7,20 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 
 from gateway import metrics
+from gateway.series import Totals
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 @asynccontextmanager
 async def serving_admin(
-    listener: socket.socket | None, is_ready: Callable[[], bool]
+    listener: socket.socket | None, is_ready: Callable[[], bool], workers: Totals | None = None
 ) -> AsyncIterator[None]:
     """Readiness is the process's own. A vendor's outage would take every replica out at once."""
 
     async def scrape(request: web.Request) -> web.Response:
-        return web.Response(body=metrics.exposition(), headers={"Content-Type": _METRICS_TYPE})
+        body = metrics.exposition(workers)
+        return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
     async def health(request: web.Request) -> web.Response:
         return web.Response(text="ok\n")

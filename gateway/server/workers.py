@@ -2,27 +2,26 @@
 
 import asyncio
 import multiprocessing
-import os
 import pickle
 import signal
 import socket
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
 from pathlib import Path
+from typing import NamedTuple
 
-from prometheus_client import multiprocess
-
-from gateway import logs, metrics
+from gateway import logs, metrics, series
 from gateway.config.schema import Settings
 from gateway.config.values import SettingError
 from gateway.operations.damaged_downloads import DamagedDownloads
+from gateway.server import standard_error
 from gateway.server.admin import serving_admin
 from gateway.server.lifecycle import serve, stop_signal
 from gateway.server.process import prepare_process
 from gateway.server.reloading import LiveSettings, reload_on_hangup
+from gateway.shared_memory import SharedMemory
 
 _CHECK_SECONDS = 0.2
 _SHORTEST_LIFE_SECONDS = 2
@@ -31,10 +30,18 @@ _EXIT_SECONDS = 3
 _SIZE_BYTES = 4
 
 
+class _Common(NamedTuple):
+    """What all workers share."""
+
+    listener: socket.socket
+    damaged: DamagedDownloads
+    log_line_state: SharedMemory
+
+
 def _work(
     settings: Settings,
-    listener: socket.socket,
-    damaged: DamagedDownloads,
+    common: _Common,
+    numbers: SharedMemory,
     sweeps: bool,
     is_stale: bool,
     parent: socket.socket,
@@ -50,6 +57,10 @@ def _work(
                 await live.apply(pickle.loads(await reader.readexactly(size)))
         signal.raise_signal(signal.SIGTERM)  # the parent has died
 
+    listener, damaged, log_line_state = common
+    series.keep_in(series.Table(numbers.view))
+    standard_error.guard()
+    standard_error.share_line_state(log_line_state.view)
     prepare_process(settings)
     metrics.settings_stale.set(is_stale)
     try:
@@ -72,19 +83,15 @@ def _interrupts_blocked() -> Iterator[None]:
 
 class _Worker:
     def __init__(
-        self,
-        settings: Settings,
-        listener: socket.socket,
-        damaged: DamagedDownloads,
-        *,
-        sweeps: bool,
-        is_stale: bool,
+        self, settings: Settings, common: _Common, *, sweeps: bool, is_stale: bool
     ) -> None:
+        numbers = SharedMemory(series.TABLE_BYTES)
+        self.table = series.Table(numbers.view)
         self._link, theirs = socket.socketpair()
         self._link.setblocking(False)
         spawning = multiprocessing.get_context("spawn")
         self.process = spawning.Process(
-            target=_work, args=(settings, listener, damaged, sweeps, is_stale, theirs)
+            target=_work, args=(settings, common, numbers, sweeps, is_stale, theirs)
         )
         with theirs, _interrupts_blocked():
             self.process.start()
@@ -108,9 +115,8 @@ class _Worker:
         except OSError:
             return False
 
-    def bury(self, metrics_folder: str) -> None:
+    def bury(self) -> None:
         logs.error("worker_died", pid=self.process.pid, exit_code=self.process.exitcode)
-        multiprocess.mark_process_dead(self.process.pid, metrics_folder)  # type: ignore[no-untyped-call]
         self._link.close()
 
 
@@ -119,10 +125,14 @@ async def supervise(
 ) -> None:
     stop = stop_signal()
     is_stale = False  # the last reload has failed
-    damaged = DamagedDownloads.shared()
+    common = _Common(listener, DamagedDownloads.shared(), SharedMemory(1))
+    standard_error.share_line_state(common.log_line_state.view)
+    totals = series.Totals()
 
     def start(*, sweeps: bool) -> _Worker:
-        return _Worker(settings, listener, damaged, sweeps=sweeps, is_stale=is_stale)
+        worker = _Worker(settings, common, sweeps=sweeps, is_stale=is_stale)
+        totals.add(worker.table)
+        return worker
 
     async def apply(new: Settings | None) -> bool:
         nonlocal settings, is_stale
@@ -134,26 +144,24 @@ async def supervise(
     def is_ready() -> bool:
         return not stop.is_set() and any(worker.is_serving() for worker in workers)
 
-    # Workers read this when they import prometheus_client, and keep their samples there.
-    with tempfile.TemporaryDirectory(prefix="s3-gateway-") as folder:
-        os.environ[metrics.SHARED_FOLDER_VARIABLE] = folder
-        workers = [start(sweeps=index == 0) for index in range(settings.workers)]
-        reloading = asyncio.create_task(reload_on_hangup(path, settings, apply))
-        async with serving_admin(admin, is_ready):
-            while not stop.is_set():
-                for index, worker in enumerate(workers):
-                    worker.flush()
-                    # One that cannot start must not be tried again in a tight loop.
-                    is_due = time.monotonic() - worker.started >= _SHORTEST_LIFE_SECONDS
-                    if is_due and not worker.process.is_alive():
-                        worker.bury(folder)
-                        workers[index] = start(sweeps=index == 0)
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(stop.wait(), _CHECK_SECONDS)
-            reloading.cancel()
-            listener.close()
-            shutdown = settings.shutdown
-            await _stop(workers, shutdown.delay_seconds + shutdown.drain_seconds + _EXIT_SECONDS)
+    workers = [start(sweeps=index == 0) for index in range(settings.workers)]
+    reloading = asyncio.create_task(reload_on_hangup(path, settings, apply))
+    async with serving_admin(admin, is_ready, totals):
+        while not stop.is_set():
+            for index, worker in enumerate(workers):
+                worker.flush()
+                # One that cannot start must not be tried again in a tight loop.
+                is_due = time.monotonic() - worker.started >= _SHORTEST_LIFE_SECONDS
+                if is_due and not worker.process.is_alive():
+                    worker.bury()
+                    totals.retire(worker.table)
+                    workers[index] = start(sweeps=index == 0)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), _CHECK_SECONDS)
+        reloading.cancel()
+        listener.close()
+        shutdown = settings.shutdown
+        await _stop(workers, shutdown.delay_seconds + shutdown.drain_seconds + _EXIT_SECONDS)
 
 
 async def _stop(workers: list[_Worker], seconds: float) -> None:

@@ -187,3 +187,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} could not reload its settings, and still uses the old ones."
           description: A restart would fail. Mend what the reload_failed log line names, and send SIGHUP again.
+
+      - alert: S3GatewayLogLinesLost
+        expr: |
+          increase(s3gateway_log_lines_lost_total{job="s3-gateway"}[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has dropped log lines."
+          description: Requests are still served. The log's disk is full, or whatever reads standard error has stalled or gone.

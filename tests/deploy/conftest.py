@@ -5,7 +5,7 @@ from contextlib import suppress
 import pytest
 import trustme
 
-from tests.support.process import GatewayProcess
+from tests.support.process import COMMAND, GatewayProcess
 from tests.support.stack import gateway_settings
 
 
@@ -19,10 +19,10 @@ def launch(tmp_path, vendor):
     """Starts a gateway process in front of `vendor`, and ends it and its workers afterwards."""
     started = []
 
-    def start(**settings):
+    def start(popen=None, command=COMMAND, **settings):
         content = gateway_settings({"main": vendor.backend()}) | settings
-        environment = os.environ | {"TMPDIR": str(tmp_path)}
-        started.append(GatewayProcess(tmp_path, content, env=environment, process_group=0))
+        popen = {"env": os.environ | {"TMPDIR": str(tmp_path)}, "process_group": 0, **(popen or {})}
+        started.append(GatewayProcess(tmp_path, content, command, **popen))
         return started[-1].start()
 
     yield start

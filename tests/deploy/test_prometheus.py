@@ -65,6 +65,7 @@ TROUBLES = [
     ("S3GatewayKeyExpiring", KEY_EXPIRY, FLAT, "_x20 0 4800x9"),  # none ever, or only at the start
     ("S3GatewayCertificateExpiring", CERTIFICATE_EXPIRY, f"{13 * DAY}x30", f"{15 * DAY}x30"),
     ("S3GatewaySettingsStale", "settings_stale{", "0x15 1x14", "0x20 1 1 1 0x6"),
+    ("S3GatewayLogLinesLost", "log_lines_lost_total{", ONCE, EARLY),
 ]
 # What raises an alert only together.
 OUTAGE = {DENIALS: RISING, SERVED: FLAT, MISSING: FLAT}

@@ -2,9 +2,11 @@
 
 import os
 import signal
+import sys
 from contextlib import contextmanager, suppress
 
 import psutil
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.deploy.tools import Gate, events, is_listening, project
 from tests.losses.helpers import flip_reply, is_data_get
@@ -60,15 +62,69 @@ def test_metrics_are_summed_and_outlive_a_killed_worker(launch, vendor):
     assert totals() == (6, 6, 1)
 
 
-def test_a_signal_to_the_whole_group_leaves_nothing_behind(launch, tmp_path):
+def test_workers_show_the_series_that_one_process_shows(launch):
+    def series(workers):
+        gateway = launch(workers=workers)
+        assert gateway.raw.request("GET", "/").status == 200
+        wait_until(lambda: gateway.metric("s3gateway_request_duration_seconds_count"))
+        wait_until(lambda: gateway.metric("s3gateway_requests_limit") == 1024 * workers)
+        assert gateway.metric("s3gateway_request_duration_seconds_bucket", le="600.0") == 1
+        assert gateway.metric("s3gateway_build_info") == 1
+        return sorted(
+            (each.name, family.type, family.documentation, sorted(each.labels.items()))
+            for family in text_string_to_metric_families(gateway.admin("/metrics"))
+            for each in family.samples
+            if each.name.startswith("s3gateway_")
+        )
+
+    assert series(2) == series(1)
+
+
+# Python runs this in each process. From then on, nothing can be made in a temporary folder.
+NO_ROOM = """
+import errno, sys
+
+def refuse(event, arguments):
+    if event.startswith("tempfile."):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+sys.addaudithook(refuse)
+"""
+
+
+def test_workers_start_and_are_replaced_though_no_temporary_file_can_be_made(launch, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(NO_ROOM)
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    gateway = launch({"env": os.environ | {"PYTHONPATH": path}}, workers=2)
+    for worker in workers_of(gateway):
+        worker.kill()
+    wait_until(lambda: len(events(gateway, "worker_died")) == 2)
+    assert gateway.raw.request("GET", "/").status == 200
+    wait_until(lambda: gateway.metric("s3gateway_requests_total", operation="ListBuckets") == 1)
+
+
+def test_workers_outlive_a_temporary_folder_that_has_no_pages_for_them(launch, tmp_path):
+    """To touch a mapped file past its end is as deadly as to touch a hole on a full disk."""
+    gateway = launch(workers=2)
+    wait_until(lambda: gateway.metric("s3gateway_requests_limit") == 2 * 1024)
+    for path in tmp_path.glob("*/**/*"):
+        if path.is_file():
+            os.truncate(path, 0)
+    assert gateway.raw.request("GET", "/").status == 200
+    wait_until(lambda: gateway.metric("s3gateway_requests_total", operation="ListBuckets") == 1)
+    for worker in workers_of(gateway):
+        with open(f"/proc/{worker.pid}/maps") as maps:
+            written = [line.split()[5] for line in maps if line.split()[1] == "rw-s"]
+        assert set(written) == {"/memfd:s3-gateway"}
+
+
+def test_a_signal_to_the_whole_group_leaves_nothing_behind(launch):
     gateway = launch(workers=2)
     workers = workers_of(gateway)
     assert len(workers) == 2
-    assert list(tmp_path.glob("s3-gateway-*"))
     os.killpg(gateway.process.pid, signal.SIGINT)
     assert gateway.process.wait(30) == 0
     assert not any(worker.is_running() for worker in workers)
-    assert not list(tmp_path.glob("s3-gateway-*"))
     assert {line["level"] for line in gateway.log_lines()} == {"info"}
 
 

@@ -76,7 +76,7 @@ class GatewayProcess(Endpoint):
 
     def start(self):
         with self.log_file.open("ab") as log:
-            self.process = subprocess.Popen(self._command, stderr=log, **self._popen)
+            self.process = subprocess.Popen(self._command, **{"stderr": log} | self._popen)
         wait_until(lambda: self.process.poll() is not None or self.is_ready())
         assert self.process.poll() is None, self.log_file.read_text()
         return self
