@@ -19,6 +19,7 @@ _V2_PARAMETERS = ("AWSAccessKeyId", "Expires", "Signature")
 _V4_FIELDS = ("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature")
 _V2_FIELDS = ("awsaccesskeyid", "signature")
 _CREDENTIAL = re.compile(r"(.+)/([0-9]{8}/[!-.0-~]{0,64}/s3/aws4_request)")
+_REMEMBERED_CLAIM_CHARS = 400
 _TIMESTAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
 _V2_SUBRESOURCES = frozenset(
     {
@@ -191,8 +192,15 @@ def _mismatch(**texts: str) -> S3Error:
     return S3Error("SignatureDoesNotMatch", details=details)
 
 
-@lru_cache(maxsize=64)  # a client sends the same few all day
 def _read_claim(
+    credential: str, signed_headers: str, day: str, malformed: str
+) -> tuple[str, str, tuple[str, ...]]:
+    is_short = len(credential) + len(signed_headers) <= _REMEMBERED_CLAIM_CHARS
+    return (_claim if is_short else _claim.__wrapped__)(credential, signed_headers, day, malformed)
+
+
+@lru_cache(maxsize=64)  # a client sends the same few all day
+def _claim(
     credential: str, signed_headers: str, day: str, malformed: str
 ) -> tuple[str, str, tuple[str, ...]]:
     match = _CREDENTIAL.fullmatch(credential)

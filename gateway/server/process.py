@@ -7,6 +7,8 @@ import resource
 from asyncio import sslproto
 from contextlib import suppress
 
+import yarl
+
 from gateway import logs
 from gateway.config.schema import Settings
 from gateway.s3.limits import MIB
@@ -22,6 +24,7 @@ def prepare_process(settings: Settings) -> None:
     logs.configure(settings.log.format, settings.log.level)
     allow_many_files()
     _keep_freed_buffers()
+    _remember_no_urls()
     # Each TLS connection starts with a buffer of this size, and a transfer enlarges it.
     sslproto.SSLProtocol.max_size = SMALL_READ_BYTES
     gc.freeze()  # start-up's objects live for ever, so collections need not visit them
@@ -33,6 +36,13 @@ def _keep_freed_buffers() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
         mallopt(_M_TRIM_THRESHOLD, 4 * MIB)
+
+
+def _remember_no_urls() -> None:
+    """aiohttp hands yarl each request's target, and yarl would keep the last few hundred."""
+    for name, function in list(vars(yarl._url).items()):
+        if hasattr(function, "cache_info"):
+            setattr(yarl._url, name, function.__wrapped__)
 
 
 async def keep_giving_memory_back() -> None:

@@ -9,12 +9,13 @@ from gateway.s3.model import (
     ListPage,
     ListQuery,
 )
+from gateway.store.backend.bounded import BoundedDict, BoundedSet
 from gateway.store.backend.listing_watch import ListingWatch
 from gateway.store.backend.memo import Memo
 from gateway.store.backend.paging import every_entry
 from gateway.upstream import Upstream
 
-_REMEMBERED_UPLOADS = 1024
+_UPLOAD_RECORD_BYTES = 3 * 2**20  # about a thousand ordinary ones
 
 
 class Backend:
@@ -24,16 +25,16 @@ class Backend:
         self.dialect = make_dialect(settings)
         self.upstream = Upstream(name, settings, self.dialect, slow_seconds)
         self.slow_seconds = slow_seconds  # the longest that a merge or a vendor's copy may take
-        self.hierarchical: dict[str, bool] = {}  # by bucket, as far as it is known
+        self.hierarchical = BoundedDict[bool]()  # by bucket, as far as it is known
         self.sorts_listings = settings.sorts_listings is not False  # until a listing belies it
         # Where ETags have proved not to be MD5s: by bucket, call, encryption and the ETag's form.
-        self.opaque_etags: set[tuple[str, str, str, bool]] = set()
+        self.opaque_etags = BoundedSet[tuple[str, str, str, bool]]()
         self.trial_results: dict[str, bool] = {}  # of what is tried once, mostly in trials.py
         self.listing_watch = ListingWatch()
-        self.upload_records: Memo[Any] = Memo(_REMEMBERED_UPLOADS)
-        self.quiet_until: dict[str, float] = {}  # by bucket, for a warning that would recur
+        self.upload_records: Memo[Any] = Memo(_UPLOAD_RECORD_BYTES)
+        self.quiet_until = BoundedDict[float]()  # by bucket, for a warning that would recur
         # Where records were written, for credentials that may not list buckets.
-        self.buckets_with_records: set[str] = set()
+        self.buckets_with_records = BoundedSet[str]()
 
     async def list_buckets(self) -> list[Entry]:
         async def fetch(query: ListQuery) -> ListPage[Entry]:

@@ -1,48 +1,60 @@
 """Answers that never change once they exist, kept so that the vendor is asked only once."""
 
 import asyncio
+import sys
 from collections.abc import Callable, Coroutine, Hashable
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
 _PATIENCE_SECONDS = 1  # with another caller's question, which may have stalled
+_FIELD_BYTES = 128
 
 
 class Memo(Generic[T]):
     """Keeps the latest used. Callers that ask at the same time share one question."""
 
-    def __init__(self, most: int) -> None:
-        self._most = most
-        self._known: dict[Hashable, T] = {}
+    def __init__(self, most_bytes: int) -> None:
+        self._room = most_bytes
+        self._known: dict[Hashable, tuple[T, int]] = {}  # with its size, the latest used last
         self._asking: dict[Hashable, asyncio.Task[T | None]] = {}
 
     async def get(
         self, name: Hashable, ask: Callable[[], Coroutine[Any, Any, T | None]]
     ) -> T | None:
-        if (value := self._known.get(name)) is None:
-            patience: float | None = _PATIENCE_SECONDS
-            if name not in self._asking:
-                self._asking[name] = asyncio.create_task(ask())
-                self._asking[name].add_done_callback(lambda task: self._end(name, task))
-                patience = None
-            task = self._asking[name]
-            await asyncio.wait([task], timeout=patience)
-            value = task.result() if task.done() else await ask()
+        if known := self._known.pop(name, None):
+            self._known[name] = known
+            return known[0]
+        patience: float | None = _PATIENCE_SECONDS
+        if name not in self._asking:
+            self._asking[name] = asyncio.create_task(ask())
+            self._asking[name].add_done_callback(lambda task: self._end(name, task))
+            patience = None
+        task = self._asking[name]
+        await asyncio.wait([task], timeout=patience)
+        value = task.result() if task.done() else await ask()
         if value is not None:
             self.put(name, value)
         return value
 
     def put(self, name: Hashable, value: T) -> None:
         self.forget(name)
-        self._known[name] = value
-        if len(self._known) > self._most:
-            del self._known[next(iter(self._known))]
+        size = _rough_size((name, value))
+        self._known[name] = value, size
+        self._room -= size
+        while self._room < 0:
+            self.forget(next(iter(self._known)))
 
     def forget(self, name: Hashable) -> None:
-        self._known.pop(name, None)
+        if known := self._known.pop(name, None):
+            self._room += known[1]
 
     def _end(self, name: Hashable, task: asyncio.Task[T | None]) -> None:
         del self._asking[name]
         if not task.cancelled():
             task.exception()  # so that it is not logged if every caller has left
+
+
+def _rough_size(value: object) -> int:
+    text = repr(value)
+    return sys.getsizeof(text) + _FIELD_BYTES * text.count(",")
