@@ -75,6 +75,8 @@ def malformed(reason: str) -> S3Error:
 def parse(data: bytes, root_name: str | None = None) -> Element:
     try:
         data = _as_utf8(data)
+        if not data:
+            raise malformed("it is empty")
         if _DOCTYPE.match(data):
             raise malformed("DTDs and entities are not allowed")
         if len(data) > limits.XML_MARKUP and _markup_count(data) > limits.XML_MARKUP:

@@ -126,6 +126,11 @@ def test_bytes_that_cannot_be_decoded_are_refused_for_that(label):
         bodies.parse_delete(body)
 
 
+def test_an_empty_body_is_refused_for_that():
+    with pytest.raises(S3Error, match="it is empty"):
+        bodies.parse_delete(b"\r\n")
+
+
 @pytest.mark.parametrize("spelling", ETAG_SPELLINGS)
 @pytest.mark.parametrize("case", [str.lower, str.upper])
 def test_each_spelling_of_an_etag_reads_the_same(spelling, case):
