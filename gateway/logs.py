@@ -6,7 +6,8 @@ import re
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
@@ -44,6 +45,7 @@ class Trace:
 
 
 current_trace: ContextVar[Trace | None] = ContextVar("trace", default=None)
+_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
 def _to_json(value: object) -> str:
@@ -87,7 +89,22 @@ def write(moment: float, level: str, event: str, fields: Fields) -> None:
             longest = max(line, key=lambda name: len(_to_json(line[name])))
             value = str(line[longest])
             line[longest] = value[: len(value) // 2] + "..."
-        sys.stderr.write(text + "\n")
+        if (gathered := _gathered.get()) is None:
+            sys.stderr.write(text + "\n")
+        else:
+            gathered.append(text + "\n")
+
+
+@contextmanager
+def gathering() -> Iterator[None]:
+    """The block's lines are written together at its end, which saves system calls."""
+    lines: list[str] = []
+    before = _gathered.set(lines)
+    try:
+        yield
+    finally:
+        _gathered.reset(before)
+        sys.stderr.write("".join(lines))
 
 
 def _emit(level: str, event: str, fields: Fields) -> None:

@@ -55,8 +55,12 @@ class AccessLogBatch:
         due, self._due, self._timer, self._last_entered = self._due, [], None, clock.now()
         for request in due:
             _count(request.trace, request.seconds)
-        for request in due:
-            _log(request)
+        if len(due) == 1:
+            _log(due[0])
+        else:
+            with logs.gathering():
+                for request in due:
+                    _log(request)
 
 
 def _count(trace: logs.Trace, seconds: float) -> None:

@@ -25,7 +25,7 @@ _DESCRIPTOR = 2
 class _StandardError(io.TextIOBase):
     def __init__(self) -> None:
         self._has_reader = not stat.S_ISREG(os.fstat(_DESCRIPTOR).st_mode)
-        self._unfinished = ""
+        self._unfinished = b""
         self._backlog = bytearray()
         self._lock = threading.RLock()  # a finalizer may write in the middle of a write
         self._changed = threading.Condition(self._lock)
@@ -38,10 +38,16 @@ class _StandardError(io.TextIOBase):
 
     def write(self, text: str) -> int:
         with self._lock:
-            *lines, rest = (self._unfinished + text).split("\n")
-            self._unfinished = rest[: logs.LINE_BYTES]
-            for line in lines:
-                self._put(line.encode("utf-8", "backslashreplace")[: logs.LINE_BYTES] + b"\n")
+            data, start = self._unfinished + text.encode("utf-8", "backslashreplace"), 0
+            while start < len(data):
+                if end := _end_of_piece(data, start):
+                    self._put(data[start:end])
+                elif end := data.find(b"\n", start) + 1:
+                    self._put(data[start : start + logs.LINE_BYTES] + b"\n")
+                else:
+                    break
+                start = end
+            self._unfinished = data[start : start + logs.LINE_BYTES]
         return len(text)
 
     def drain(self) -> None:
@@ -50,19 +56,19 @@ class _StandardError(io.TextIOBase):
                 self.write("\n")
             self._changed.wait_for(lambda: not self._backlog, _EXIT_SECONDS)
 
-    def _put(self, line: bytes) -> None:
+    def _put(self, lines: bytes) -> None:
         if not self._has_reader:
-            self._write_or_lose(line)
-        elif len(self._backlog) + len(line) > BACKLOG_BYTES:
-            metrics.log_lines_lost.inc()
-        elif rest := line if self._backlog else line[self._offer(line) :]:
+            self._write_or_lose(lines)
+        elif len(self._backlog) + len(lines) > BACKLOG_BYTES:
+            metrics.log_lines_lost.inc(lines.count(b"\n"))
+        elif rest := lines if self._backlog else lines[self._offer(lines) :]:
             self._backlog += rest
             self._changed.notify_all()
 
-    def _offer(self, line: bytes) -> int:
+    def _offer(self, lines: bytes) -> int:
         """How much was taken without waiting. Terminals and older kernels' pipes take nothing."""
         try:
-            return os.pwritev(_DESCRIPTOR, [line], -1, os.RWF_NOWAIT)
+            return os.pwritev(_DESCRIPTOR, [lines], -1, os.RWF_NOWAIT)
         except (OSError, AttributeError):
             return 0
 
@@ -73,7 +79,7 @@ class _StandardError(io.TextIOBase):
             time.sleep(_GATHER_SECONDS)  # waking for each line would slow the requests
             while self._backlog:
                 with self._lock:
-                    end = self._backlog.rfind(b"\n", 0, logs.LINE_BYTES + 1) + 1
+                    end = _end_of_piece(self._backlog, 0)
                     lines = bytes(self._backlog[:end])
                 self._write_or_lose(lines)
                 with self._lock:
@@ -99,6 +105,11 @@ class _StandardError(io.TextIOBase):
                 return os.write(_DESCRIPTOR, data)
             except BlockingIOError:  # whoever shares the descriptor has set O_NONBLOCK
                 select.select([], [_DESCRIPTOR], [])
+
+
+def _end_of_piece(data: bytes | bytearray, start: int) -> int:
+    """After as many whole lines as a pipe takes in one piece. 0 if there is none."""
+    return data.rfind(b"\n", start, start + logs.LINE_BYTES + 1) + 1
 
 
 def guard() -> None:

@@ -185,6 +185,28 @@ raise KeyError("the last words")
     assert traceback.endswith(b"KeyError: 'the last words'\n")
 
 
+def test_other_text_is_written_by_whole_lines_of_bounded_length(script, pipe):
+    code = r"""
+print("in", "pieces", file=sys.stderr)
+sys.stderr.write("x" * 10_000 + "\nshort\nunfinished")
+"""
+    script(code, pipe.writer)
+    assert pipe.read_to_end() == b"in pieces\n" + b"x" * (PAGE - 1) + b"\nshort\nunfinished\n"
+
+
+def test_lines_that_are_lost_together_are_each_counted(script):
+    code = """
+with logs.gathering():
+    for number in range(100):
+        logs.info("line")
+standard_error._EXIT_SECONDS = 30
+sys.stderr.drain()
+print(int(metrics.log_lines_lost._value.get()))
+"""
+    with open("/dev/full", "wb") as full:
+        assert script(code, full).stdout.read() == b"100\n"
+
+
 def test_a_reader_that_keeps_up_has_every_line_of_a_process_that_is_killed():
     ours, theirs = socket.socketpair()  # as under systemd
     with ours, theirs:
@@ -197,8 +219,9 @@ def test_long_lines_of_several_processes_do_not_mix(script, pipe):
     code = """
 print(flush=True)
 input()
-for number in range(200):
-    logs.info("line", key="\\x01" * 1024, number=number)
+with logs.gathering():
+    for number in range(200):
+        logs.info("line", key="\\x01" * 1024, number=number)
 """
     processes = [script(code, pipe.writer, stdin=subprocess.PIPE) for _ in range(2)]
     for process in processes:
