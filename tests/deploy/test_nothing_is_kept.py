@@ -49,7 +49,10 @@ def growth(gateway, send, times):
     before = weight(gateway)
     for _ in range(times):
         send()
-    return weight(gateway) - before
+    for _ in range(20):  # the parsing thread may not have let go of the last body yet
+        if (grown := weight(gateway) - before) < KEPT_BYTES:
+            break
+    return grown
 
 
 def delete(gateway, bucket, body):
