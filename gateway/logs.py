@@ -6,7 +6,8 @@ import re
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +15,9 @@ from functools import lru_cache
 from pydantic_core import to_json
 
 Fields = dict[str, object]
+
+# With its line feed, the most that a pipe takes in one piece. So workers' lines never mix.
+LINE_BYTES = 4095
 
 _LEVELS = {"info": logging.INFO, "warning": logging.WARNING, "error": logging.ERROR}
 _BARE = re.compile(r"[\w./:+@-]+", re.ASCII)
@@ -41,6 +45,7 @@ class Trace:
 
 
 current_trace: ContextVar[Trace | None] = ContextVar("trace", default=None)
+_gathered: ContextVar[list[str] | None] = ContextVar("gathered", default=None)
 
 
 def _to_json(value: object) -> str:
@@ -54,8 +59,9 @@ def _to_text(fields: Fields) -> str:
     def shown(value: object) -> str:
         return str(value) if _BARE.fullmatch(str(value)) else _to_json(value)
 
-    head = f"{fields.pop('time')} {str(fields.pop('level')).upper()} {fields.pop('event')}"
-    return " ".join([head, *(f"{name}={shown(fields[name])}" for name in fields if fields[name])])
+    (_, moment), (_, level), (_, event), *rest = fields.items()
+    pairs = [f"{name}={shown(value)}" for name, value in rest if value]
+    return " ".join([f"{moment} {str(level).upper()} {event}", *pairs])
 
 
 _render: Callable[[Fields], str] = _to_text
@@ -79,7 +85,26 @@ def write(moment: float, level: str, event: str, fields: Fields) -> None:
     if _LEVELS[level] >= _threshold:
         stamp = f"{_clock(int(moment))}.{int(moment % 1 * 1000):03}Z"
         line = {"time": stamp, "level": level, "event": event, **fields}
-        sys.stderr.write(_render(line) + "\n")
+        while len(text := _render(line)) > LINE_BYTES:
+            longest = max(line, key=lambda name: len(_to_json(line[name])))
+            value = str(line[longest])
+            line[longest] = value[: len(value) // 2] + "..."
+        if (gathered := _gathered.get()) is None:
+            sys.stderr.write(text + "\n")
+        else:
+            gathered.append(text + "\n")
+
+
+@contextmanager
+def gathering() -> Iterator[None]:
+    """The block's lines are written together at its end, which saves system calls."""
+    lines: list[str] = []
+    before = _gathered.set(lines)
+    try:
+        yield
+    finally:
+        _gathered.reset(before)
+        sys.stderr.write("".join(lines))
 
 
 def _emit(level: str, event: str, fields: Fields) -> None:
