@@ -1,5 +1,6 @@
 """The only code that talks to a vendor: credentials, pools, time-outs and retries."""
 
+from gateway.upstream.budget import Retries, retrying
 from gateway.upstream.client import Upstream
 from gateway.upstream.delays import backoff
 from gateway.upstream.download import Download
@@ -11,7 +12,9 @@ __all__ = [
     "Download",
     "NoCredentialsError",
     "ProxyError",
+    "Retries",
     "Upstream",
     "backoff",
+    "retrying",
     "unused_proxy_variable",
 ]

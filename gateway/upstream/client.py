@@ -21,6 +21,7 @@ from gateway.s3.limits import KIB
 from gateway.s3.model import Buffer, ObjectInfo
 from gateway.upstream import caller
 from gateway.upstream.body import LastLook, StreamedBody
+from gateway.upstream.budget import Retries, RetryBudget, current_retries
 from gateway.upstream.delays import backoff
 from gateway.upstream.download import Download
 from gateway.upstream.pool import Pool
@@ -69,6 +70,7 @@ class Upstream:
         self._pool = Pool(settings, dialect.scheme)
         self._credentials = vendor_credentials(name, settings)
         self.clock = VendorClock()
+        self.budget = RetryBudget(name)
 
     async def close(self) -> None:
         await self._credentials.close()
@@ -147,19 +149,30 @@ class Upstream:
         while True:
             started = time.perf_counter()
             try:
-                return await attempt()
+                result = await attempt()
+                self.budget.note_success(call.bucket, failures)
+                return result
             except VendorError as error:
                 self._report(call.name, error)
+                if not error.fault:  # such as a missing key, which is an answer too
+                    self.budget.note_success(call.bucket, failures)
                 pause, failures = backoff(failures), failures + 1
-                if not (error.transient and may_repeat() and failures < self._settings.attempts):
+                if not (error.transient and may_repeat()):
                     raise
-                if not caller.has_time_to_retry(time.perf_counter() - started, pause):
+                is_patient = current_retries.get() is Retries.PATIENT
+                if not is_patient and not (
+                    failures < self._settings.attempts
+                    and caller.has_time_to_retry(time.perf_counter() - started, pause)
+                    and self.budget.allows_retry(call.bucket)
+                ):
                     raise
             finally:
                 elapsed = time.perf_counter() - started
                 metrics.upstream_duration(call.name, self._name).observe(elapsed)
-            metrics.retries(self._name).inc()
             await asyncio.sleep(pause)
+            if is_patient:
+                await self.budget.await_token(call.bucket)
+            metrics.retries(self._name).inc()
 
     async def _body(
         self, call: Call[Any], chunks: AsyncIterator[Buffer], size: int, look: LastLook | None

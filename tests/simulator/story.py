@@ -32,6 +32,7 @@ class Story:
         self.a, self.b = world.client("a", replica=0), world.client("b", replica=1)
         self.client, self.history = world.client, world.history
         self._faults, self._gates, self._spare, self._lasting = [], {}, {}, {}
+        self._rule = lambda call: None
         world.vendor.choose_fault = self._fault_for
         world.vendor.gate_for = lambda call: next(self._gates.get(call.kind, iter(())), None)
 
@@ -45,6 +46,10 @@ class Story:
 
     def fail_always(self, *faults):
         self._lasting.update(_parsed(faults))
+
+    def fail_where(self, is_struck, fault="throttled"):
+        """Until it is called again."""
+        self._rule = lambda call: Fault.parse(fault) if is_struck(call) else None
 
     def calls(self, kind):
         return [call for call in self.history.calls if call.kind == kind]
@@ -82,7 +87,7 @@ class Story:
     def _fault_for(self, call):
         if self._faults:
             return self._faults.pop(0)[1] if self._faults[0][0] == call.kind else None
-        return self._spare.pop(call.kind, None) or self._lasting.get(call.kind)
+        return self._spare.pop(call.kind, None) or self._lasting.get(call.kind) or self._rule(call)
 
 
 def _parsed(faults):

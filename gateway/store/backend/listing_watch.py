@@ -2,8 +2,10 @@
 
 import asyncio
 from dataclasses import dataclass, field
+from functools import partial
 from os.path import commonprefix
 
+from gateway.concurrency import map_bounded
 from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.model import Entry, ListQuery, Position
 from gateway.store.backend.paging import Fetch
@@ -15,6 +17,7 @@ _Answer = asyncio.Future[Entry | None]
 class _Folder:
     waiting: dict[str, list[_Answer]] = field(default_factory=dict)
     worker: asyncio.Task[None] | None = None
+    askers: int = 0
 
 
 class ListingWatch:
@@ -31,6 +34,7 @@ class ListingWatch:
         folder.waiting.setdefault(key, []).append(answer)
         if folder.worker is None:
             folder.worker = asyncio.create_task(self._serve(fetch, name, folder))
+        folder.askers += 1
         try:
             return await answer
         except asyncio.CancelledError:
@@ -38,6 +42,10 @@ class ListingWatch:
             if self._folders.get(name) is folder:
                 del self._folders[name]
             raise
+        finally:
+            folder.askers -= 1
+            if not folder.askers:
+                folder.worker.cancel()  # it would go on asking a vendor that throttles
 
     async def _serve(self, fetch: Fetch, name: tuple[str, str], folder: _Folder) -> None:
         while folder.waiting:
@@ -70,7 +78,7 @@ async def _look_up(fetch: Fetch, keys: list[str]) -> dict[str, Entry]:
     found = {entry.key: entry for entry in page.entries}
     beyond = [key for key in keys if page.truncated and found and key > page.entries[-1].key]
     halves = beyond[: len(beyond) // 2], beyond[len(beyond) // 2 :]
-    for more in await asyncio.gather(*(_look_up(fetch, half) for half in halves if half)):
+    for more in await map_bounded(partial(_look_up, fetch), [half for half in halves if half]):
         found |= more
     return found
 

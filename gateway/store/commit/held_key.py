@@ -47,9 +47,13 @@ class HeldKey:
         self, read: Callable[[], Awaitable[S]], result_in: Callable[[S], T | None]
     ) -> Witness[S, T] | None:
         """None without a lock, or if the read fails. A try that is lost then stays unknown."""
-        with suppress(S3Error):
+        try:
             return Witness(await read(), read, result_in) if self.lease else None
-        return None
+        except S3Error as error:
+            budget = self.bucket.backend.upstream.budget
+            if error.code == "SlowDown" and budget.is_spent(self.bucket.name):
+                raise  # to go on would be this request's second try
+            return None
 
     async def watch_key(self, result_in: Callable[[KeyState], T | None]) -> Witness[Any, T] | None:
         witness = await self.watch(self.before, result_in)

@@ -41,6 +41,7 @@ from gateway.store.commit.change import Change
 from gateway.store.commit.key_lock import key_lock
 from gateway.store.commit.sending import no_refusals
 from gateway.store.listings.wait import ListingWait
+from gateway.upstream import Retries, retrying
 
 T = TypeVar("T")
 
@@ -76,7 +77,7 @@ async def _take_steps(change: Change[T]) -> T:
         await listing_wait.look_before(change.keys_to_watch(held))
         result = await change.carry_out(held)
         # 6. Compare the vendor's digest, and write the records that must come last.
-        with no_refusals():
+        with no_refusals(), retrying(Retries.FREE):
             result = await change.confirm(held, result)
         await held.check_lock_is_kept()
         if isinstance(result, Written):

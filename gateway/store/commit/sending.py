@@ -64,6 +64,7 @@ async def send(
     start = call.finish if isinstance(call, Transfer) else partial(backend.upstream.run, call)
     most_tries = backend.settings.attempts if isinstance(call, Call) or call.is_buffered else 1
     ends_upload = isinstance(call, Call) and call.name in _END_AN_UPLOAD
+    budget, target = backend.upstream.budget, (call if isinstance(call, Call) else call.call).bucket
     while True:
         window = await lease.window() if lease else None
         work_seconds = await announce(window) if announce and window else 0
@@ -89,9 +90,12 @@ async def send(
             has_lock = lease is not None and lease.is_unbroken()
             may_send_again = has_tries_left and caller.has_time_to_retry(clock.now() - sent, pause)
             step = next_step(tries, sight, has_lock, ends_upload, may_send_again)
+            if step is Step.SEND_AGAIN and not budget.allows_retry(target):
+                step = next_step(tries, sight, has_lock, ends_upload, False)
             if step is not Step.LOOK_AGAIN:
                 break
             await asyncio.sleep(min(backoff(looks, longest=1), max(lands_by - clock.now(), 0.001)))
+            await budget.while_spent(target, lands_by)  # only the last look is indispensable
 
         if step is Step.SUCCEED:
             return cast(T, result)

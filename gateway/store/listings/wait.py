@@ -8,8 +8,8 @@ the wait is for a barrier, which is a record written now. Once that is listed, s
 
 import asyncio
 import secrets
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -23,7 +23,7 @@ from gateway.store.backend.key_state import KeyState
 from gateway.store.backend.paging import every_entry
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import UPLOADS_FOLDER
-from gateway.upstream import backoff
+from gateway.upstream import Retries, backoff, retrying
 
 DEFAULT_WAIT_SECONDS = 10
 _LOOK_BEFORE_SECONDS = 1
@@ -77,6 +77,14 @@ def _state_of(found: Entry | ObjectInfo | None) -> _State:
     return (found.etag, int(found.modified)) if found else None
 
 
+@asynccontextmanager
+async def _trying_for(seconds: float) -> AsyncIterator[None]:
+    """A throttle or a spent budget must make a wait longer, and never pass for its end."""
+    with retrying(Retries.PATIENT):
+        async with asyncio.timeout(seconds):
+            yield
+
+
 class ListingWait:
     """Begins before a change is sent. It never fails, since the change happens all the same."""
 
@@ -98,9 +106,12 @@ class ListingWait:
         """For keys that are about to change, each with its true state if that is known."""
         if not self._is_needed or not keys or _are_many([Effect(key) for key in keys]):
             return
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_LOOK_BEFORE_SECONDS):
+        try:
+            async with _trying_for(_LOOK_BEFORE_SECONDS):
                 rows = await asyncio.gather(*map(self._row, keys), return_exceptions=True)
+        except TimeoutError:
+            self._already_behind.update(keys)  # for all that is known
+        else:
             for (key, state), row in zip(keys.items(), rows, strict=True):
                 if isinstance(row, BaseException):
                     continue
@@ -114,7 +125,7 @@ class ListingWait:
         if not self._is_needed:
             return
         with suppress(S3Error, TimeoutError):
-            async with asyncio.timeout(self._seconds):
+            async with _trying_for(self._seconds):
                 state = await self._state(ObjectRef(key))
                 if state is None:
                     await self._await_barrier()
@@ -130,7 +141,7 @@ class ListingWait:
         backend, started = self._bucket.backend, clock.now()
         self._latest = backend.upstream.clock.now() + _CLOCK_ERROR_SECONDS
         try:
-            async with asyncio.timeout(self._seconds):
+            async with _trying_for(self._seconds):
                 if not (_are_many(effects) and await self._has_caught_up()):
                     await asyncio.gather(*map(self._until_shown, effects))
         except TimeoutError:
@@ -278,7 +289,7 @@ class ListingWait:
             await records.await_listing(folder)
         except S3Error:
             return False
-        with suppress(S3Error):  # the sweep takes what is left
+        with suppress(S3Error), retrying(Retries.BUDGETED):  # the sweep takes what is left
             await records.purge(folder)
         return True
 

@@ -170,6 +170,8 @@ class Completion:
             self._coming_version = ""
             # Another merge would store the object for a client that has to be told of a failure.
             may_pass &= all(each.announced_version in ("", "null") for each in self.askers)
+        if isinstance(failure, OutcomeUnknown):
+            may_pass = may_pass and self._budget_allows_retry()
         step = next_step(tries, Sight.NO_CHANGE, False, ends_upload=True, may_send_again=may_pass)
         if step is Step.GIVE_UP:
             raise OutcomeUnknown(failure)
@@ -190,6 +192,9 @@ class Completion:
         holds_for_all = vendor_checks_parts and (self._bucket.locks or not depends_on_key)
         with caller.acting_for(self.askers if holds_for_all else self._checked_for):
             return await commit(Merge(upload, request, attempt, parts, self._note_version))
+
+    def _budget_allows_retry(self) -> bool:
+        return self._bucket.backend.upstream.budget.allows_retry(self._bucket.name)
 
     def _note_version(self, version_id: str) -> None:
         self._coming_version = version_id
@@ -214,6 +219,8 @@ class Completion:
                 if not error.transient or failed_looks == MAX_FAILED_LOOKS:
                     raise
                 if not caller.has_time_to_retry(clock.now() - began, pause):
+                    raise
+                if not self._budget_allows_retry():
                     raise
             await asyncio.sleep(pause)
         return None

@@ -15,6 +15,7 @@ from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
 from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.reads.copy_source import Source, is_declined
 from gateway.store.writes.etags import unconfirmed
+from gateway.upstream import Retries, retrying
 
 
 async def put_part(
@@ -59,7 +60,8 @@ async def _send(
             await _doubt(upload, number)
             raise OutcomeUnknown(error) from None
     if agrees is False:
-        await _disown(upload, Part(number, written.etag))
+        with retrying(Retries.FREE):
+            await _disown(upload, Part(number, written.etag))
         raise Damaged(upload.bucket, upload.upload.key, was_stored=True)
     written.checksum = transfer.checksum()
     return written
@@ -93,7 +95,7 @@ async def _doubt(upload: OpenUpload, number: int) -> None:
     """The reply that would have shown damage is lost, so ListParts must not vouch for the part."""
     if upload.checksum_algorithm or not upload.records.enabled:
         return
-    with suppress(S3Error):
+    with suppress(S3Error), retrying(Retries.FREE):
         if stored := await _stored_part(upload, number):
             await upload.records.mark_damaged(stored, is_sure=False)
 

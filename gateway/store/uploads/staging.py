@@ -17,7 +17,7 @@ _TRIES = 5
 
 async def unstage(upload: OpenUpload, parts: list[Part]) -> list[Part]:
     """Copies staged parts into the vendor's upload as parts 1 to N, and returns those."""
-    store, dialect = upload.records.store, upload.bucket.dialect
+    store, dialect, backend = upload.records.store, upload.bucket.dialect, upload.bucket.backend
 
     async def copy(numbered: tuple[int, Part]) -> Part:
         number, part = numbered
@@ -33,7 +33,8 @@ async def unstage(upload: OpenUpload, parts: list[Part]) -> list[Part]:
                 upload.copied_parts[number] = part.etag, etag
                 return Part(number, etag, part.size)
             except OutcomeUnknown:  # no client sees these parts, so two landings do no harm
-                if tries + 1 >= upload.bucket.backend.settings.attempts:
+                is_last = tries + 1 >= backend.settings.attempts
+                if is_last or not backend.upstream.budget.allows_retry(call.bucket):
                     raise
             except VendorError as error:
                 if error.code in ("NoSuchKey", "PreconditionFailed"):

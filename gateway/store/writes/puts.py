@@ -19,6 +19,7 @@ from gateway.store.metadata import metadata_of
 from gateway.store.metadata.at_vendor import Draft
 from gateway.store.writes.damage import check_put
 from gateway.store.writes.spool import Spool
+from gateway.upstream import Retries, retrying
 
 
 async def put_object(
@@ -104,7 +105,8 @@ class Put(Change[Written]):
             return await held.send(self._transfer, witness)
         except S3Error as error:
             if not isinstance(error, OutcomeUnknown):
-                await self._draft.discard()
+                with retrying(Retries.FREE):
+                    await self._draft.discard()
             raise
 
     async def confirm(self, held: HeldKey, result: Written) -> Written:
