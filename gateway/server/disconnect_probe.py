@@ -66,6 +66,11 @@ class DisconnectProbe:
             self._probe = asyncio.create_task(self._takes_a_byte())
         return await asyncio.shield(self._probe)
 
+    def is_present(self) -> bool:
+        """False also for a client that has only stopped sending. It uses up no probe."""
+        connection = cast(Connection, self._request.protocol)
+        return not (self._socket_events() or connection.has_stopped_sending)
+
     def _socket_events(self) -> int:
         """Asked of the kernel, because the event loop may not have come round to the news."""
         transport = self._request.transport

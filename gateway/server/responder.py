@@ -59,6 +59,9 @@ class Responder:
     async def is_waiting(self) -> bool:
         return not self._trace.told_to_retry and await self._probe.is_waiting()
 
+    def is_present(self) -> bool:
+        return not self._trace.told_to_retry and self._probe.is_present()
+
     def seconds_to_status(self) -> float:
         seconds = self._status_due - clock.now()
         return seconds if seconds > 0 else math.inf
