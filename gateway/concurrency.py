@@ -10,7 +10,9 @@ R = TypeVar("R")
 PARALLEL_CALLS = 16
 
 
-async def map_bounded(work: Callable[[T], Awaitable[R]], items: Sequence[T]) -> list[R]:
+async def map_bounded(
+    work: Callable[[T], Awaitable[R]], items: Sequence[T], at_once: int = PARALLEL_CALLS
+) -> list[R]:
     """Results in order. The first failure stops the rest and is raised as it is."""
     results: dict[int, R] = {}
     pending = enumerate(items)
@@ -21,7 +23,7 @@ async def map_bounded(work: Callable[[T], Awaitable[R]], items: Sequence[T]) -> 
 
     try:
         async with asyncio.TaskGroup() as group:
-            for _ in range(min(PARALLEL_CALLS, len(items))):
+            for _ in range(min(at_once, len(items))):
                 group.create_task(worker())
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None

@@ -6,12 +6,15 @@ or the object itself, and then only the very records that were found to be old.
 
 import asyncio
 import random
-from collections import defaultdict
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import chain, compress, groupby
+from os.path import commonprefix
 
 from gateway import logs, metrics
-from gateway.concurrency import map_bounded
+from gateway.concurrency import PARALLEL_CALLS, map_bounded
 from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import PAGE_ENTRIES
@@ -28,6 +31,8 @@ from gateway.store.records.objects import (
 )
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER, upload_folder
+
+_BATCH_RECORDS = 5 * PAGE_ENTRIES  # a group of folders with more is split, as is one that fails
 
 
 async def sweep_forever(backend: Backend, buckets: Callable[[], Awaitable[list[Bucket]]]) -> None:
@@ -46,17 +51,29 @@ async def sweep_forever(backend: Backend, buckets: Callable[[], Awaitable[list[B
 
 async def sweep_buckets(buckets: Sequence[Bucket], merge_seconds: float) -> None:
     for bucket in buckets:
+        failures: list[S3Error] = []
+        for sweep in (_sweep_uploads, _sweep_objects):
+            with _noted_in(failures):
+                await sweep(bucket, merge_seconds, failures)
         backend = bucket.backend
-        try:
-            await _sweep_uploads(bucket, merge_seconds)
-            await _sweep_objects(bucket, merge_seconds)
-        except S3Error as error:
-            if error.code == "NoSuchBucket":
-                backend.buckets_with_records.discard(bucket.name)
-            else:
-                logs.warning(
-                    "sweep_failed", backend=backend.name, bucket=bucket.name, code=error.code
-                )
+        if failures and failures[0].code == "NoSuchBucket":
+            backend.buckets_with_records.discard(bucket.name)
+        elif failures:
+            code = failures[0].code
+            logs.warning("sweep_failed", backend=backend.name, bucket=bucket.name, code=code)
+
+
+@contextmanager
+def _noted_in(failures: list[S3Error]) -> Iterator[None]:
+    try:
+        yield
+    except S3Error as error:
+        failures[:] = failures or [error]
+
+
+def _is_throttled(store: RecordStore) -> bool:
+    """Then a failure is not one folder's, and the sweep leaves the vendor to the clients."""
+    return store.home.backend.upstream.budget.is_spent(store.home.name)
 
 
 async def _remove(store: RecordStore, entries: Sequence[Entry]) -> None:
@@ -64,7 +81,11 @@ async def _remove(store: RecordStore, entries: Sequence[Entry]) -> None:
     metrics.records_swept(store.owner.backend.name).inc(len(entries))
 
 
-async def _sweep_uploads(bucket: Bucket, merge_seconds: float) -> None:
+def _folder_of(entry: Entry) -> str:
+    return "/".join(entry.key.split("/")[:2]) + "/"
+
+
+async def _sweep_uploads(bucket: Bucket, merge_seconds: float, failures: list[S3Error]) -> None:
     store, keep = RecordStore(bucket), bucket.backend.settings.records.keep_seconds
 
     def is_expired(modified: float, has_result: bool) -> bool:
@@ -73,35 +94,69 @@ async def _sweep_uploads(bucket: Bucket, merge_seconds: float) -> None:
         return age > (keep if has_result else max(keep, merge_seconds))
 
     newest: dict[str, float] = defaultdict(float)
-    answered = set()
+    sizes, answered = Counter[str](), set()
     async for entry in store.entries(UPLOADS_FOLDER, with_versions=True):
-        folder = "/".join(entry.key.split("/")[:2]) + "/"
+        folder = _folder_of(entry)
         newest[folder] = max(newest[folder], entry.modified)
+        sizes[folder] += 1
         if entry.key == folder + RESULT_NAME:
             answered.add(folder)
     suspects = {each for each in newest if is_expired(newest[each], each in answered)}
     if suspects:
         async for upload in every_entry(bucket.list_uploads, ListQuery()):
             suspects.discard(upload_folder(upload.key, upload.id))
-    ended = [each for each in sorted(suspects) if each in answered or await _has_ended(store, each)]
+    unanswered = sorted(suspects - answered)
+    verdicts = await map_bounded(partial(_has_ended, store), unanswered)
+    ended = (suspects & answered) | set(compress(unanswered, verdicts))
     if not ended:
         return
+
+    async def clear(folders: list[str]) -> list[list[str]]:
+        """`folders` are all those under some prefix. Returns groups that are still to be done."""
+        due = [each for each in folders if each in ended]
+        if not due or (failures and _is_throttled(store)):
+            return []
+        prefix = commonprefix(due)  # noqa: RUF071 (part of a name will do)
+        folders = [each for each in folders if each.startswith(prefix)]
+        if len(due) == 1 or sum(sizes[each] for each in folders) <= _BATCH_RECORDS:
+            with _noted_in(failures):
+                await _remove_folders(store, prefix, set(due), is_expired)
+                return []
+        groups = groupby(folders, key=lambda each: each[: len(prefix) + 1])
+        return [list(group) for _, group in groups] if len(due) > 1 else []
 
     # A Complete may have ended one of them just now. It would have written a record first.
     barriers = f"{UPLOADS_FOLDER}sweep-{random.getrandbits(64):x}/"
     await store.await_listing(barriers)
-    for folder in ended:
-        entries = [entry async for entry in store.entries(folder, with_versions=True)]
-        has_result = any(entry.key == folder + RESULT_NAME for entry in entries)
-        if all(is_expired(entry.modified, has_result) for entry in entries):
-            # First, so that whoever misses another record can see that the upload is over.
-            await _remove(store, [each for each in entries if each.key == folder + "upload"])
-            await _remove(store, [each for each in entries if each.key != folder + "upload"])
+    # Without bulk deletes, one group's deletes run in parallel already.
+    groups, at_once = [sorted(sizes)], PARALLEL_CALLS if store.home.can.batch_delete else 1
+    while groups:
+        groups = list(chain.from_iterable(await map_bounded(clear, groups, at_once)))
     if store.home.can.listings_lag:
         await store.purge(barriers)
 
 
+async def _remove_folders(
+    store: RecordStore, prefix: str, ended: set[str], is_expired: Callable[[float, bool], bool]
+) -> None:
+    """Lists them afresh, and spares each that has a record which is not old enough."""
+    by_folder: dict[str, list[Entry]] = defaultdict(list)
+    async for entry in store.entries(prefix, with_versions=True):
+        if (folder := _folder_of(entry)) in ended and entry.key.startswith(folder):
+            by_folder[folder].append(entry)
+    old: list[Entry] = []
+    for folder, entries in by_folder.items():
+        has_result = any(entry.key == folder + RESULT_NAME for entry in entries)
+        if all(is_expired(entry.modified, has_result) for entry in entries):
+            old += entries
+    # First, so that whoever misses another record can see that the upload is over.
+    await _remove(store, [each for each in old if each.key == _folder_of(each) + "upload"])
+    await _remove(store, [each for each in old if each.key != _folder_of(each) + "upload"])
+
+
 async def _has_ended(store: RecordStore, folder: str) -> bool:
+    if _is_throttled(store):
+        return False
     try:
         record = await store.read(folder + "upload", UploadRecord)
         bucket = store.owner
@@ -112,7 +167,7 @@ async def _has_ended(store: RecordStore, folder: str) -> bool:
         return False
 
 
-async def _sweep_objects(bucket: Bucket, merge_seconds: float) -> None:
+async def _sweep_objects(bucket: Bucket, merge_seconds: float, failures: list[S3Error]) -> None:
     records = ObjectRecords(bucket)
     # A record may be written before its object, which can take a whole merge to appear.
     keep = max(bucket.backend.settings.records.keep_seconds, merge_seconds)
@@ -121,7 +176,10 @@ async def _sweep_objects(bucket: Bucket, merge_seconds: float) -> None:
         if bucket.backend.upstream.clock.now() - entry.modified > keep:
             batch.append(Listed.of(entry))
         if len(batch) == PAGE_ENTRIES:
-            await _remove_orphans(records, batch)
+            with _noted_in(failures):
+                await _remove_orphans(records, batch)
+            if failures and _is_throttled(records.store):
+                return
             batch = []
     await _remove_orphans(records, batch)
 

@@ -146,6 +146,7 @@ class _WatchedStore(store.Store):
     def add_version(self, bucket, version, segments=(), ending=None):
         super().add_version(bucket, version, segments, ending)
         key = f"{without_appid(bucket)}/{version.key}"
+        self._run.stored.add((key, version.version_id))
         if ending:
             self._note_end(ending)
         if not version.key.startswith(RECORDS_PREFIX):
@@ -169,6 +170,7 @@ class _WatchedStore(store.Store):
     def delete_version(self, bucket, key, version_id):
         super().delete_version(bucket, key, version_id)
         name = f"{without_appid(bucket)}/{key}"
+        self._run.stored.discard((name, version_id))
         if not key.startswith(RECORDS_PREFIX):
             self._land(name, self._others(name, version_id))
         elif name in self._records:

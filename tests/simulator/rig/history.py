@@ -218,6 +218,7 @@ class History:
     states: dict = field(default_factory=lambda: defaultdict(lambda: Timeline(())))  # by key
     buckets: dict = field(default_factory=lambda: defaultdict(lambda: Timeline(False)))  # exists
     uploads: dict = field(default_factory=dict)  # by upload id
+    stored: set = field(default_factory=set)  # the key and id of each version now, records too
     log: list = field(default_factory=list)  # the gateways' warnings and errors
     calm_since: float = math.inf  # no fault is at work after this, but for lasting denials
 
