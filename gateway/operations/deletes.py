@@ -45,19 +45,20 @@ async def delete_objects(context: Context) -> SlowReply:
     granted = [target for target in targets if target not in outcomes]
     habits = context.habits
 
-    def document(of_granted: Iterable[Deleted]) -> bytes:
-        outcomes.update(zip(granted, of_granted, strict=True))
+    def document() -> bytes:
         return results.deleted((outcomes[target] for target in targets), quiet)
 
     async def work() -> Reply:
-        reply = Reply(document(await deletes.delete_objects(context.bucket, granted)))
+        await deletes.delete_objects(context.bucket, granted, outcomes)
         if not habits.reads_key_errors:
-            _raise_first_error(outcomes.values())
-        return reply
+            _raise_first_error(outcomes[target] for target in targets)
+        return Reply(document())
 
     def error_for_each_key(error: S3Error) -> bytes:
         """Tools look only for the errors of keys, and take any other 200 for a success."""
-        return document(deletes.failed(ref, error) for ref, _ in granted)
+        for ref, condition in granted:
+            outcomes.setdefault((ref, condition), deletes.failed(ref, error))
+        return document()
 
     most_bytes = MOST_DOCUMENT_BYTES + sum(_most_row_bytes(ref) for ref, _ in targets)
     task = asyncio.create_task(work())

@@ -1,7 +1,8 @@
 """DeleteObject and DeleteObjects."""
 
+import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 
 from gateway.concurrency import map_bounded
@@ -16,7 +17,7 @@ from gateway.store.commit.protocol import commit
 from gateway.store.listings.wait import Effect, ListingWait
 from gateway.store.metadata import metadata_of
 from gateway.store.records.object_names import Listed
-from gateway.upstream.caller import CallerGone
+from gateway.upstream.caller import CallerGone, seconds_to_status
 
 Target = tuple[ObjectRef, WriteCondition]
 
@@ -25,11 +26,15 @@ async def delete_object(bucket: Bucket, ref: ObjectRef, condition: WriteConditio
     return await commit(_Delete(bucket, ref, condition))
 
 
-async def delete_objects(bucket: Bucket, targets: Sequence[Target]) -> list[Deleted]:
-    """An outcome for each target. Keys that need no lock and no look share one vendor call."""
+async def delete_objects(
+    bucket: Bucket, targets: Sequence[Target], outcomes: dict[Target, Deleted]
+) -> None:
+    """Adds an outcome for each target. If it raises, those that it has added are true all the same.
+
+    Keys that need no lock and no look share one vendor call.
+    """
     distinct = list(dict.fromkeys(targets))
     batch = [ref for ref, condition in distinct if not condition and _may_share(bucket, ref.key)]
-    outcomes: dict[Target, Deleted] = {}
     if batch:
         for outcome in await commit(_DeleteBatch(bucket, batch)):
             outcomes[outcome.target, UNCONDITIONAL] = outcome
@@ -40,10 +45,13 @@ async def delete_objects(bucket: Bucket, targets: Sequence[Target]) -> list[Dele
     await listing_wait.look_before(
         {ref.key: None for ref, _ in rest if _is_usable(bucket, ref.key)}
     )
-    alone = await _delete_one_by_one(bucket, rest)
-    await listing_wait.until_shown(_effects(alone))
-    outcomes.update(zip(rest, alone, strict=True))
-    return [outcomes[target] for target in targets]
+    alone, trouble = await _delete_one_by_one(bucket, rest)
+    # While the error can still be the status, it goes out at once, and the SDK repeats all.
+    if not trouble or seconds_to_status() == math.inf:
+        await listing_wait.until_shown(_effects(alone.values()))
+        outcomes.update(alone)
+    if trouble:
+        raise trouble
 
 
 def failed(ref: ObjectRef, error: S3Error) -> Deleted:
@@ -71,7 +79,9 @@ def _is_usable(bucket: Bucket, key: str) -> bool:
     return True
 
 
-async def _delete_one_by_one(bucket: Bucket, targets: Sequence[Target]) -> list[Deleted]:
+async def _delete_one_by_one(
+    bucket: Bucket, targets: Sequence[Target]
+) -> tuple[dict[Target, Deleted], S3Error | None]:
     """SDKs do not retry a key's own error. So trouble that is not about a key fails the request."""
     troubles: list[S3Error] = []
     outcomes: dict[Target, Deleted] = {}
@@ -98,12 +108,10 @@ async def _delete_one_by_one(bucket: Bucket, targets: Sequence[Target]) -> list[
                     troubles.append(error)
 
     await map_bounded(delete_in_turn, list(by_key.values()))
-    if troubles:
-        raise troubles[0]
-    return [outcomes[target] for target in targets]
+    return outcomes, troubles[0] if troubles else None
 
 
-def _effects(outcomes: Sequence[Deleted]) -> list[Effect]:
+def _effects(outcomes: Iterable[Deleted]) -> list[Effect]:
     return [Effect.of_delete(outcome) for outcome in outcomes if not outcome.error_code]
 
 

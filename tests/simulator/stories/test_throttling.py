@@ -2,13 +2,15 @@
 
 import asyncio
 import itertools
+import re
 from collections import Counter
 
 import pytest
 
 from gateway import metrics
+from tests.simulator.judge import judge
 from tests.simulator.rig import history as h
-from tests.simulator.rig.setups import BUCKET, KEY, SCRATCH_KEY, Setup
+from tests.simulator.rig.setups import BUCKET, KEY, SCRATCH_KEY, VERSIONED, Setup
 from tests.simulator.story import LARGE, now, story, tell
 
 DEFAULTS = {"lease_seconds": 30, "wait_seconds": 5, "stall_seconds": 60, "timeout_seconds": 1200}
@@ -191,3 +193,50 @@ async def test_a_throttled_barrier_does_not_end_the_wait(s, throttled):
         for _ in range(40):
             await s.b.list()
             await asyncio.sleep(0.1)
+
+
+# Bulk deletes
+
+ONE_BY_ONE = [Setup("oss"), Setup("oss", VERSIONED), Setup("cos"), Setup("jss", locks=False)]
+
+
+async def stored_keys(s, count):
+    keys = [f"{BUCKET}/{number:03}" for number in range(count)]
+    await asyncio.gather(*(s.client(f"p{key[-3:]}").put(key) for key in keys))
+    return keys
+
+
+def is_there(s, key):
+    return h.version_in(s.history.states[key].last) is not None
+
+
+@pytest.mark.parametrize("setup", ONE_BY_ONE, ids=lambda setup: setup.name)
+def test_a_throttled_bulk_delete_stops_early_with_503_and_its_retry_finishes_it(setup):
+    async def race(s):
+        keys = await stored_keys(s, 100)
+        s.fail_where(lambda call: call.kind == h.DELETE and call.key >= keys[20])
+        throttled = []
+        for _ in range(10):
+            request = await s.a.delete_batch(keys)
+            assert (s.a.last_status, request.answer) == (503, "SlowDown")
+            throttled.append(sum(bool(call.fault) for call in calls_of(s, request)))
+        print(throttled)
+        assert throttled[0] <= 3 * 16 and throttled[-1] < 2 * 16
+        s.fail_where(lambda call: False)
+        await s.a.delete_batch(keys)
+        assert s.a.last_body.count(b"<Deleted>") == 100
+        assert not any(is_there(s, key) for key in keys)
+
+    assert not judge(tell(setup, race)).violations
+
+
+@story(Setup("cos", listing_lag_seconds=2).with_replicas(hold_seconds=0))
+async def test_a_bulk_delete_that_stops_after_its_200_says_which_keys_are_gone(s):
+    keys = await stored_keys(s, 100)
+    s.fail_where(lambda call: call.kind == h.DELETE and call.key >= keys[20])
+    request = await s.a.delete_batch(keys)
+    gone = re.findall(r"<Deleted><Key>(\d+)", s.a.last_body.decode())
+    assert [f"{BUCKET}/{each}" for each in gone] == keys[:20]
+    assert s.a.last_body.count(b"<Code>SlowDown</Code>") == 80
+    assert sum(call.kind == h.DELETE for call in calls_of(s, request)) <= 20 + 3 * 16
+    await s.b.send(h.Request(h.LIST, keys[0]))
