@@ -2,7 +2,7 @@
 
 from gateway.upstream.budget import Retries, retrying
 from gateway.upstream.client import Upstream
-from gateway.upstream.delays import backoff
+from gateway.upstream.delays import backoff, between_looks
 from gateway.upstream.download import Download
 from gateway.upstream.proxies import unused_proxy_variable
 from gateway.upstream.tunnel import ProxyError
@@ -15,6 +15,7 @@ __all__ = [
     "Retries",
     "Upstream",
     "backoff",
+    "between_looks",
     "retrying",
     "unused_proxy_variable",
 ]

@@ -15,6 +15,9 @@ from gateway.s3.errors import S3Error
 
 class Caller(Protocol):
     async def is_waiting(self) -> bool: ...
+    def is_present(self) -> bool:
+        """May be asked often. False also if the client has only stopped sending."""
+
     def seconds_to_status(self) -> float:
         """Until a slow reply has to begin as a 200. Infinite if it has, or for any other reply."""
 
@@ -31,6 +34,11 @@ current_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
 async def is_waiting() -> bool:
     caller = current_caller.get()
     return caller is None or await caller.is_waiting()
+
+
+def is_present() -> bool:
+    caller = current_caller.get()
+    return caller is None or caller.is_present()
 
 
 async def check_caller_waits() -> None:

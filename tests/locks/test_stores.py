@@ -16,6 +16,7 @@ from gateway.store.locks.base import LockBusy, LockLost, LockStoreDown
 from gateway.store.locks.file import layout, queue, tidying
 from gateway.store.locks.patience import Patience
 from gateway.store.locks.stores import open_lock_store
+from gateway.upstream import caller
 from tests.simulator.machine.lock_store import LockServer
 from tests.support.etcd import Etcd
 
@@ -99,6 +100,31 @@ async def test_a_lock_excludes_others_until_it_is_released(new_store):
     await hold.release()
     successor = await waiter
     assert (successor.intent, successor.follows_lapse) == ("", False)
+
+
+class SilentClient:
+    """It has stopped sending, and only a probe tells whether it has left."""
+
+    def __init__(self, has_left):
+        self.has_left, self.probes = has_left, 0
+
+    def is_present(self):
+        return False
+
+    async def is_waiting(self):
+        self.probes += 1
+        return not self.has_left
+
+
+@across_processes
+@pytest.mark.parametrize(("has_left", "end"), [(True, caller.CallerGone), (False, LockBusy)])
+async def test_a_waiter_leaves_the_queue_with_its_client(new_store, has_left, end):
+    hold, client = await new_store().take("k", Patience(0)), SilentClient(has_left)
+    with caller.acting_for(client), pytest.raises(end):
+        await new_store().take("k", Patience(2))
+    assert client.probes == 1
+    await hold.release()
+    assert not (await new_store().take("k", Patience(30))).follows_lapse
 
 
 async def test_an_intent_can_be_read_and_removed_without_the_lock(new_store):

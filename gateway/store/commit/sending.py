@@ -17,7 +17,8 @@ from gateway.store.backend.content import Transfer
 from gateway.store.backend.key_state import Witness
 from gateway.store.commit.tries import Sight, Step, next_step
 from gateway.store.locks.lease import Lease
-from gateway.upstream import backoff, caller
+from gateway.upstream import backoff, between_looks, caller
+from gateway.upstream.delays import IDLE_FACTOR
 
 T = TypeVar("T")
 
@@ -92,9 +93,10 @@ async def send(
             step = next_step(tries, sight, has_lock, ends_upload, may_send_again)
             if step is Step.SEND_AGAIN and not budget.allows_retry(target):
                 step = next_step(tries, sight, has_lock, ends_upload, False)
-            if step is not Step.LOOK_AGAIN:
+            if step is not Step.LOOK_AGAIN or not lease:
                 break
-            await asyncio.sleep(min(backoff(looks, longest=1), max(lands_by - clock.now(), 0.001)))
+            left = max(lands_by - clock.now(), 0.001)
+            await between_looks(backoff(looks, longest=1), left, lease.is_awaited)
             await budget.while_spent(target, lands_by)  # only the last look is indispensable
 
         if step is Step.SUCCEED:
@@ -112,12 +114,14 @@ async def _await_reply(
 ) -> T:
     """A vendor that stays silent must not keep the lock once its answer no longer matters."""
     task, overdue = asyncio.ensure_future(reply), clock.now() + lease.call_seconds
+    checks = itertools.count()
     try:
         while not (await asyncio.wait([task], timeout=_SILENCE_CHECK_SECONDS))[0]:
+            is_look_due = next(checks) % IDLE_FACTOR == 0 or lease.is_awaited()
             is_needless = (
                 await lease.has_lost_intent()
                 or (clock.now() > lands_by and not await caller.is_waiting())
-                or (clock.now() > overdue and (await _look(witness))[1] is not None)
+                or (clock.now() > overdue and is_look_due and (await _look(witness))[1] is not None)
             )
             if is_needless and not task.done():
                 raise fault_error(Fault.TIMEOUT)

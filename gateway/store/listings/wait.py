@@ -23,7 +23,7 @@ from gateway.store.backend.key_state import KeyState
 from gateway.store.backend.paging import every_entry
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import UPLOADS_FOLDER
-from gateway.upstream import Retries, backoff, retrying
+from gateway.upstream import Retries, backoff, between_looks, retrying
 
 DEFAULT_WAIT_SECONDS = 10
 _LOOK_BEFORE_SECONDS = 1
@@ -181,7 +181,7 @@ class ListingWait:
                 if not (isinstance(error, VendorError) and error.transient):
                     self._is_denied |= error.code != "NoSuchBucket"
                     return False
-            await asyncio.sleep(backoff(looks, first=0.04, longest=0.5))
+            await between_looks(backoff(looks, first=0.04, longest=0.5))
             looks += 1
 
     async def _objects_show(self, effect: Effect, states_since: set[_State], looks: int) -> bool:

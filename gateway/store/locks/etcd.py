@@ -190,7 +190,7 @@ class _Ticket(Hold):
                 await self._keep_alive()
             # Asks often only near the front of a queue that is moving.
             pause = max(_SHORTEST_PAUSE * ahead, (now - moved) / 4)
-            await asyncio.sleep(min(pause, _LONGEST_PAUSE, patience.seconds_left()))
+            await patience.pause(min(pause, _LONGEST_PAUSE))
 
     async def _keep_alive(self) -> None:
         self.expires = await self._extend_lease()

@@ -6,13 +6,14 @@ lease is left, and is assumed to be carried out within half a lease or never.
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sized
 from contextlib import suppress
 
 from gateway import clock, logs, metrics
 from gateway.dialects.wire import Window
 from gateway.s3.errors import S3Error
 from gateway.store.locks.base import Hold, LockLost, LockStoreDown
+from gateway.upstream import caller
 from gateway.upstream.client import too_late
 
 _RENEWALS_PER_LEASE = 6
@@ -45,6 +46,7 @@ class Lease:
         seconds: float,
         on_end: Callable[[], None],
         read_intent: Callable[[], Awaitable[str]],
+        waiters: Sized,
     ) -> None:
         self.intent = hold.intent
         self.call_seconds = seconds / 2  # a call that has been sent lands within this time
@@ -52,6 +54,7 @@ class Lease:
         self._hold = hold
         self._on_end = on_end
         self._read_intent = read_intent
+        self._waiters = waiters
         self._lost_at = math.inf
         self._at_store = asyncio.Lock()
         self._renewal: asyncio.Task[None] | None = None
@@ -61,6 +64,10 @@ class Lease:
     def is_unbroken(self) -> bool:
         """Whether no other write can have reached the key since the lock was taken."""
         return clock.now() < min(self._hold.expires, self._lost_at)
+
+    def is_awaited(self) -> bool:
+        """By its own client, or by another writer in this process, such as that client's retry."""
+        return bool(self._waiters) or caller.is_present()
 
     async def window(self) -> Window:
         """When the next call may be sent. Raises if the lock is lost."""

@@ -70,7 +70,7 @@ class Locks:
             await lease.release()
             if patience.seconds_left() <= 0:
                 raise LockBusy(lease.intent)
-            await asyncio.sleep(min(backoff(looks, longest=1), patience.seconds_left()))
+            await patience.pause(backoff(looks, longest=1))
             looks += 1
 
     async def _take_in_turn(self, backend: str, name: str, patience: Patience) -> Lease:
@@ -87,7 +87,8 @@ class Locks:
             count_lapse(backend, "its last holder never released it")
         patience.saw(hold, hold.intent)
         on_end, read_intent = partial(self._end, name), partial(self.store.read_intent, name)
-        queue.holder = Lease(backend, hold, self.settings.lease_seconds, on_end, read_intent)
+        seconds = self.settings.lease_seconds
+        queue.holder = Lease(backend, hold, seconds, on_end, read_intent, queue.waiters)
         return queue.holder
 
     def _end(self, name: str) -> None:

@@ -1,6 +1,6 @@
 """Reading, writing, listing and removing one bucket's records."""
 
-import asyncio
+import itertools
 import secrets
 from collections.abc import (
     AsyncGenerator,
@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
 
+from gateway import clock
 from gateway.concurrency import map_bounded
 from gateway.dialects.faults import VendorError, bad_reply
 from gateway.dialects.header_map import UNKNOWN_SIZE
@@ -37,13 +38,13 @@ from gateway.s3.model import (
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.paging import entries_near, every_entry, every_page
 from gateway.store.records.formats import Record
-from gateway.upstream import backoff
+from gateway.upstream import backoff, between_looks
 
 R = TypeVar("R", bound=Record)
 Send = Callable[[Call[Written]], Awaitable[object]]
 
 OTHER_BUCKETS_FOLDER = "buckets/"
-_BARRIER_CHECKS = 160  # about a minute
+_BARRIER_SECONDS = 60
 
 
 def listings_too_far_behind() -> S3Error:
@@ -159,11 +160,11 @@ class RecordStore:
             await self.await_listed(barrier)
 
     async def await_listed(self, name: str) -> None:
-        for check in range(_BARRIER_CHECKS):
-            if await self.names(name):
-                return
-            await asyncio.sleep(backoff(check, first=0.04, longest=0.5))
-        raise listings_too_far_behind()
+        ends, looks = clock.now() + _BARRIER_SECONDS, itertools.count()
+        while not await self.names(name):
+            if clock.now() > ends:
+                raise listings_too_far_behind()
+            await between_looks(backoff(next(looks), first=0.04, longest=0.5))
 
     async def remove(self, entries: Sequence[Entry]) -> None:
         """Takes entries listed `with_versions`, so that no version or delete marker is left."""

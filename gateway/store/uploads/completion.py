@@ -26,7 +26,7 @@ from gateway.store.records.formats import Attempt
 from gateway.store.uploads import checks, empty
 from gateway.store.uploads.merge import Merge, MergeBusy, PartsCopiedAgain
 from gateway.store.uploads.request import CompleteRequest
-from gateway.upstream import backoff, caller
+from gateway.upstream import backoff, between_looks, caller
 
 MAX_FAILED_MERGES = 4
 MAX_FAILED_LOOKS = 8
@@ -55,6 +55,9 @@ class _Askers(list[Asker]):
             if each.client is None or await each.client.is_waiting():
                 return True
         return False
+
+    def is_present(self) -> bool:
+        return any(each.client is None or each.client.is_present() for each in reversed(self))
 
     def seconds_to_status(self) -> float:
         waits = (each.client.seconds_to_status() for each in self if each.client)
@@ -222,7 +225,7 @@ class Completion:
                     raise
                 if not self._budget_allows_retry():
                     raise
-            await asyncio.sleep(pause)
+            await between_looks(pause)
         return None
 
     async def _result(self, upload: OpenUpload, gone_at: float) -> Written | None:

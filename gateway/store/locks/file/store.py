@@ -41,7 +41,7 @@ class FileLockStore(LockStore):
                         raise LockBusy(patience.intent)
                     queue.stay()
                     pause = max((clock.now() - started) / 20, _SHORTEST_PAUSE)
-                    await asyncio.sleep(min(pause, _LONGEST_PAUSE))
+                    await patience.pause(min(pause, _LONGEST_PAUSE))
             finally:
                 queue.leave()
 
