@@ -1,6 +1,5 @@
 """Reading, writing, listing and removing one bucket's records."""
 
-import itertools
 import secrets
 from collections.abc import (
     AsyncGenerator,
@@ -11,7 +10,7 @@ from collections.abc import (
     Iterator,
     Sequence,
 )
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -45,6 +44,7 @@ Send = Callable[[Call[Written]], Awaitable[object]]
 
 OTHER_BUCKETS_FOLDER = "buckets/"
 _BARRIER_SECONDS = 60
+_LOOKS_PER_HEAD = 8
 
 
 def listings_too_far_behind() -> S3Error:
@@ -160,11 +160,16 @@ class RecordStore:
             await self.await_listed(barrier)
 
     async def await_listed(self, name: str) -> None:
-        ends, looks = clock.now() + _BARRIER_SECONDS, itertools.count()
+        ends, looks = clock.now() + _BARRIER_SECONDS, 0
         while not await self.names(name):
+            if looks % _LOOKS_PER_HEAD == _LOOKS_PER_HEAD - 1:
+                with suppress(S3Error):
+                    if not await self.find(name):
+                        return  # an abort or a sweep has removed it, and so has seen it listed
             if clock.now() > ends:
                 raise listings_too_far_behind()
-            await between_looks(backoff(next(looks), first=0.04, longest=0.5))
+            await between_looks(backoff(looks, first=0.04, longest=0.5))
+            looks += 1
 
     async def remove(self, entries: Sequence[Entry]) -> None:
         """Takes entries listed `with_versions`, so that no version or delete marker is left."""

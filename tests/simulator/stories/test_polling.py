@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from tests.simulator.rig import history as h
-from tests.simulator.rig.setups import BUCKET, OTHER_KEY, Setup
+from tests.simulator.rig.setups import BUCKET, OTHER_KEY, STAGED, Setup
 from tests.simulator.story import LARGE, now, story, tell
 
 DEFAULTS = {"lease_seconds": 30, "wait_seconds": 5, "stall_seconds": 60, "timeout_seconds": 1200}
@@ -79,3 +79,11 @@ async def test_a_writer_behind_an_intent_stops_looking_when_its_client_leaves(s)
     await asyncio.sleep(1.1)
     assert await calls_within(s, 30) == 0
     await s.a.abort(upload)
+
+
+@story(Setup("cos", STAGED))
+async def test_a_barrier_that_an_abort_has_removed_is_not_looked_for_any_longer(s):
+    upload, _ = await s.upload()
+    async with s.during(s.a.list_parts(upload), after="write-fence-record"):
+        await s.b.abort(upload)
+    assert len(s.calls("list-fence-record")) < 20
