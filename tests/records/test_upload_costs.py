@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from botocore.exceptions import ClientError
 
-from gateway.store.records.sweep import _sweep_objects, _sweep_uploads
+from gateway.store.records.sweep import sweep_buckets
 from tests.records.test_records import records
 from tests.support.clients import refusal
 from tests.support.proxy import vendor_error
@@ -24,8 +24,7 @@ def is_object_record_put(exchange):
 def sweep_now(stack, bucket):
     async def sweep(direct):
         object.__setattr__(direct.backend.settings.records, "keep_seconds", -5)
-        await _sweep_uploads(direct, -5)
-        await _sweep_objects(direct, -5)
+        await sweep_buckets([direct], -5)
 
     stack.lab.behind_the_gateway(stack.vendor, bucket, sweep)
 

@@ -4,6 +4,7 @@ import itertools
 
 import pytest
 
+from gateway.upstream.budget import RetryBudget
 from tests.simulator.judge import rules
 from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
@@ -72,7 +73,10 @@ def test_a_run_is_named_only_by_the_faults_that_struck():
     assert not any(run.places_not_reached(history) for run, history in played)
 
 
-def test_the_random_search_finds_no_violation():
+@pytest.mark.parametrize("retries", ["as usual", "never in the budget"])
+def test_the_random_search_finds_no_violation(retries, monkeypatch):
+    if retries != "as usual":
+        monkeypatch.setattr(RetryBudget, "is_spent", lambda budget, bucket: True)
     for outcome in random_outcomes(RANDOM_RUNS // 10):
         assert_is_clean(outcome)
 
