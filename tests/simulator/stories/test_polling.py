@@ -86,4 +86,5 @@ async def test_a_barrier_that_an_abort_has_removed_is_not_looked_for_any_longer(
     upload, _ = await s.upload()
     async with s.during(s.a.list_parts(upload), after="write-fence-record"):
         await s.b.abort(upload)
+        await asyncio.sleep(1)  # listings show its removal too
     assert len(s.calls("list-fence-record")) < 20

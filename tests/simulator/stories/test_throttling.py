@@ -189,9 +189,10 @@ async def test_waits_end_soon_after_the_throttle_although_the_budget_is_spent(s)
 async def test_a_throttled_barrier_does_not_end_the_wait(s, throttled):
     s.fail(f"{throttled}=throttled:1")
     async with s.during(s.a.put(), after="put"):
+        await asyncio.sleep(1)  # for so long, listings will show the object after its delete
         await s.b.delete()
         for _ in range(40):
-            await s.b.list()
+            assert not (await s.b.list())[KEY].told["rows"]
             await asyncio.sleep(0.1)
 
 
