@@ -1,7 +1,8 @@
 """The only code that talks to a vendor: credentials, pools, time-outs and retries."""
 
+from gateway.upstream.budget import Retries, retrying
 from gateway.upstream.client import Upstream
-from gateway.upstream.delays import backoff
+from gateway.upstream.delays import backoff, between_looks
 from gateway.upstream.download import Download
 from gateway.upstream.proxies import unused_proxy_variable
 from gateway.upstream.tunnel import ProxyError
@@ -11,7 +12,10 @@ __all__ = [
     "Download",
     "NoCredentialsError",
     "ProxyError",
+    "Retries",
     "Upstream",
     "backoff",
+    "between_looks",
+    "retrying",
     "unused_proxy_variable",
 ]

@@ -17,7 +17,8 @@ from gateway.store.backend.content import Transfer
 from gateway.store.backend.key_state import Witness
 from gateway.store.commit.tries import Sight, Step, next_step
 from gateway.store.locks.lease import Lease
-from gateway.upstream import backoff, caller
+from gateway.upstream import backoff, between_looks, caller
+from gateway.upstream.delays import IDLE_FACTOR
 
 T = TypeVar("T")
 
@@ -64,6 +65,7 @@ async def send(
     start = call.finish if isinstance(call, Transfer) else partial(backend.upstream.run, call)
     most_tries = backend.settings.attempts if isinstance(call, Call) or call.is_buffered else 1
     ends_upload = isinstance(call, Call) and call.name in _END_AN_UPLOAD
+    budget, target = backend.upstream.budget, (call if isinstance(call, Call) else call.call).bucket
     while True:
         window = await lease.window() if lease else None
         work_seconds = await announce(window) if announce and window else 0
@@ -89,9 +91,13 @@ async def send(
             has_lock = lease is not None and lease.is_unbroken()
             may_send_again = has_tries_left and caller.has_time_to_retry(clock.now() - sent, pause)
             step = next_step(tries, sight, has_lock, ends_upload, may_send_again)
-            if step is not Step.LOOK_AGAIN:
+            if step is Step.SEND_AGAIN and not budget.allows_retry(target):
+                step = next_step(tries, sight, has_lock, ends_upload, False)
+            if step is not Step.LOOK_AGAIN or not lease:
                 break
-            await asyncio.sleep(min(backoff(looks, longest=1), max(lands_by - clock.now(), 0.001)))
+            left = max(lands_by - clock.now(), 0.001)
+            await between_looks(backoff(looks, longest=1), left, lease.is_awaited)
+            await budget.while_spent(target, lands_by)  # only the last look is indispensable
 
         if step is Step.SUCCEED:
             return cast(T, result)
@@ -108,12 +114,14 @@ async def _await_reply(
 ) -> T:
     """A vendor that stays silent must not keep the lock once its answer no longer matters."""
     task, overdue = asyncio.ensure_future(reply), clock.now() + lease.call_seconds
+    checks = itertools.count()
     try:
         while not (await asyncio.wait([task], timeout=_SILENCE_CHECK_SECONDS))[0]:
+            is_look_due = next(checks) % IDLE_FACTOR == 0 or lease.is_awaited()
             is_needless = (
                 await lease.has_lost_intent()
                 or (clock.now() > lands_by and not await caller.is_waiting())
-                or (clock.now() > overdue and (await _look(witness))[1] is not None)
+                or (clock.now() > overdue and is_look_due and (await _look(witness))[1] is not None)
             )
             if is_needless and not task.done():
                 raise fault_error(Fault.TIMEOUT)

@@ -26,7 +26,7 @@ from gateway.store.records.formats import Attempt
 from gateway.store.uploads import checks, empty
 from gateway.store.uploads.merge import Merge, MergeBusy, PartsCopiedAgain
 from gateway.store.uploads.request import CompleteRequest
-from gateway.upstream import backoff, caller
+from gateway.upstream import backoff, between_looks, caller
 
 MAX_FAILED_MERGES = 4
 MAX_FAILED_LOOKS = 8
@@ -55,6 +55,9 @@ class _Askers(list[Asker]):
             if each.client is None or await each.client.is_waiting():
                 return True
         return False
+
+    def is_present(self) -> bool:
+        return any(each.client is None or each.client.is_present() for each in reversed(self))
 
     def seconds_to_status(self) -> float:
         waits = (each.client.seconds_to_status() for each in self if each.client)
@@ -170,6 +173,8 @@ class Completion:
             self._coming_version = ""
             # Another merge would store the object for a client that has to be told of a failure.
             may_pass &= all(each.announced_version in ("", "null") for each in self.askers)
+        if isinstance(failure, OutcomeUnknown):
+            may_pass = may_pass and self._budget_allows_retry()
         step = next_step(tries, Sight.NO_CHANGE, False, ends_upload=True, may_send_again=may_pass)
         if step is Step.GIVE_UP:
             raise OutcomeUnknown(failure)
@@ -190,6 +195,9 @@ class Completion:
         holds_for_all = vendor_checks_parts and (self._bucket.locks or not depends_on_key)
         with caller.acting_for(self.askers if holds_for_all else self._checked_for):
             return await commit(Merge(upload, request, attempt, parts, self._note_version))
+
+    def _budget_allows_retry(self) -> bool:
+        return self._bucket.backend.upstream.budget.allows_retry(self._bucket.name)
 
     def _note_version(self, version_id: str) -> None:
         self._coming_version = version_id
@@ -215,7 +223,9 @@ class Completion:
                     raise
                 if not caller.has_time_to_retry(clock.now() - began, pause):
                     raise
-            await asyncio.sleep(pause)
+                if not self._budget_allows_retry():
+                    raise
+            await between_looks(pause)
         return None
 
     async def _result(self, upload: OpenUpload, gone_at: float) -> Written | None:
