@@ -56,7 +56,7 @@ class Responder:
         return not self._trace.told_to_retry and await self.probe.is_waiting()
 
     def is_present(self) -> bool:
-        return not self._trace.told_to_retry and self._probe.is_present()
+        return not self._trace.told_to_retry and self.probe.is_present()
 
     def seconds_to_status(self) -> float:
         seconds = self._status_due - clock.now()
