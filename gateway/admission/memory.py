@@ -117,6 +117,11 @@ class Allowance:
     def can_spare_large_reads(self, size: int) -> bool:
         return self.can_spare("large reads", min(2 * size, _LARGE_READS_BYTES))
 
+    def has_room_for_download(self) -> bool:
+        return self._memory.allows(
+            (self.tenant, "large"), self.total + _DOWNLOAD_BYTES + self._tls_growth
+        )
+
     def reserve_download(self, size: int) -> None:
         self.reserve("download", min(2 * size, _DOWNLOAD_BYTES) + min(2 * size, self._tls_growth))
 

@@ -28,13 +28,15 @@ async def head_object(context: Context) -> Reply:
 
 async def get_object(context: Context) -> Reply | StreamReply:
     read, stored = _Read(context.request), stored_object(context)
-    body = await _open_at_once(read, stored)
+    # If it may have to be refused, a HEAD tells its size. A refused GET would cost a connection.
+    body = await _open_at_once(read, stored) if context.memory.has_room_for_download() else None
     described = None
     if body is None:
         described = await stored.describe(with_parts=read.needs_parts)
         reply, span = read.answer(described)
         if reply.status == 304 or (described.size and not span.size):
             return reply
+        context.memory.reserve_download(span.size)
         body = await stored.open_measured(span, described)
     try:
         if described:

@@ -51,6 +51,7 @@ class ScriptedVendor:
 
     def __init__(self, lab, context):
         self.asked = Counter()  # by key
+        self.methods = Counter()
         self.waiting = 0  # connections on which it keeps silent
         self._tasks = set()
         listener = listen()
@@ -70,6 +71,7 @@ class ScriptedVendor:
         method, target, _ = request.split(" ", 2)
         key = target[1:].partition("?")[0]
         self.asked[key] += 1
+        self.methods[method] += 1
         if key == "halting":
             writer.write(_OBJECT.format(HUGE, "Mon, 17 Jul 2017 12:12:39 GMT").encode() + b"first")
         if key in ("silent", "halting"):
@@ -94,7 +96,7 @@ class ScriptedVendor:
             await self._send(writer, _PAGE, len(_PAGE))
         else:
             writer.write(_OBJECT.format(key, "Mon, 17 Jul 2017 12:12:39 GMT").encode())
-            await self._send(writer, PIECE, int(key))
+            await self._send(writer, PIECE, 0 if method == "HEAD" else int(key))
 
     async def _send(self, writer, repeated, size):
         for sent in range(0, size, len(PIECE)):

@@ -69,6 +69,17 @@ def test_a_client_that_has_filled_its_share_of_memory_starves_no_other(lab, kind
             wait_until(lambda: rig.reserved() == 0)
 
 
+def test_a_download_that_is_refused_costs_the_vendor_only_a_head(lab):
+    with Rig(lab, LITTLE_MEMORY) as rig:
+        rig.download_until(is_refused)
+        rig.wait_until_still()
+        rig.download_until(is_refused)
+        rig.vendor.methods.clear()
+        for _ in range(10):
+            assert rig.request("GET", f"/bucket/{HUGE}", client="noisy").code == "SlowDown"
+        assert rig.vendor.methods == {"HEAD": 10}
+
+
 def test_the_last_of_many_greedy_clients_is_served(lab):
     with Rig(lab, {"memory_mb": 300}, clients=8) as rig:
         for client in ("noisy", *(f"client{number}" for number in range(8))):
