@@ -1,8 +1,8 @@
 """Prometheus metrics. Every label value comes from a fixed table or from the settings."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import Literal
+from typing import Literal, cast
 
 from prometheus_client import (
     REGISTRY,
@@ -41,6 +41,11 @@ def _latency(name: str, description: str, *labels: str) -> Histogram:
     return Histogram(f"s3gateway_{name}_duration_seconds", description, labels, buckets=_BUCKETS)
 
 
+def _bare(metric: Counter | Gauge) -> Callable[..., Value]:
+    """For what every request changes: the numbers themselves, without the library's checks."""
+    return cache(lambda *labels: cast(Value, metric.labels(*labels)._value))
+
+
 _in_flight = Gauge(
     "s3gateway_requests_in_flight",
     "Requests being served.",
@@ -55,8 +60,8 @@ _key_expiry = Gauge(
 )
 
 # Each of these takes label values and returns the series; the look-up is too slow to repeat.
-requests = cache(
-    _counter("requests", "Requests by S3 error code, or OK.", "operation", "backend", "code").labels
+requests = _bare(
+    _counter("requests", "Requests by S3 error code, or OK.", "operation", "backend", "code")
 )
 request_duration = cache(
     _latency("request", "Time from a request's head to its last byte.", "operation").labels
@@ -64,10 +69,10 @@ request_duration = cache(
 upstream_duration = cache(
     _latency("upstream", "Time that one call to a vendor took.", "operation").labels
 )
-payload_bytes = cache(
-    _counter("bytes", "Body bytes from (in) and to (out) clients.", "backend", "direction").labels
+payload_bytes = _bare(
+    _counter("bytes", "Body bytes from (in) and to (out) clients.", "backend", "direction")
 )
-in_flight = cache(_in_flight.labels)
+in_flight = _bare(_in_flight)
 retries = cache(_counter("upstream_retries", "Calls sent to a vendor again.", "backend").labels)
 retries_withheld = cache(
     _counter(

@@ -75,7 +75,7 @@ class Value:
         if _table:
             _table.adopt(self)
 
-    def inc(self, amount: float) -> None:
+    def inc(self, amount: float = 1) -> None:
         self.cell[0] += amount
 
     def set(self, value: float) -> None:

@@ -36,9 +36,9 @@ class Account:
         "_is_secure",
         "_retires_at",
         "_seat",
-        "_unclaimed",
         "awaits_verdict",
         "memory",
+        "unclaimed",
     )
 
     def __init__(self, admission: Admission, evict: Callable[[], None], *, is_secure: bool) -> None:
@@ -48,7 +48,7 @@ class Account:
         self._admission = admission
         self._is_secure = is_secure
         self._retires_at: float | None = None
-        self._unclaimed = 0
+        self.unclaimed = 0
         self._seat = admission.connections.open(_TLS_BYTES if is_secure else _PLAIN_BYTES, evict)
 
     @property
@@ -64,26 +64,26 @@ class Account:
 
     def note_unclaimed(self, data: bytes, wire: asyncio.Transport, *, has_head: bool) -> None:
         if has_head:
-            self._unclaimed = min(self._unclaimed + _head_cost(data), _PIPELINE_BYTES)
+            self.unclaimed = min(self.unclaimed + _head_cost(data), _PIPELINE_BYTES)
         else:
-            self._unclaimed = max(self._unclaimed, self._with_body(len(data)))
+            self.unclaimed = max(self.unclaimed, self._with_body(len(data)))
         if not self.awaits_verdict:
             self.charge_unclaimed()
-            if self._unclaimed >= _BODY_BYTES and receive_buffer_size(wire) > RECEIVE_BUFFER_BYTES:
+            if self.unclaimed >= _BODY_BYTES and receive_buffer_size(wire) > RECEIVE_BUFFER_BYTES:
                 cap_buffer(wire, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
                 self.note_capped_buffer()
 
     def charge_unclaimed(self) -> None:
         """Also to be called for a request that goes on without being admitted."""
         self.awaits_verdict = False
-        unclaimed = self._unclaimed
+        unclaimed = self.unclaimed
         if unclaimed and self.memory and self.memory.can_spare("pipeline", unclaimed):
             unclaimed = 0  # so that a request under way is not evicted
         if unclaimed != self._seat.unclaimed:
             self._admission.connections.charge(self._seat, unclaimed)
 
     def forgive_all_but(self, next_head: bytes) -> None:
-        self._unclaimed = min(_head_cost(next_head), _PIPELINE_BYTES) if next_head else 0
+        self.unclaimed = min(_head_cost(next_head), _PIPELINE_BYTES) if next_head else 0
         self.charge_unclaimed()
 
     def note_capped_buffer(self) -> None:
@@ -98,7 +98,8 @@ class Account:
         memory = Allowance(admission.memory, tenant, tls_growth, is_read=is_read)
         admission.connections.serve(seat, tenant[0])
         try:
-            size = REQUEST_BYTES + seat.size + self._with_body(missing)
+            received = self._with_body(missing) if missing or self.unclaimed else 0
+            size = REQUEST_BYTES + seat.size + received
             admission.admit(memory, size, clients_limit)
         except S3Error:
             admission.connections.rest(seat, seat.size)
@@ -115,12 +116,17 @@ class Account:
                 size = max(size, min(_TLS_BYTES + 2 * moved, _GROWN_TLS_BYTES))
             self._admission.connections.rest(self._seat, size)
         if has_unread_body:  # it is read on, and discarded
-            self._unclaimed = max(self._unclaimed, self._with_body(PUT_BYTES))
-        if self._unclaimed:
+            self.unclaimed = max(self.unclaimed, self._with_body(PUT_BYTES))
+        if self.unclaimed:
             self.charge_unclaimed()
 
     def _with_body(self, size: int) -> int:
-        return min(self._unclaimed + _FACTOR * size, _BODY_BYTES)
+        return min(self.unclaimed + _FACTOR * size, _BODY_BYTES)
+
+
+def is_ordinary_head(head: bytes) -> bool:
+    """So small that what every connection is charged covers it."""
+    return len(head) <= 2 * KIB and head.count(b"\n") <= 32
 
 
 def _head_cost(data: bytes) -> int:

@@ -70,7 +70,8 @@ class Connections:
                 idle = self._idle[seat.client] = OrderedDict()
             idle[seat], seat.size = clock.now(), size
             self._idle_bytes += size
-            self.trim()
+            if self._idle_bytes + self._unclaimed_bytes > _LEAST_BYTES:
+                self.trim()
 
     def charge(self, seat: Seat, unclaimed: int) -> None:
         if seat.is_open:
@@ -84,14 +85,13 @@ class Connections:
 
     def trim(self) -> None:
         """Connections may use what requests leave free, up to half of the limit."""
-        if self._idle_bytes + self._unclaimed_bytes > _LEAST_BYTES:
-            memory = self._memory
-            most = _LEAST_BYTES + max(min(memory.limit // 2, memory.limit - memory.used), 0)
-            while self._idle_bytes + self._unclaimed_bytes > most:
-                if self._unclaimed_bytes > most // 4:
-                    self._evict(next(iter(self._with_unclaimed)), "memory")
-                else:
-                    self.evict_one("memory")
+        memory = self._memory
+        most = _LEAST_BYTES + max(min(memory.limit // 2, memory.limit - memory.used), 0)
+        while self._idle_bytes + self._unclaimed_bytes > most:
+            if self._unclaimed_bytes > most // 4:
+                self._evict(next(iter(self._with_unclaimed)), "memory")
+            else:
+                self.evict_one("memory")
 
     def evict_one(self, limit: str) -> bool:
         """False if none is idle."""

@@ -65,7 +65,7 @@ class Admission:
         self._by_backend[backend].add(client, -1)
         self._by_client[client] -= 1
         if backend:
-            metrics.in_flight(backend).dec()
+            metrics.in_flight(backend).inc(-1)
 
     def finish(self, allowance: Allowance) -> None:
         """After `release`, once the answer's last byte has left."""

@@ -3,7 +3,6 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from yarl import URL
@@ -140,8 +139,10 @@ class Dialect(ABC):
         """What the reply says, as far as it is to be believed. An error in it is raised."""
         if 200 <= reply.status < 300:
             version_id = self.header_map.to_version_id(reply.headers)
-            with suppress(ErrorInside):
+            try:
                 return reply_rules.believed(call, reply, request_id, version_id)
+            except ErrorInside:
+                pass
         raise self.error(call, reply)
 
     def error(self, call: Call[Any], reply: Reply) -> VendorError:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from gateway.dialects.faults import bad_reply
 from gateway.dialects.metadata import MARKER, MetadataRules, checksum_entry
-from gateway.dialects.wire import Reply
+from gateway.dialects.wire import Head, Reply
 from gateway.s3 import limits
 from gateway.s3.conditions import Span
 from gateway.s3.dates import parse_date
@@ -31,7 +31,7 @@ _CONTENT_RANGE = re.compile(r"bytes[ =]?([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19}
 _ETAG = re.compile(r"[!#-+\--~]*")  # with a quote or a comma inside, it is two of them
 
 
-def content_range(reply: Reply) -> tuple[Span, int] | None:
+def content_range(reply: Head) -> tuple[Span, int] | None:
     """The bytes that the reply holds and the object's size. Some stores send it with a 200."""
     text = reply.headers.get("content-range")
     if text is None and reply.status != 206:
@@ -211,9 +211,10 @@ class HeaderMap:
             is_plain=object_type.lower() not in ("appendable", "symlink"),
         )
         stem = f"{prefix}meta-"
-        for header in headers:
-            if header.startswith(stem):
-                self.metadata.read_entry(header[len(stem) :], headers[header], info)
+        if stem in "\n".join(headers):  # far quicker than the loop, for the many that have none
+            for header in headers:
+                if header.startswith(stem):
+                    self.metadata.read_entry(header[len(stem) :], headers[header], info)
         return info
 
     def _vendor_class(self, storage_class: str) -> str:

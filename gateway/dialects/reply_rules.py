@@ -7,6 +7,7 @@ reply is only in doubt, the caller finds out: docs/vendor-replies.md lists those
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from hashlib import md5
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -23,7 +24,8 @@ _ABSENCES = ("NoSuchKey", "NoSuchVersion", "NoSuchUpload")
 _DIGEST = re.compile(r"[0-9A-Fa-f]{32}")
 
 
-class Seen(NamedTuple):
+@dataclass(slots=True)
+class Seen:
     call: Call[Any]
     reply: Reply
     has_request_id: bool  # which a proxy that answers in the vendor's place would not give

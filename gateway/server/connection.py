@@ -15,7 +15,7 @@ from aiohttp.web_protocol import RequestPayloadError, _ErrInfo
 from yarl import URL
 
 from gateway import logs, metrics
-from gateway.admission.account import Account
+from gateway.admission.account import Account, is_ordinary_head
 from gateway.admission.memory import Allowance, Tenant
 from gateway.admission.policy import Admission
 from gateway.config.schema import LimitSettings
@@ -100,7 +100,8 @@ class Connection(web.RequestHandler):
         missing = 0 if request.content.is_eof() else request.content_length or limits.PUT_BYTES
         is_read = request.method in READ_METHODS
         memory = self.account.admit(tenant, clients_limit, missing, is_read=is_read)
-        self._settle_account()
+        if self.account.unclaimed:
+            self._settle_account()
         return memory
 
     def fit_send_buffer(self) -> None:
@@ -144,8 +145,12 @@ class Connection(web.RequestHandler):
             self._head_bytes, self._last_body = 0, self._messages[-1][1]
             if not body.is_eof():  # broken chunked framing; aiohttp would leave its reader waiting
                 body.set_exception(RequestPayloadError())
+            end_of_head = data.find(b"\r\n\r\n") + 4
+            if was_idle and end_of_head == len(data) and is_ordinary_head(data):
+                self._next_head = b""
+                return
             account.awaits_verdict |= was_idle
-            self._keep_next_head(data, data.find(b"\r\n\r\n") + 4 + self._last_body.total_bytes)
+            self._keep_next_head(data, end_of_head + self._last_body.total_bytes)
         elif in_head:
             # aiohttp limits each line and their number, which together allow megabytes.
             self._head_bytes += len(data)
@@ -279,6 +284,6 @@ class S3Server(web.Server):
 
     def _make_request(self, message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
         # Only the raw target is used, and aiohttp fails on some hosts of an absolute one.
-        if message.url.absolute:
+        if message.path[:1] != "/" and message.url.absolute:
             message = message._replace(url=_ROOT)
         return super()._make_request(message, *rest)

@@ -2,8 +2,10 @@
 
 import time
 from http import HTTPStatus
+from typing import cast
 
 from aiohttp import HttpVersion11, web
+from aiohttp.http import StreamWriter
 
 from gateway.s3.dates import http_date
 from gateway.transports import next_round
@@ -50,7 +52,10 @@ class SmallAnswer:
 
     async def prepare(self, request: web.BaseRequest) -> None:
         await next_round()
-        await request.writer.write_eof(self._wire)
+        writer = cast(StreamWriter, request.writer)
+        writer._write(self._wire)
+        if request.protocol.writing_paused:
+            await writer.drain()
 
     async def write_eof(self) -> None:
         """`prepare` has sent everything."""

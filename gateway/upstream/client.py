@@ -114,7 +114,7 @@ class Upstream:
             call, lambda: self._stream(call, body), lambda: not body.started
         )
 
-    async def open(self, call: Call[ObjectInfo]) -> Download:
+    def open(self, call: Call[ObjectInfo]) -> Awaitable[Download]:
         async def attempt() -> Download:
             credentials = await self._credentials.current()
             response = await self._request(call, b"", credentials)
@@ -129,7 +129,7 @@ class Upstream:
                 response.release()
                 raise
 
-        return await self._retrying(call, attempt, lambda: True)
+        return self._retrying(call, attempt, lambda: True)
 
     async def _measure(self, get: Call[ObjectInfo], info: ObjectInfo) -> None:
         """Sets the size of the object that a GET has begun to send whole, or raises."""

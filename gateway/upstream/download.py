@@ -5,7 +5,6 @@ from collections.abc import Callable
 from gateway.admission.memory import current_allowance
 from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.dialects.header_map import content_range
-from gateway.dialects.wire import Reply
 from gateway.s3.conditions import Span
 from gateway.s3.limits import KIB
 from gateway.s3.model import ObjectInfo
@@ -19,7 +18,7 @@ class Download:
 
     def __init__(self, response: Response, info: ObjectInfo, on_error: Callable[..., None]) -> None:
         self.info = info
-        sent = content_range(Reply(response.status, response.headers))
+        sent = content_range(response)
         self.span = sent[0] if sent else Span(0, info.size)
         self._position, self._end = self.span
         self._response = response

@@ -107,7 +107,7 @@ class Pool:
             connection.transport.abort()
         else:
             self._idle.setdefault(connection.host, {})[connection] = None
-            if limiter := self._dial_limiters.get(connection.host):
+            if self._dial_limiters and (limiter := self._dial_limiters.get(connection.host)):
                 limiter.wake_one()
 
     def _forget(self, connection: Connection) -> None:

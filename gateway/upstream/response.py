@@ -167,13 +167,11 @@ class Response:
     def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
         if self.status:
             return  # a trailer
-        name, value = (
-            raw_name.lower().decode(),
-            raw_value.rstrip().decode("utf-8", "surrogateescape"),
-        )
-        earlier = self._fields.setdefault(name, value)
-        if earlier != value:  # lines of one name are one list (RFC 9110, 5.3)
-            self._fields[name] = ", ".join(filter(None, (earlier, value)))
+        name, fields = raw_name.lower().decode(), self._fields
+        value = raw_value.rstrip().decode("utf-8", "surrogateescape")
+        if name in fields and fields[name] != value:  # one list (RFC 9110, 5.3)
+            value = ", ".join(filter(None, (fields[name], value)))
+        fields[name] = value
 
     def on_headers_complete(self) -> None:
         assert self._parser

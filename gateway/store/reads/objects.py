@@ -1,7 +1,7 @@
 """Looking at and opening an object, with exactly the bytes asked for on every vendor."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
@@ -124,14 +124,13 @@ class Stored:
                 download.close()
         return digest.digest()
 
-    async def _download(self, byte_range: ByteRange | None) -> Download:
+    def _download(self, byte_range: ByteRange | None) -> Awaitable[Download]:
         bucket = self.bucket
         call = bucket.dialect.get_object(bucket.name, self.ref, self.customer_key, byte_range)
-        return await bucket.backend.upstream.open(call)
+        return bucket.backend.upstream.open(call)
 
-    async def _restore(self, info: ObjectInfo, asked: float, with_parts: bool) -> bool:
-        metadata = metadata_of(self.bucket)
-        return await metadata.restore(self.ref.key, info, asked, with_parts=with_parts)
+    def _restore(self, info: ObjectInfo, asked: float, with_parts: bool) -> Awaitable[bool]:
+        return metadata_of(self.bucket).restore(self.ref.key, info, asked, with_parts=with_parts)
 
 
 class Body:
