@@ -4,10 +4,13 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
+from gateway.admission.memory import REQUEST_BYTES, current_allowance
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 PARALLEL_CALLS = 16
+_CALLS_WHEN_SHORT = 2  # of memory, which each call needs for its connection
 
 
 async def map_bounded(
@@ -15,7 +18,9 @@ async def map_bounded(
 ) -> list[R]:
     """Results in order. The first failure stops the rest and is raised as it is."""
     results: dict[int, R] = {}
-    pending = enumerate(items)
+    pending, workers, memory = enumerate(items), min(at_once, len(items)), current_allowance.get()
+    if memory and not memory.can_spare("calls", (workers - 1) * REQUEST_BYTES):
+        workers = min(workers, _CALLS_WHEN_SHORT)
 
     async def worker() -> None:
         for index, item in pending:
@@ -23,10 +28,13 @@ async def map_bounded(
 
     try:
         async with asyncio.TaskGroup() as group:
-            for _ in range(min(at_once, len(items))):
+            for _ in range(workers):
                 group.create_task(worker())
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from None
+    finally:
+        if memory:
+            memory.hold("calls", 0)
     return [results[index] for index in range(len(items))]
 
 

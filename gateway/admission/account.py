@@ -64,7 +64,9 @@ class Account:
 
     def note_unclaimed(self, data: bytes, wire: asyncio.Transport, *, has_head: bool) -> None:
         if has_head:
-            self.unclaimed = min(self.unclaimed + _head_cost(data), _PIPELINE_BYTES)
+            self.unclaimed = min(
+                self.unclaimed + _cost(len(data), data.count(b"\n")), _PIPELINE_BYTES
+            )
         else:
             self.unclaimed = max(self.unclaimed, self._with_body(len(data)))
         if not self.awaits_verdict:
@@ -82,8 +84,8 @@ class Account:
         if unclaimed != self._seat.unclaimed:
             self._admission.connections.charge(self._seat, unclaimed)
 
-    def forgive_all_but(self, next_head: bytes) -> None:
-        self.unclaimed = min(_head_cost(next_head), _PIPELINE_BYTES) if next_head else 0
+    def forgive_all_but(self, left: int) -> None:
+        self.unclaimed = min(left, _PIPELINE_BYTES)
         self.charge_unclaimed()
 
     def note_capped_buffer(self) -> None:
@@ -124,10 +126,10 @@ class Account:
         return min(self.unclaimed + _FACTOR * size, _BODY_BYTES)
 
 
-def is_ordinary_head(head: bytes) -> bool:
-    """So small that what every connection is charged covers it."""
-    return len(head) <= 2 * KIB and head.count(b"\n") <= 32
+def head_cost(size: int, lines: int) -> int:
+    """Nothing for an ordinary head, since what every connection is charged covers that."""
+    return 0 if size <= 2 * KIB and lines <= 32 else _cost(size, lines)
 
 
-def _head_cost(data: bytes) -> int:
-    return _FACTOR * len(data) + _LINE_BYTES * min(data.count(b"\n"), HEADER_COUNT)
+def _cost(size: int, lines: int) -> int:
+    return _FACTOR * size + _LINE_BYTES * min(lines, HEADER_COUNT)

@@ -41,6 +41,7 @@ Use = Literal[
     "large reads",
     "download",
     "body",
+    "calls",
     "reply",
     "receiving",
     "sending",

@@ -11,7 +11,8 @@ from gateway.logs import Trace
 from gateway.s3.chunked import ChunkPortions
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import KIB, PUT_BYTES
-from gateway.server.connection import BODY_ERRORS, Connection
+from gateway.server.connection import Connection
+from gateway.server.request_loop import BODY_ERRORS
 from gateway.transports import enlarge_reads, shrink_reads
 
 # Memory for this much of a body is set aside when its request is admitted.

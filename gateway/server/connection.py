@@ -1,28 +1,22 @@
-"""One client connection: its place in the limits, time-outs, half-closes, and broken HTTP."""
+"""One client connection: its place in the limits, its time-outs, and how it ends."""
 
 import asyncio
-import random
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any, cast
+from typing import cast
 
 from aiohttp import StreamReader, web
-from aiohttp.http import RawRequestMessage
-from aiohttp.http_exceptions import HttpProcessingError, LineTooLong
 from aiohttp.streams import EMPTY_PAYLOAD
 from aiohttp.web_protocol import RequestPayloadError, _ErrInfo
-from yarl import URL
 
-from gateway import logs, metrics
-from gateway.admission.account import Account, is_ordinary_head
+from gateway.admission.account import Account, head_cost
 from gateway.admission.memory import Allowance, Tenant
 from gateway.admission.policy import Admission
 from gateway.config.schema import LimitSettings
-from gateway.s3 import limits, results
-from gateway.s3.errors import S3Error
+from gateway.s3 import limits
+from gateway.server.request_loop import RequestLoop
 from gateway.transports import (
-    SMALL_READ_BYTES,
     UNSENT_QUEUE,
     StallGuard,
     abort_and_discard,
@@ -32,25 +26,17 @@ from gateway.transports import (
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
-SERVER_NAME = "s3-dialect-gateway"
 READ_METHODS = ("GET", "HEAD", "OPTIONS")
-# RuntimeError is how aiohttp reports a read from a connection that has just closed.
-BODY_ERRORS = (OSError, HttpProcessingError, RequestPayloadError, RuntimeError)
-_ROOT = URL("/")
 _UNCOUNTED_ANSWER_BYTES = 8 * limits.KIB
-_FRAMING_BYTES = 128  # of the last few HTTP chunks, which is no part of a next request
 
 
-def new_request_id() -> str:
-    return f"{random.getrandbits(64):016X}"
-
-
-class Connection(web.RequestHandler):
+class Connection(RequestLoop):
     __slots__ = (
         "_guard",
         "_head_bytes",
         "_last_body",
-        "_next_head",
+        "_last_head_cost",
+        "_next_head_cost",
         "_socket",
         "_stall_seconds",
         "_stirred",
@@ -68,24 +54,12 @@ class Connection(web.RequestHandler):
         *,
         is_secure: bool,
     ) -> None:
-        super().__init__(
-            server,
-            loop=asyncio.get_running_loop(),
-            access_log=None,  # type: ignore[arg-type]
-            auto_decompress=False,
-            # aiohttp also counts this while a request's head is still arriving.
-            keepalive_timeout=settings.idle_seconds,
-            max_line_size=limits.HEADER_BYTES,
-            max_field_size=limits.HEADER_BYTES,
-            max_headers=limits.HEADER_COUNT,
-            read_bufsize=SMALL_READ_BYTES,
-        )
-        # aiohttp would read ahead by 32 pipelined requests, bodies and all.
-        self._max_msg_queue_size, self._msg_queue_resume_size = 2, 1
+        super().__init__(server, settings.idle_seconds)
         self._stall_seconds = settings.stall_seconds
         self._last_body: StreamReader = EMPTY_PAYLOAD
         self._head_bytes = 0
-        self._next_head = b""  # what came in one read with the end of the last request
+        # The parser keeps the last head, and the start of the next if one read held both.
+        self._last_head_cost = self._next_head_cost = 0
         self._socket = accepted
         self._wire: asyncio.Transport | None = None  # unlike `transport`, kept while it closes
         self._stirred: asyncio.Future[None] | None = None  # set while an answer's end is awaited
@@ -142,50 +116,52 @@ class Connection(web.RequestHandler):
         super().data_received(data)
         has_head = self._request_count != parsed
         if has_head:
-            self._head_bytes, self._last_body = 0, self._messages[-1][1]
             if not body.is_eof():  # broken chunked framing; aiohttp would leave its reader waiting
                 body.set_exception(RequestPayloadError())
-            end_of_head = data.find(b"\r\n\r\n") + 4
-            if was_idle and end_of_head == len(data) and is_ordinary_head(data):
-                self._next_head = b""
+            (message, body), end = self._messages[-1], data.find(b"\r\n\r\n") + 4
+            lines = 0 if isinstance(message, _ErrInfo) else len(message.raw_headers)
+            self._last_head_cost = head_cost(self._head_bytes + end, lines)
+            self._head_bytes, self._last_body = 0, body
+            if was_idle and end == len(data) and not self._last_head_cost:
+                self._next_head_cost = 0
                 return
-            account.awaits_verdict |= was_idle
-            self._keep_next_head(data, end_of_head + self._last_body.total_bytes)
+            account.awaits_verdict |= was_idle and not isinstance(message, _ErrInfo)
+            self._note_next_head(data, end + body.total_bytes)
         elif in_head:
             # aiohttp limits each line and their number, which together allow megabytes.
             self._head_bytes += len(data)
             if self._head_bytes > limits.HEAD_BYTES:
                 self._refuse_head()
         else:
-            self._keep_next_head(data, body.total_bytes - fed)
-        has_head = has_head or in_head or bool(self._next_head)
+            self._note_next_head(data, body.total_bytes - fed)
+        has_head = has_head or in_head or bool(self._next_head_cost)
         if data and self._wire and (has_head or self._messages or not account.memory):
             account.note_unclaimed(data, self._wire, has_head=has_head)
             self._stir()
 
-    def _keep_next_head(self, data: bytes, end_of_request: int) -> None:
-        """Only to charge for it, so it may err towards too much."""
-        has_more = len(data) - end_of_request > _FRAMING_BYTES and self._last_body.is_eof()
-        self._next_head = data[end_of_request:] if has_more else b""
+    def _note_next_head(self, data: bytes, end_of_request: int) -> None:
+        """It may err towards too much, by taking the framing of HTTP chunks for a head."""
+        rest = data[end_of_request:] if self._last_body.is_eof() else b""
+        self._next_head_cost = head_cost(len(rest), rest.count(b"\n"))
 
     def _settle_account(self) -> None:
         if self._messages or self._head_bytes:
             self.account.charge_unclaimed()
         else:
-            self.account.forgive_all_but(self._next_head)
+            self.account.forgive_all_but(self._last_head_cost + self._next_head_cost)
 
-    async def _handle_request(self, request: web.BaseRequest, *rest: Any) -> Any:
-        try:
-            outcome = await super()._handle_request(request, *rest)
-            if self.account.memory:
-                if request.writer.output_size > _UNCOUNTED_ANSWER_BYTES:
-                    await self._wait_until_sent()
-            elif self._wire and not bytes_in_kernel(self._wire, UNSENT_QUEUE):
-                self._settle_account()
-            return outcome
-        finally:
-            moved = request.writer.output_size + request.content.total_bytes
-            self.account.finish(moved, has_unread_body=not request.content.is_eof())
+    def _after_answer(self, size: int) -> Awaitable[None] | None:
+        if self.account.memory:
+            return self._wait_until_sent() if size > _UNCOUNTED_ANSWER_BYTES else None
+        if self._wire and not bytes_in_kernel(self._wire, UNSENT_QUEUE):
+            self._settle_account()
+        return None
+
+    def _after_request(self, answer_size: int, body: StreamReader) -> None:
+        has_ended = body.is_eof()
+        self.account.finish(answer_size + body.total_bytes, has_unread_body=not has_ended)
+        if has_ended and self._last_body is body:
+            self._last_body = EMPTY_PAYLOAD  # with whatever was not read of it
 
     async def _wait_until_sent(self) -> None:
         """What the kernel holds for a client that does not read is still that request's memory."""
@@ -209,21 +185,12 @@ class Connection(web.RequestHandler):
         if self.on_leaving:
             self.on_leaving()
 
-    def _is_idle(self) -> bool:
-        return self._waiter is not None and not self._waiter.done()
-
     def _evict(self) -> None:
         if self._wire:
             abort_and_discard(self._wire)
         elif self._socket:  # still in its handshake
             with suppress(OSError):
                 self._socket.shutdown(socket.SHUT_RDWR)
-
-    def _refuse_head(self) -> None:
-        too_long = LineTooLong(b"", limits.HEAD_BYTES)
-        self._messages.append((_ErrInfo(400, too_long, ""), EMPTY_PAYLOAD))
-        if self._waiter and not self._waiter.done():
-            self._waiter.set_result(None)
 
     def eof_received(self) -> bool:  # type: ignore[override]
         """A client that has only stopped sending still gets its answer."""
@@ -235,38 +202,6 @@ class Connection(web.RequestHandler):
         self.close()
         self._note_leaving()
         return True
-
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        """aiohttp's own version would log and echo the offending bytes, secrets and all."""
-        self.account.charge_unclaimed()
-        if not isinstance(exc, HttpProcessingError):
-            return super().handle_error(request, status, exc, message)
-        too_large = isinstance(exc, LineTooLong) or "Too many headers" in exc.message
-        error = S3Error("InvalidRequest", "The request is not valid HTTP.")
-        if too_large:
-            error = S3Error("RequestHeaderSectionTooLarge")
-        request_id = new_request_id()
-        metrics.requests("Unknown", "", error.code).inc()
-        logs.info("request", request_id=request_id, status=error.status, code=error.code)
-        response = web.Response(
-            status=error.status,
-            body=results.error(error, "", request_id),
-            content_type="application/xml",
-            headers={"Server": SERVER_NAME, "x-amz-request-id": request_id},
-        )
-        response.force_close()
-        return response
-
-    def log_exception(self, *args: object, **kwargs: object) -> None:
-        # Raised again when aiohttp drains a broken body; the request's own line has told of it.
-        if not isinstance(kwargs.get("exc_info"), BODY_ERRORS):
-            super().log_exception(*args, **kwargs)
 
 
 class S3Server(web.Server):
@@ -281,9 +216,3 @@ class S3Server(web.Server):
         self, accepted: socket.socket | None = None, *, is_secure: bool = False
     ) -> Connection:
         return Connection(self, self._limits(), accepted, is_secure=is_secure)
-
-    def _make_request(self, message: RawRequestMessage, *rest: Any) -> web.BaseRequest:
-        # Only the raw target is used, and aiohttp fails on some hosts of an absolute one.
-        if message.path[:1] != "/" and message.url.absolute:
-            message = message._replace(url=_ROOT)
-        return super()._make_request(message, *rest)

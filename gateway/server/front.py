@@ -24,7 +24,8 @@ from gateway.s3.post_uploads import as_put, is_post_upload
 from gateway.s3.request import S3Request, parse_request
 from gateway.server.accounting import AccessLogBatch
 from gateway.server.body_reader import BodyReader
-from gateway.server.connection import READ_METHODS, Connection, new_request_id
+from gateway.server.connection import READ_METHODS, Connection
+from gateway.server.request_loop import new_request_id
 from gateway.server.responder import CLIENT_GONE, Responder
 from gateway.store.buckets.catalog import Catalog, Client
 from gateway.store.buckets.cors import CorsRecords
@@ -128,6 +129,10 @@ class Front:
                 if trace.code:
                     memory.note_failure()
             del self._handlers[task]
+            # The connection's task goes on, and must not keep this request alive.
+            logs.current_trace.set(None)
+            current_caller.set(None)
+            current_allowance.set(None)
             seconds = time.perf_counter() - started
             self._access_log.add(
                 trace, http, seconds, settings.trusted_proxies, len(self._handlers)

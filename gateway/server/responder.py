@@ -14,9 +14,10 @@ from gateway.operations.replies import AnyReply, Reply, SlowReply, StreamReply
 from gateway.s3 import results
 from gateway.s3.errors import S3Error
 from gateway.s3.xml import DECLARATION
-from gateway.server.connection import SERVER_NAME, Connection
+from gateway.server.connection import Connection
 from gateway.server.disconnect_probe import DisconnectProbe
 from gateway.server.keepalive import SlowBody
+from gateway.server.request_loop import SERVER_NAME
 from gateway.server.small_answer import SmallAnswer
 from gateway.upstream.caller import CallerGone
 from gateway.upstream.shortage import shortage_behind, shortage_error

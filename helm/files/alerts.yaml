@@ -116,27 +116,27 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} has set aside {{ $value | humanizePercentage }} of its memory for transfers."
-          description: Large transfers are refused at 90%. Add replicas, or raise limits.memory_mb together with the pod's memory limit.
+          summary: "{{ $labels.instance }} has set aside {{ $value | humanizePercentage }} of its memory for requests."
+          description: One client is refused at about this point. Add replicas, or raise limits.memory_mb together with the pod's memory limit.
 
       - alert: S3GatewaySheddingRequests
         expr: |
-          sum by (namespace, job, limit) (rate(s3gateway_requests_shed_total{job="s3-gateway", limit=~"backend|memory"}[5m])) > 0
+          sum by (namespace, job, limit) (rate(s3gateway_requests_shed_total{job="s3-gateway", limit=~"backend|connections|memory|spool"}[5m])) > 0
         for: 10m
         labels:
           severity: warning
         annotations:
           summary: "Requests keep getting SlowDown at the {{ $labels.limit }} limit."
-          description: Add replicas, or raise limits.max_requests (backend) or limits.memory_mb (memory).
+          description: Add replicas, or raise limits.max_requests (backend), limits.max_connections, limits.memory_mb or limits.spool_mb.
 
       - alert: S3GatewayOutOfMemory
         expr: |
-          increase(s3gateway_requests_shed_total{job="s3-gateway", limit="out_of_memory"}[15m]) > 0
+          increase(s3gateway_requests_shed_total{job="s3-gateway", limit=~"out_of_memory|out_of_files"}[15m]) > 0
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} ran short of memory."
-          description: Lower limits.memory_mb, or give the process more.
+          summary: "{{ $labels.instance }} ran short: {{ $labels.limit }}."
+          description: Lower limits.memory_mb or limits.max_connections, or give the process more memory or files.
 
       - alert: S3GatewaySlowRequests
         expr: |

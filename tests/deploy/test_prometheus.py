@@ -59,6 +59,9 @@ TROUBLES = [
     ("S3GatewayMemoryNearLimit", "memory_reserved_bytes{", "530x30", "470x30"),
     ("S3GatewaySheddingRequests", 'requests_shed_total{limit="backend",', RISING, ONCE),
     ("S3GatewaySheddingRequests", 'requests_shed_total{limit="memory",', RISING, ONCE),
+    ("S3GatewaySheddingRequests", 'requests_shed_total{limit="connections",', RISING, ONCE),
+    ("S3GatewaySheddingRequests", 'requests_shed_total{limit="spool",', RISING, ONCE),
+    ("S3GatewayOutOfMemory", 'requests_shed_total{limit="out_of_files",', ONCE, EARLY),
     ("S3GatewayOutOfMemory", 'requests_shed_total{limit="out_of_memory",', ONCE, EARLY),
     ("S3GatewayKeyRenewalFailing", "key_renewal_failures_total{", RISING, ONCE),
     ("S3GatewayKeyExpiring", KEY_EXPIRY, "1600x30", "450+60x30"),  # the shortest key, when renewed

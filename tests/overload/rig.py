@@ -287,7 +287,10 @@ class Rig(ExitStack):
             self._measure()
 
     def _measure(self):
-        self.peak = max(self.peak, self._process.memory_info().rss + self.socket_bytes())
+        self.peak = max(self.peak, self.resident_bytes() + self.socket_bytes())
+
+    def resident_bytes(self):
+        return self._process.memory_info().rss
 
     def socket_bytes(self):
         """On the gateway's end of its connections, also of those that it has closed."""

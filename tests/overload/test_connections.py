@@ -16,12 +16,14 @@ from tests.support.stack import backend_settings, gateway_settings
 LONG_LINES = b"GET / HTTP/1.1\r\n" + b"a: %s\r\n" % (b"x" * 14_000) * 4
 MANY_LINES = b"GET / HTTP/1.1\r\n" + b"".join(b"a%d: %s\r\n" % (n, b"x" * 99) for n in range(250))
 UNSIGNED_GET = b"GET / HTTP/1.1\r\nHost: gateway.test\r\n\r\n"
+UNSIGNED_PUT = b"PUT /bucket/k HTTP/1.1\r\nHost: a\r\nContent-Length: %d\r\n\r\n"
 FLOODS = {
     "unfinished heads": (LONG_LINES, 0),
     "many headers": (MANY_LINES, 0),
+    "finished heads": (MANY_LINES + b"Host: a\r\n\r\n", 0),
     "a head behind a request": (UNSIGNED_GET + MANY_LINES, 0),
     "pipelined requests whose answers are not read": (UNSIGNED_GET * 2000, 0),
-    "refused bodies": (b"PUT /b/k HTTP/1.1\r\nHost: a\r\nContent-Length: 999999\r\n\r\n", 200_000),
+    "refused bodies": (UNSIGNED_PUT % 999_999, 200_000),
 }
 
 
@@ -43,6 +45,7 @@ def ask(rig, connection, client="quiet"):
     [
         ("unfinished heads", 4000),
         ("many headers", 4000),
+        ("finished heads", 4000),
         ("a head behind a request", 4000),
         pytest.param("pipelined requests whose answers are not read", 1000, marks=pytest.mark.slow),
         ("refused bodies", 1000),
@@ -56,6 +59,21 @@ def test_what_unsigned_connections_send_stays_within_the_memory_bound(lab, flood
         assert evicted(rig, "memory") > count / 2
         assert ask(rig, kept) == 200
         rig.check_within_bound()
+
+
+def test_an_idle_connection_does_not_keep_its_last_body(lab):
+    request = UNSIGNED_PUT % 30_000 + bytes(30_000)
+
+    def ask_on_new_connections(count):
+        for _ in range(count):
+            connection = rig.enter_context(rig.connect())
+            connection.sendall(request)
+            assert read_answer(connection).status == 403
+        return rig.resident_bytes()
+
+    with Rig(lab) as rig:
+        before = ask_on_new_connections(50)
+        assert ask_on_new_connections(500) - before < 500 * 16 * 1024
 
 
 def test_a_burst_of_signed_puts_is_not_taken_for_a_flood(lab):
