@@ -17,8 +17,7 @@ _LARGE_TLS_READ_BYTES = 256 * 1024  # asyncio's own
 # For connections that move no large body.
 SMALL_READ_BYTES = 32 * 1024
 RECEIVE_BUFFER_BYTES = 128 * 1024  # as Linux makes it for a new socket
-_UNSENT_BYTES = 128 * 1024
-SEND_QUEUE_BYTES = 2 * _UNSENT_BYTES  # the write that reaches the limit goes past it
+UNSENT_BYTES = 128 * 1024
 UNSENT_QUEUE = 0x894B  # Linux's SIOCOUTQNSD
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
@@ -61,13 +60,13 @@ def bytes_in_kernel(transport: asyncio.BaseTransport, queue: int) -> int:
     return int.from_bytes(count, sys.byteorder)
 
 
-def limit_unsent_bytes(opened: socket.socket) -> None:
+def limit_unsent_bytes(opened: socket.socket, most: int = UNSENT_BYTES) -> None:
     """The kernel would queue megabytes for a peer that does not read.
 
     Unlike a small send buffer, this does not limit the bytes in flight to a distant one.
     """
     with suppress(OSError, AttributeError):
-        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, most)
 
 
 def receive_buffer_size(transport: asyncio.BaseTransport) -> int:

@@ -1,23 +1,14 @@
-"""What one request is charged for memory, in the process and in the kernel's socket buffers."""
+"""What one request is charged for memory."""
 
 import asyncio
 import gc
-import socket
-import termios
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import Literal
 
 from gateway import metrics
 from gateway.admission.shares import SharedLimit, shed
-from gateway.s3.limits import KIB, MIB, PUT_BYTES
-from gateway.transports import (
-    RECEIVE_BUFFER_BYTES,
-    SEND_QUEUE_BYTES,
-    bytes_in_kernel,
-    cap_buffer,
-    receive_buffer_size,
-)
+from gateway.s3.limits import KIB, MIB
 
 # The sizes were measured with TLS to the vendor and a receiver that has stalled. They include the
 # sockets' buffers, until the kernel enlarges those.
@@ -132,23 +123,8 @@ class Allowance:
     def reserve_document(self, use: Use, received: int) -> None:
         self.reserve(use, received * _DOCUMENT_FACTOR)
 
-    def fit_receive_buffer(self, transport: asyncio.BaseTransport, missing: int | None) -> bool:
-        """The kernel enlarges it for a fast sender. False if it had to be capped instead."""
-        allowed = RECEIVE_BUFFER_BYTES + self._uses.get("receiving", 0)
-        size = min(receive_buffer_size(transport), missing or PUT_BYTES)
-        if size <= allowed or self.can_spare("receiving", size - RECEIVE_BUFFER_BYTES):
-            return True
-        cap_buffer(transport, socket.SO_RCVBUF, allowed)
-        return False
-
-    def fit_send_buffer(self, transport: asyncio.BaseTransport) -> bool:
-        """It fills with what a distant receiver has yet to acknowledge. False as above."""
-        allowed = SEND_QUEUE_BYTES + self._uses.get("sending", 0)
-        size = bytes_in_kernel(transport, termios.TIOCOUTQ)
-        if size <= allowed or self.can_spare("sending", size - SEND_QUEUE_BYTES):
-            return True
-        cap_buffer(transport, socket.SO_SNDBUF, allowed)
-        return False
+    def held_for(self, use: Use) -> int:
+        return self._uses.get(use, 0)
 
     def reserve(self, use: Use, size: int) -> None:
         more = size - self._uses.get(use, 0)

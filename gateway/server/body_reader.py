@@ -7,6 +7,7 @@ from aiohttp import HttpVersion11, web
 
 from gateway import metrics
 from gateway.admission.memory import Allowance
+from gateway.admission.socket_buffers import fit_receive_buffer
 from gateway.logs import Trace
 from gateway.s3.chunked import ChunkPortions
 from gateway.s3.errors import S3Error
@@ -105,7 +106,7 @@ class BodyReader:
         if not transport or request.content.is_eof():
             return
         missing = (request.content_length or PUT_BYTES) - self._trace.bytes_in
-        if not memory.fit_receive_buffer(transport, missing):
+        if not fit_receive_buffer(memory, transport, missing):
             cast(Connection, request.protocol).account.note_capped_buffer()
         may_enlarge = not self._has_large_reads and self._trace.bytes_in >= _LARGE_READS_AFTER_BYTES
         if may_enlarge and memory.can_spare_large_reads(missing):

@@ -13,6 +13,7 @@ from aiohttp.web_protocol import RequestPayloadError, _ErrInfo
 from gateway.admission.account import Account, head_cost
 from gateway.admission.memory import Allowance, Tenant
 from gateway.admission.policy import Admission
+from gateway.admission.socket_buffers import SendQueue
 from gateway.config.schema import LimitSettings
 from gateway.s3 import limits
 from gateway.server.request_loop import RequestLoop
@@ -37,6 +38,7 @@ class Connection(RequestLoop):
         "_last_body",
         "_last_head_cost",
         "_next_head_cost",
+        "_send_queue",
         "_socket",
         "_stall_seconds",
         "_stirred",
@@ -61,6 +63,7 @@ class Connection(RequestLoop):
         # The parser keeps the last head, and the start of the next if one read held both.
         self._last_head_cost = self._next_head_cost = 0
         self._socket = accepted
+        self._send_queue: SendQueue | None = None
         self._wire: asyncio.Transport | None = None  # unlike `transport`, kept while it closes
         self._stirred: asyncio.Future[None] | None = None  # set while an answer's end is awaited
         self.has_stopped_sending = False
@@ -78,10 +81,12 @@ class Connection(RequestLoop):
             self._settle_account()
         return memory
 
-    def fit_send_buffer(self) -> None:
-        memory = self.account.memory
-        if memory and self._wire and not memory.fit_send_buffer(self._wire):
-            self.account.note_capped_buffer()
+    def note_written(self, size: int) -> None:
+        """For each piece of a large answer."""
+        if (memory := self.account.memory) and self._wire:
+            self._send_queue = self._send_queue or SendQueue(memory, self._wire)
+            if not self._send_queue.fit(size):
+                self.account.note_capped_buffer()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -158,6 +163,9 @@ class Connection(RequestLoop):
         return None
 
     def _after_request(self, answer_size: int, body: StreamReader) -> None:
+        if self._send_queue:
+            self._send_queue.close()
+            self._send_queue = None
         has_ended = body.is_eof()
         self.account.finish(answer_size + body.total_bytes, has_unread_body=not has_ended)
         if has_ended and self._last_body is body:

@@ -159,7 +159,7 @@ class Responder:
                 self._count(body)
                 for start in range(0, len(body), _PIECE_BYTES):
                     await response.write(memoryview(body)[start : start + _PIECE_BYTES])
-                    self._connection.fit_send_buffer()
+                    self._connection.note_written(_PIECE_BYTES)
         except Exception as error:
             self._cut(error)
         return response
@@ -191,8 +191,8 @@ class Responder:
             while data:
                 self._count(data)
                 await writer.write(memoryview(data), drain=False)  # a view: no copy if cut short
+                self._connection.note_written(len(data))
                 del data  # the transport has its own copy of what a slow client has yet to take
-                self._connection.fit_send_buffer()
                 await writer.drain()
                 data = await download.read()
         except Exception as error:

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from gateway.admission.memory import current_allowance
+from gateway.admission.socket_buffers import SendQueue
 from gateway.dialects.faults import Fault, fault_error
 from gateway.s3.model import Buffer
 from gateway.transports import StallGuard
@@ -84,6 +85,7 @@ class StreamedBody:
         transport, guard, outflow = connection.transport, self._guard, self._outflow
         assert guard and outflow
         chunk, memory = self._first, current_allowance.get()
+        queue = SendQueue(memory, transport) if memory else None
         try:
             while chunk is not None:
                 if self._last_look and len(chunk) >= self._unsent:
@@ -96,8 +98,8 @@ class StreamedBody:
                 else:
                     self._first = None
                     transport.writelines((head, chunk))
-                if memory:
-                    memory.fit_send_buffer(transport)
+                if queue:
+                    queue.fit(len(chunk))
                 if connection.is_writing_paused:
                     guard.start()
                     await connection.drain()
@@ -107,6 +109,9 @@ class StreamedBody:
             self._source_failure = error
             connection.break_off(error)
             return
+        finally:
+            if queue:
+                queue.close()
         if self._awaits_reply:
             guard.start()
         else:

@@ -7,6 +7,7 @@ from typing import Protocol
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
 from gateway.admission.memory import Allowance, current_allowance
+from gateway.admission.socket_buffers import fit_receive_buffer
 from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.s3.limits import KIB, MIB
 from gateway.text import whole_number
@@ -115,7 +116,7 @@ class Response:
 
     def fit_receive_buffer(self, memory: Allowance) -> None:
         if self._line and not self.has_ended:
-            memory.fit_receive_buffer(self._line.transport, self._missing)
+            fit_receive_buffer(memory, self._line.transport, self._missing)
 
     def release(self) -> None:
         if line := self._line:
