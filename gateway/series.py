@@ -13,7 +13,6 @@ from typing import NamedTuple
 from prometheus_client import REGISTRY, Metric
 
 TABLE_BYTES = 64 * 2**20  # room for every series of 200 backends
-_NUMBER_BYTES = TABLE_BYTES // 16
 _COMBINE: dict[str, Callable[[float, float], float]] = {"livemin": min, "livemax": max}
 
 
@@ -31,7 +30,8 @@ class Table:
     """Numbers, and behind them a line of JSON for each. The first says where the lines end."""
 
     def __init__(self, memory: memoryview) -> None:
-        self._numbers, self._lines = memory[:_NUMBER_BYTES].cast("d"), memory[_NUMBER_BYTES:]
+        split = len(memory) // 128 * 8
+        self._numbers, self._lines = memory[:split].cast("d"), memory[split:]
         self._count = 0
 
     def adopt(self, value: "Value") -> None:

@@ -2,10 +2,11 @@
 
 import mmap
 import os
+import resource
 import tempfile
 import weakref
 from multiprocessing.reduction import DupFd
-from typing import Any
+from typing import Any, Self
 
 
 class SharedMemory:
@@ -18,6 +19,12 @@ class SharedMemory:
         self._descriptor = _new_file(size) if descriptor is None else descriptor
         weakref.finalize(self, os.close, self._descriptor)
         self.view = memoryview(mmap.mmap(self._descriptor, size))
+
+    @classmethod
+    def of_at_most(cls, size: int) -> Self:
+        """It is a file to the kernel, so `ulimit -f` applies."""
+        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+        return cls(size if limit == resource.RLIM_INFINITY else min(size, limit))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _inherit, (len(self.view), DupFd(self._descriptor))

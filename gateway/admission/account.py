@@ -7,6 +7,7 @@ a refused body, pipelined requests.
 
 import asyncio
 import socket
+import termios
 from collections.abc import Callable
 
 from gateway import clock
@@ -14,11 +15,17 @@ from gateway.admission.memory import REQUEST_BYTES, Allowance, Tenant
 from gateway.admission.policy import Admission
 from gateway.s3.errors import S3Error
 from gateway.s3.limits import HEADER_COUNT, KIB, MIB, PUT_BYTES
-from gateway.transports import RECEIVE_BUFFER_BYTES, cap_buffer, receive_buffer_size
+from gateway.transports import (
+    RECEIVE_BUFFER_BYTES,
+    bytes_in_kernel,
+    cap_buffer,
+    receive_buffer_size,
+)
 
 # The sizes are measured ones.
 _PLAIN_BYTES = 16 * KIB
 _TLS_BYTES = 96 * KIB
+_TLS_READ_BYTES = 640 * KIB
 _GROWN_TLS_BYTES = 1 * MIB
 # A byte is held as read and as parsed, and more like it may wait in the socket.
 _FACTOR = 6
@@ -63,7 +70,7 @@ class Account:
         self._admission.connections.close(self._seat)
 
     def note_unclaimed(self, data: bytes, wire: asyncio.Transport, *, has_head: bool) -> None:
-        if has_head:
+        if has_head and self.unclaimed < _PIPELINE_BYTES:
             self.unclaimed = min(
                 self.unclaimed + _cost(len(data), data.count(b"\n")), _PIPELINE_BYTES
             )
@@ -71,15 +78,22 @@ class Account:
             self.unclaimed = max(self.unclaimed, self._with_body(len(data)))
         if not self.awaits_verdict:
             self.charge_unclaimed()
-            if self.unclaimed >= _BODY_BYTES and receive_buffer_size(wire) > RECEIVE_BUFFER_BYTES:
-                cap_buffer(wire, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
-                self.note_capped_buffer()
+            if self.unclaimed >= _BODY_BYTES:
+                self._cap_receive_buffer(wire)
+
+    def note_backed_up(self, wire: asyncio.Transport) -> None:
+        """Reading has stopped behind a request that waits its turn, so the socket fills."""
+        self._cap_receive_buffer(wire)
+        waiting = max(bytes_in_kernel(wire, termios.FIONREAD), RECEIVE_BUFFER_BYTES)
+        self.unclaimed = max(self.unclaimed, _BODY_BYTES + waiting)
+        if not self.awaits_verdict:
+            self.charge_unclaimed()
 
     def charge_unclaimed(self) -> None:
         """Also to be called for a request that goes on without being admitted."""
         self.awaits_verdict = False
         unclaimed = self.unclaimed
-        if unclaimed and self.memory and self.memory.can_spare("pipeline", unclaimed):
+        if unclaimed and self.memory and self.memory.can_afford("pipeline", unclaimed):
             unclaimed = 0  # so that a request under way is not evicted
         if unclaimed != self._seat.unclaimed:
             self._admission.connections.charge(self._seat, unclaimed)
@@ -109,18 +123,24 @@ class Account:
         self.memory = memory
         return memory
 
-    def finish(self, moved: int, *, has_unread_body: bool) -> None:
-        """After each request, of which `moved` bytes have come and gone."""
+    def finish(self, answer_size: int, *, has_unread_body: bool) -> None:
+        """After each request."""
         if memory := self.memory:
             self.memory, size = None, self._seat.size
             self._admission.finish(memory)
             if self._is_secure:  # TLS keeps the buffers that it has enlarged
-                size = max(size, min(_TLS_BYTES + 2 * moved, _GROWN_TLS_BYTES))
+                grown = 2 * answer_size + min(memory.held_for("large reads"), _TLS_READ_BYTES)
+                size = max(size, min(_TLS_BYTES + grown, _GROWN_TLS_BYTES))
             self._admission.connections.rest(self._seat, size)
         if has_unread_body:  # it is read on, and discarded
             self.unclaimed = max(self.unclaimed, self._with_body(PUT_BYTES))
         if self.unclaimed:
             self.charge_unclaimed()
+
+    def _cap_receive_buffer(self, wire: asyncio.Transport) -> None:
+        if receive_buffer_size(wire) > RECEIVE_BUFFER_BYTES:
+            cap_buffer(wire, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+            self.note_capped_buffer()
 
     def _with_body(self, size: int) -> int:
         return min(self.unclaimed + _FACTOR * size, _BODY_BYTES)

@@ -79,6 +79,7 @@ class Allowance:
         "_tls_growth",
         "_uses",
         "has_ended",
+        "has_place",
         "is_read",
         "tenant",
         "total",
@@ -88,6 +89,7 @@ class Allowance:
         """`tls_growth` is how much a large answer can yet add to the client's connection."""
         self.is_read = is_read  # a read can be refused at any time, and a write only at its start
         self.has_ended = False  # a task that it has started may go on
+        self.has_place = True  # among its backend's requests
         self.total = 0
         self._memory = memory
         self._tls_growth = tls_growth
@@ -127,13 +129,19 @@ class Allowance:
         return self._uses.get(use, 0)
 
     def reserve(self, use: Use, size: int) -> None:
+        if not self.can_afford(use, size):
+            raise shed("memory")
+
+    def can_afford(self, use: Use, size: int) -> bool:
+        """Takes that much if its holder's share allows it."""
         more = size - self._uses.get(use, 0)
         if more > 0 and not self.has_ended:
             self._classify(self.total + more)
             if not self._memory.allows(self._holder, more, self.total):
                 self._classify(self.total)
-                raise shed("memory")
+                return False
             self._add(use, more)
+        return True
 
     def can_spare(self, use: Use, size: int) -> bool:
         """Takes that much if it is plentiful."""

@@ -1,11 +1,11 @@
 """Admitting a signed request, and setting the limits that it is admitted by."""
 
 import resource
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 
 from gateway import metrics
 from gateway.admission.connections import Connections
-from gateway.admission.memory import FIRST_SHARE_BYTES, Allowance, Memory, Tenant
+from gateway.admission.memory import FIRST_SHARE_BYTES, Allowance, Memory
 from gateway.admission.shares import SharedLimit, shed
 from gateway.config.schema import LimitSettings, Settings
 
@@ -23,6 +23,7 @@ class Admission:
         self._busy_connections = SharedLimit()
         self._by_backend: defaultdict[str, SharedLimit] = defaultdict(SharedLimit)
         self._by_client: defaultdict[str, int] = defaultdict(int)
+        self._departed: defaultdict[str, OrderedDict[Allowance, None]] = defaultdict(OrderedDict)
 
     def configure(self, settings: Settings) -> None:
         limits, clients = settings.limits, len(settings.clients)
@@ -49,8 +50,10 @@ class Admission:
         requests = self._by_backend[backend]
         if clients_limit and self._by_client[client] >= clients_limit:
             raise shed("client")
-        if not requests.allows(client, 1):
-            raise shed("backend")
+        while not requests.allows(client, 1):
+            if not (departed := self._departed[backend]):
+                raise shed("backend")
+            self._displace(departed.popitem(last=False)[0])
         if not self._busy_connections.allows(tenant, 1):
             raise shed("connections")
         allowance.begin(size)
@@ -60,9 +63,16 @@ class Admission:
         if backend:
             metrics.in_flight(backend).inc()
 
-    def release(self, tenant: Tenant) -> None:
-        client, backend = tenant
-        self._by_backend[backend].add(client, -1)
+    def note_departure(self, allowance: Allowance) -> None:
+        """A write is seen through when its client has left, but another may have its place."""
+        if allowance.has_place:
+            self._departed[allowance.tenant[1]][allowance] = None
+
+    def release(self, allowance: Allowance) -> None:
+        client, backend = allowance.tenant
+        if allowance.has_place:
+            self._departed[backend].pop(allowance, None)
+            self._displace(allowance)
         self._by_client[client] -= 1
         if backend:
             metrics.in_flight(backend).inc(-1)
@@ -71,6 +81,11 @@ class Admission:
         """After `release`, once the answer's last byte has left."""
         self._busy_connections.add(allowance.tenant, -1)
         allowance.end()
+
+    def _displace(self, allowance: Allowance) -> None:
+        client, backend = allowance.tenant
+        self._by_backend[backend].add(client, -1)
+        allowance.has_place = False
 
 
 def _most_connections(limits: LimitSettings) -> int:

@@ -26,7 +26,7 @@ _DEEP_QUEUE_BYTES = 4 * MIB
 
 
 def fit_receive_buffer(
-    memory: Allowance, transport: asyncio.BaseTransport, missing: int | None
+    memory: Allowance, transport: asyncio.BaseTransport, missing: int | None = None
 ) -> bool:
     """To call after each read. False if the buffer had to be capped."""
     size = min(receive_buffer_size(transport), missing or PUT_BYTES)

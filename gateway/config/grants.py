@@ -9,8 +9,11 @@ from gateway.names import BUCKET_NAME, has_dot_segment
 _AS_IT_IS = "If the keys do start with this very text, put !!str before the grant"
 # Globs, regular expressions, URL escapes, and full-width * ? and /.
 _LIKE_A_PATTERN = re.compile(
-    r"\[.+\]|\{.*(,|\.\.).*\}|\||\.\+|^\^|/\$$|(?i:%2[0f]|%[c-f].%[89ab])|[\uff0a\uff1f\uff0f]"
+    r"\[.+\]|\{.*(,|\.\.).*\}|\||\.\+|^\^|/\$$|(?i:%2[0f]|%3d|%[c-f].%[89ab])|[\uff0a\uff1f\uff0f]"
 )
+_VARIABLE_WITHIN = re.compile(r"\$[A-Z_]{2}|\$\(.+\)|\{\{.+\}\}|%[A-Z_]{3,}%")
+# Python counts these fillers, joiners and variation selectors as printable.
+_UNSEEN = re.compile("[\u034f\u115f\u1160\u3164\uffa0\ufe00-\ufe0f]")
 _STRAY = re.compile(r"""\s/|/[\s,;]|(^|/)["']""")
 
 
@@ -58,10 +61,12 @@ def doubt_about_exception(scope: str) -> str | None:
     prefix = scope.partition("/")[2]
     if isinstance(scope, Verbatim) or _slip_in(prefix):  # which `check_scope` names better
         return None
-    if any(map(looks_like_variable, prefix.split("/"))):
+    if _VARIABLE_WITHIN.search(prefix) or any(map(looks_like_variable, prefix.split("/"))):
         doubt = "has what looks like a variable in its key prefix; write ${NAME}"
     elif _LIKE_A_PATTERN.search(prefix):
         doubt = "has a pattern or an escape in its key prefix; write each prefix as plain text"
+    elif _UNSEEN.search(prefix):
+        doubt = "has an invisible character in its key prefix; remove it"
     elif _STRAY.search(prefix):
         doubt = "has whitespace, a quote or a comma beside a slash in its key prefix; remove it"
     else:

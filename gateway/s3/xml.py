@@ -89,7 +89,7 @@ def parse(data: bytes, root_name: str | None = None) -> Element:
             root = _parse_with_stand_ins(data)
     except etree.XMLSyntaxError as error:
         raise malformed(f"it is not well-formed at line {error.lineno}") from None
-    except UnicodeError:
+    except (UnicodeError, RuntimeError):  # the second is from Python's ISO-2022 codecs
         raise malformed("it is not in UTF-8, or in a known encoding that it declares") from None
     if _tools.is_too_deep(root):
         raise malformed(f"it is nested deeper than {limits.XML_DEPTH} levels")

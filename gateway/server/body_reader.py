@@ -106,7 +106,9 @@ class BodyReader:
         if not transport or request.content.is_eof():
             return
         missing = (request.content_length or PUT_BYTES) - self._trace.bytes_in
-        if not fit_receive_buffer(memory, transport, missing):
+        if missing <= _FIRST_BYTES:  # too little to stop the reading
+            return
+        if not fit_receive_buffer(memory, transport):
             cast(Connection, request.protocol).account.note_capped_buffer()
         may_enlarge = not self._has_large_reads and self._trace.bytes_in >= _LARGE_READS_AFTER_BYTES
         if may_enlarge and memory.can_spare_large_reads(missing):

@@ -28,11 +28,13 @@ from gateway.transports import (
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 READ_METHODS = ("GET", "HEAD", "OPTIONS")
-_UNCOUNTED_ANSWER_BYTES = 8 * limits.KIB
+# What every connection is charged covers this much, so the kernel is not asked after each answer.
+_UNCHECKED_BYTES = 10 * limits.KIB
 
 
 class Connection(RequestLoop):
     __slots__ = (
+        "_asks_to_upgrade",
         "_guard",
         "_head_bytes",
         "_last_body",
@@ -42,9 +44,9 @@ class Connection(RequestLoop):
         "_socket",
         "_stall_seconds",
         "_stirred",
+        "_unchecked_bytes",
         "_wire",
         "account",
-        "has_stopped_sending",
         "on_leaving",
     )
 
@@ -59,15 +61,15 @@ class Connection(RequestLoop):
         super().__init__(server, settings.idle_seconds)
         self._stall_seconds = settings.stall_seconds
         self._last_body: StreamReader = EMPTY_PAYLOAD
-        self._head_bytes = 0
+        self._head_bytes = self._unchecked_bytes = 0
+        self._asks_to_upgrade = False
         # The parser keeps the last head, and the start of the next if one read held both.
         self._last_head_cost = self._next_head_cost = 0
         self._socket = accepted
         self._send_queue: SendQueue | None = None
         self._wire: asyncio.Transport | None = None  # unlike `transport`, kept while it closes
         self._stirred: asyncio.Future[None] | None = None  # set while an answer's end is awaited
-        self.has_stopped_sending = False
-        self.on_leaving: Callable[[], None] | None = None  # when it stops sending, or is lost
+        self.on_leaving: Callable[[], None] | None = None
         self.account = Account(server.admission, self._evict, is_secure=is_secure)
 
     def admit(
@@ -78,8 +80,14 @@ class Connection(RequestLoop):
         is_read = request.method in READ_METHODS
         memory = self.account.admit(tenant, clients_limit, missing, is_read=is_read)
         if self.account.unclaimed:
-            self._settle_account()
+            self._settle_account(0)  # its own head is in its allowance
         return memory
+
+    def when_client_leaves(self, callback: Callable[[], None]) -> None:
+        """Also when it only stops sending, and at once if it has. Until `on_leaving` is cleared."""
+        self.on_leaving = callback
+        if self.has_stopped_sending or not self.transport:
+            callback()
 
     def note_written(self, size: int) -> None:
         """For each piece of a large answer."""
@@ -124,13 +132,15 @@ class Connection(RequestLoop):
             if not body.is_eof():  # broken chunked framing; aiohttp would leave its reader waiting
                 body.set_exception(RequestPayloadError())
             (message, body), end = self._messages[-1], data.find(b"\r\n\r\n") + 4
-            lines = 0 if isinstance(message, _ErrInfo) else len(message.raw_headers)
+            lines = 0
+            if not isinstance(message, _ErrInfo):
+                lines, self._asks_to_upgrade = len(message.raw_headers), message.upgrade
             self._last_head_cost = head_cost(self._head_bytes + end, lines)
             self._head_bytes, self._last_body = 0, body
             if was_idle and end == len(data) and not self._last_head_cost:
                 self._next_head_cost = 0
                 return
-            account.awaits_verdict |= was_idle and not isinstance(message, _ErrInfo)
+            account.awaits_verdict |= was_idle and lines > 0
             self._note_next_head(data, end + body.total_bytes)
         elif in_head:
             # aiohttp limits each line and their number, which together allow megabytes.
@@ -148,28 +158,38 @@ class Connection(RequestLoop):
         """It may err towards too much, by taking the framing of HTTP chunks for a head."""
         rest = data[end_of_request:] if self._last_body.is_eof() else b""
         self._next_head_cost = head_cost(len(rest), rest.count(b"\n"))
+        if rest and self._asks_to_upgrade:
+            self.close()  # the parser may have dropped it, and a later answer would pass for its
 
-    def _settle_account(self) -> None:
+    def _pause_transport_reading(self) -> None:
+        super()._pause_transport_reading()
+        if self._wire and (self._messages or self._upgraded):
+            self.account.note_backed_up(self._wire)
+
+    def _settle_account(self, last_head_cost: int) -> None:
         if self._messages or self._head_bytes:
             self.account.charge_unclaimed()
         else:
-            self.account.forgive_all_but(self._last_head_cost + self._next_head_cost)
+            self.account.forgive_all_but(last_head_cost + self._next_head_cost)
 
     def _after_answer(self, size: int) -> Awaitable[None] | None:
-        if self.account.memory:
-            return self._wait_until_sent() if size > _UNCOUNTED_ANSWER_BYTES else None
-        if self._wire and not bytes_in_kernel(self._wire, UNSENT_QUEUE):
-            self._settle_account()
-        return None
+        self._unchecked_bytes += size
+        if self._unchecked_bytes <= _UNCHECKED_BYTES:
+            return None
+        self._unchecked_bytes = 0
+        return self._wait_until_sent()
 
     def _after_request(self, answer_size: int, body: StreamReader) -> None:
         if self._send_queue:
             self._send_queue.close()
             self._send_queue = None
         has_ended = body.is_eof()
-        self.account.finish(answer_size + body.total_bytes, has_unread_body=not has_ended)
-        if has_ended and self._last_body is body:
-            self._last_body = EMPTY_PAYLOAD  # with whatever was not read of it
+        self.account.finish(answer_size, has_unread_body=not has_ended)
+        if has_ended:
+            if self._last_body is body:
+                self._last_body = EMPTY_PAYLOAD  # with whatever was not read of it
+            if self._last_head_cost or self.account.unclaimed:
+                self._settle_account(self._last_head_cost)
 
     async def _wait_until_sent(self) -> None:
         """What the kernel holds for a client that does not read is still that request's memory."""
@@ -201,13 +221,16 @@ class Connection(RequestLoop):
                 self._socket.shutdown(socket.SHUT_RDWR)
 
     def eof_received(self) -> bool:  # type: ignore[override]
-        """A client that has only stopped sending still gets its answer."""
+        """A client that has only stopped sending still gets its answers."""
         self.has_stopped_sending = True
-        if self._is_idle() or self.ssl_context:
+        if self._is_idle():
+            return False
+        if self.ssl_context:  # asyncio's TLS has no half-close
+            if self._wire and bytes_in_kernel(self._wire, UNSENT_QUEUE):
+                abort_and_discard(self._wire)
             return False
         if not self._last_body.is_eof():
             self._last_body.set_exception(ConnectionResetError())
-        self.close()
         self._note_leaving()
         return True
 

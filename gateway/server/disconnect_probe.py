@@ -62,10 +62,7 @@ class DisconnectProbe:
 
     def end_request_if_client_leaves(self) -> None:
         """For a request that changes nothing, and so may be cancelled at any point."""
-        connection = cast(Connection, self._request.protocol)
-        connection.on_leaving = self._watch
-        if connection.has_stopped_sending or not connection.transport:
-            self._watch()
+        cast(Connection, self._request.protocol).when_client_leaves(self._watch)
 
     def _watch(self) -> None:
         if not self._request.transport:

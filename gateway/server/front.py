@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from functools import partial
 from typing import Any, cast
 
 from aiohttp import web
@@ -97,6 +98,10 @@ class Front:
                     most = context.client.settings.max_requests
                     memory = context.memory = connection.admit(http, tenant, most)
                     current_allowance.set(memory)
+                    if not is_read:
+                        connection.when_client_leaves(
+                            partial(self.admission.note_departure, memory)
+                        )
                     body.charge_to(memory)
                     if "origin" in request.headers and context.target:
                         responder.cors = await cors.headers_for(service, request, is_signed=True)
@@ -125,7 +130,7 @@ class Front:
             connection.on_leaving = None
             body.close()
             if memory:
-                self.admission.release(memory.tenant)
+                self.admission.release(memory)
                 if trace.code:
                     memory.note_failure()
             del self._handlers[task]

@@ -33,7 +33,7 @@ def new_request_id() -> str:
 
 
 class RequestLoop(web.RequestHandler):
-    __slots__ = ()
+    __slots__ = ("has_stopped_sending",)
 
     def __init__(self, server: web.Server, idle_seconds: float) -> None:
         super().__init__(
@@ -50,12 +50,15 @@ class RequestLoop(web.RequestHandler):
         )
         # aiohttp would read ahead by 32 pipelined requests, bodies and all.
         self._max_msg_queue_size, self._msg_queue_resume_size = 2, 1
+        self.has_stopped_sending = False
 
     async def start(self) -> None:
         loop = self._loop
         try:
             while not self._force_close:
                 if not self._messages:
+                    if self.has_stopped_sending:
+                        break
                     self._waiter = loop.create_future()
                     await self._waiter
                     self._waiter = None

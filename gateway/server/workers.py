@@ -85,7 +85,7 @@ class _Worker:
     def __init__(
         self, settings: Settings, common: _Common, *, sweeps: bool, is_stale: bool
     ) -> None:
-        numbers = SharedMemory(series.TABLE_BYTES)
+        numbers = SharedMemory.of_at_most(series.TABLE_BYTES)
         self.table = series.Table(numbers.view)
         self._link, theirs = socket.socketpair()
         self._link.setblocking(False)

@@ -27,6 +27,7 @@ class Retries(Enum):
 
     BUDGETED = auto()
     FREE = auto()  # it finishes or undoes what has landed, and data would suffer without it
+    NONE = auto()  # it can wait for another day, and leaves the budget to clients
     PATIENT = auto()  # it waits for a token, and is sent until it is answered or cancelled
 
 
@@ -55,13 +56,15 @@ class RetryBudget:
 
     def allows_retry(self, bucket: str) -> bool:
         """Takes the token, so it is the last thing to ask."""
-        if current_retries.get() is Retries.FREE or self._take(bucket):
+        if (manner := current_retries.get()) in (Retries.FREE, Retries.NONE):
+            return manner is Retries.FREE
+        if self._take(bucket):
             return True
         metrics.retries_withheld(self._backend).inc()
         return False
 
     async def await_token(self, bucket: str) -> None:
-        if not self.allows_retry(bucket):
+        if not self._take(bucket):
             await self.while_spent(bucket, math.inf)
             self._take(bucket)
 

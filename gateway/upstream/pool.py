@@ -5,6 +5,8 @@ of a small request's CPU.
 """
 
 import asyncio
+import resource
+from collections import OrderedDict
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -19,11 +21,12 @@ from gateway.upstream.dialer import Dialer
 from gateway.upstream.response import Response
 
 _MAX_DISCARDS = 8
+_MOST_IDLE = 512
 
 
 class Pool:
-    """It has no limit of its own: requests are bounded at the door, and a second limit could
-    leave a write waiting for a connection that only it can free."""
+    """Only its idle connections are limited. Requests are bounded at the door, and a second limit
+    could leave a write waiting for a connection that only it can free."""
 
     def __init__(self, settings: BackendSettings, scheme: str) -> None:
         self._dialer = Dialer(settings, scheme)
@@ -31,6 +34,10 @@ class Pool:
         self._idle: dict[str, dict[Connection, None]] = {}  # by host, the latest used last
         # By host, for as long as some call uses it.
         self._dial_limiters = WeakValueDictionary[str, DialLimiter]()
+        self._by_idle_time: OrderedDict[Connection, None] = OrderedDict()
+        # Clients choose the buckets, and so the hosts. Most files are left to those in use.
+        files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        self._most_idle = min(files // 16, _MOST_IDLE) if files > 0 else _MOST_IDLE
         self._is_closed = False
 
     async def close(self) -> None:
@@ -70,6 +77,7 @@ class Pool:
         idle = self._idle.get(host)
         while idle:
             connection, _ = idle.popitem()
+            self._by_idle_time.pop(connection, None)
             if not connection.transport.is_closing():
                 connection.expect_within(None)
                 return connection
@@ -107,11 +115,15 @@ class Pool:
             connection.transport.abort()
         else:
             self._idle.setdefault(connection.host, {})[connection] = None
+            self._by_idle_time[connection] = None
+            if len(self._by_idle_time) > self._most_idle:
+                self._by_idle_time.popitem(last=False)[0].transport.abort()
             if self._dial_limiters and (limiter := self._dial_limiters.get(connection.host)):
                 limiter.wake_one()
 
     def _forget(self, connection: Connection) -> None:
         self._open.discard(connection)
+        self._by_idle_time.pop(connection, None)
         idle = self._idle.get(connection.host, {})
         idle.pop(connection, None)
         if not idle:

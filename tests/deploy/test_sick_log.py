@@ -116,6 +116,15 @@ def test_bad_settings_end_the_process_though_nobody_reads_why(pipe, tmp_path):
     assert subprocess.run(command, stderr=pipe.fill(), timeout=30).returncode == 2
 
 
+def test_workers_start_under_a_limit_on_the_size_of_files(launch):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4 * 2**20, 4 * 2**20))
+
+    gateway = launch({"preexec_fn": limit}, workers=2)
+    assert gateway.raw.request("GET", "/").status == 200
+    wait_until(lambda: gateway.metric("s3gateway_requests_total") == 1)
+
+
 def test_a_line_cut_by_a_full_disk_spoils_no_other_workers_line(launch):
     gateway = launch(workers=2)
     wait_until(lambda: gateway.metric("s3gateway_requests_limit") == 2 * 1024)

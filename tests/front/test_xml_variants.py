@@ -126,6 +126,12 @@ def test_bytes_that_cannot_be_decoded_are_refused_for_that(label):
         bodies.parse_delete(body)
 
 
+def test_so_are_escapes_on_which_pythons_codec_stumbles():
+    body = declared("ISO-2022-JP-2", DELETE.replace(KEY, "\x1b.J\x1bNa")).encode()
+    with pytest.raises(S3Error, match="in a known encoding that it declares"):
+        bodies.parse_delete(body)
+
+
 def test_an_empty_body_is_refused_for_that():
     with pytest.raises(S3Error, match="it is empty"):
         bodies.parse_delete(b"\r\n")

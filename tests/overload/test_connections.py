@@ -145,6 +145,36 @@ def test_a_request_under_way_is_never_evicted(lab):
         assert read_answer(slow).status == 200
 
 
+def test_nor_is_one_with_a_long_head_whose_client_has_no_memory_to_spare(lab):
+    with Rig(lab, {"memory_mb": 64}) as rig, rig.connect() as slow:
+        rig.download_until(lambda _: rig.reserved() > 32e6)
+        busy = rig.in_flight()
+        slow.sendall(rig.head("PUT", "/bucket/k", 2, headers={"a": "x" * 3000}) + b"a")
+        wait_until(lambda: rig.in_flight() > busy)
+        rig.crowd(600, LONG_LINES)
+        wait_until(lambda: evicted(rig, "memory") > 300)
+        slow.sendall(b"b")
+        assert read_answer(slow).status == 200
+
+
+def test_idle_connections_to_the_hosts_of_many_buckets_cannot_use_up_the_files(lab):
+    with Rig(lab, files=256) as rig, rig.connect() as connection:
+        for number in range(300):
+            connection.sendall(rig.head("HEAD", f"/bucket-{number}/5"))
+            assert read_answer(connection, "HEAD").status == 200
+        rig.check_serves(bucket="second")
+
+
+def test_no_answer_is_taken_for_that_of_a_request_lost_behind_an_upgrade(lab):
+    upgrade = {"Upgrade": "h2c", "Connection": "Upgrade"}
+    with Rig(lab) as rig, rig.connect() as connection:
+        connection.sendall(rig.head("GET", "/bucket/1", headers=upgrade))
+        assert read_answer(connection).status == 200  # alone, it keeps its connection
+        pair = rig.head("GET", "/bucket/2", headers=upgrade) + rig.head("GET", "/bucket/3")
+        connection.sendall(pair)
+        assert read_until_closed(connection).count(b"HTTP/1.1 200") == 1
+
+
 def test_refused_requests_leave_no_charge_on_their_connection(lab):
     request = UNSIGNED_GET.replace(b"Host", b"a: %s\r\nHost" % (b"x" * 15_000))
     with Rig(lab, {"memory_mb": 64}) as rig, ExitStack() as stack:

@@ -1,6 +1,7 @@
 """The process and its sockets' buffers together stay within `limits.memory_mb` and 200 MB."""
 
 import socket
+from contextlib import suppress
 
 import pytest
 import yaml
@@ -56,6 +57,42 @@ def test_the_end_of_an_answer_counts_until_the_kernel_has_sent_it(lab):
         assert rig.in_flight() == 0 and rig.reserved() > 20 * 60_000
         assert [read_answer(each).body for each in readers] == [content(60_000)] * 20
         wait_until(lambda: rig.reserved() == 0)
+
+
+def test_so_do_many_small_answers(lab):
+    with Rig(lab, {"memory_mb": 64}) as rig, socket.socket() as reader:
+        reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        reader.connect(rig.gateway.raw.address)
+        reader.sendall(rig.head("GET", "/bucket/4000") * 40)
+        wait_until(lambda: rig.gateway.metric("s3gateway_requests_total"))
+        rig.wait_until_still()
+        assert rig.vendor.asked["4000"] < 10
+
+
+def test_a_buffer_that_an_upload_has_enlarged_does_not_fill_behind_pipelined_requests(lab):
+    with Rig(lab, {"memory_mb": 64}) as rig:
+        waiting = rig.head("GET", "/bucket/silent") * 3
+        for _ in range(10):
+            connection = rig.enter_context(rig.connect())
+            connection.sendall(rig.head("PUT", "/bucket/k", 30 * MIB) + bytes(30 * MIB))
+            assert read_answer(connection).status == 200
+            asked = rig.vendor.asked["silent"]
+            connection.sendall(waiting)
+            wait_until(lambda asked=asked: rig.vendor.asked["silent"] > asked)
+            connection.setblocking(False)
+            with suppress(BlockingIOError):
+                while connection.send(bytes(MIB)):
+                    pass
+        assert rig.socket_bytes() < 10 * 400_000
+
+
+def test_a_tls_client_that_stops_sending_leaves_nothing_in_the_kernel(lab):
+    with Rig(lab, tls=True) as rig, rig.connect() as reader:
+        reader.sendall(rig.head("GET", f"/bucket/{HUGE}"))
+        wait_until(rig.socket_bytes)
+        rig.wait_until_still()
+        socket.socket.shutdown(reader, socket.SHUT_WR)
+        wait_until(lambda: rig.socket_bytes() == 0, 10)
 
 
 def test_a_client_that_never_reads_that_end_is_disconnected(lab):

@@ -94,6 +94,8 @@ NEVER_MEANT = ["theirs/ ", " theirs/", "theirs/\r", "the\tirs/", "theirs/\u200b"
 SELDOM_MEANT = [
     *("202[45]/", "{a,b}/", "a|b/", "^theirs/", "logs/.+", "a\uff0a", "theirs\uff0f"),
     *("$TEAM/", "{{ team }}/", "%TEAM%/", "<team>/", "my%20files/", "%E7%85%A7/"),
+    *("team-$TEAM/", "$TEAM-own/", "team-{{team}}/", "team-%TEAM%/", "day%3D1/"),
+    *("theirs\ufe0f/", "the\u3164irs/", "the\u034firs/"),
     *("a /b/", "a/ b/", '"theirs"/', "a/,photos/b/"),
 ]
 

@@ -18,6 +18,7 @@ from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.verdict import predecessor_of
 from gateway.store.records.formats import Attempt, ObjectRecord, Result, StoredAttributes
 from gateway.store.records.objects import ObjectRecords, provisional_etag
+from gateway.upstream import Retries, retrying
 
 _PAST_ONE_CLOCK_TICK = 1.1
 _TIDY_SECONDS = 5
@@ -82,14 +83,15 @@ async def record_success(upload: OpenUpload, attempt: Attempt, written: Written)
     writes = [
         metadata.publish_merge(attempt, _object_record(upload, attempt, written), upload.marker)
     ]
-    if metadata.needs_record_to_succeed(attempt):
-        await writes.pop()  # before the result, which tells everybody that nothing is left to do
     result = Result.of(attempt, as_shown(upload, attempt, written))
-    try:
-        await together(upload.records.write_result(result), *writes)
-    except S3Error as error:
-        logs.warning("result_not_recorded", backend=upload.bucket.backend.name, code=error.code)
-        return False
+    with retrying(Retries.FREE):
+        if metadata.needs_record_to_succeed(attempt):
+            await writes.pop()  # before the result, which tells everybody that nothing is left
+        try:
+            await together(upload.records.write_result(result), *writes)
+        except S3Error as error:
+            logs.warning("result_not_recorded", backend=upload.bucket.backend.name, code=error.code)
+            return False
     return True
 
 

@@ -31,8 +31,10 @@ from gateway.store.records.objects import (
 )
 from gateway.store.records.store import RecordStore
 from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER, upload_folder
+from gateway.upstream import Retries, retrying
 
 _BATCH_RECORDS = 5 * PAGE_ENTRIES  # a group of folders with more is split, as is one that fails
+_MOST_FAILURES = 48  # of groups in a row. Then the fault is not theirs
 
 
 async def sweep_forever(backend: Backend, buckets: Callable[[], Awaitable[list[Bucket]]]) -> None:
@@ -110,18 +112,22 @@ async def _sweep_uploads(bucket: Bucket, merge_seconds: float, failures: list[S3
     ended = (suspects & answered) | set(compress(unanswered, verdicts))
     if not ended:
         return
+    failed_in_a_row = 0
 
     async def clear(folders: list[str]) -> list[list[str]]:
         """`folders` are all those under some prefix. Returns groups that are still to be done."""
+        nonlocal failed_in_a_row
         due = [each for each in folders if each in ended]
-        if not due or (failures and _is_throttled(store)):
+        if not due or failed_in_a_row >= _MOST_FAILURES or (failures and _is_throttled(store)):
             return []
         prefix = commonprefix(due)  # noqa: RUF071 (part of a name will do)
         folders = [each for each in folders if each.startswith(prefix)]
         if len(due) == 1 or sum(sizes[each] for each in folders) <= _BATCH_RECORDS:
-            with _noted_in(failures):
+            with _noted_in(failures), retrying(Retries.NONE):
                 await _remove_folders(store, prefix, set(due), is_expired)
+                failed_in_a_row = 0
                 return []
+            failed_in_a_row += 1
         groups = groupby(folders, key=lambda each: each[: len(prefix) + 1])
         return [list(group) for _, group in groups] if len(due) > 1 else []
 
@@ -131,6 +137,7 @@ async def _sweep_uploads(bucket: Bucket, merge_seconds: float, failures: list[S3
     # Without bulk deletes, one group's deletes run in parallel already.
     groups, at_once = [sorted(sizes)], PARALLEL_CALLS if store.home.can.batch_delete else 1
     while groups:
+        random.shuffle(groups)  # so that no sweep ends on the same folders as the last
         groups = list(chain.from_iterable(await map_bounded(clear, groups, at_once)))
     if store.home.can.listings_lag:
         await store.purge(barriers)

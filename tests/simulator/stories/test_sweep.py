@@ -86,6 +86,19 @@ def test_a_folder_that_fails_keeps_its_records_and_the_others_are_swept(cloud, f
     tell(sweeping(cloud), race)
 
 
+def test_nor_do_many_such_folders_hold_up_the_others():
+    async def race(s):
+        folders = sorted(await ended_uploads(s, 300))
+        throttled = folders[::6]
+        s.fail_where(
+            lambda call: call.kind.startswith("delete") and any(map(call.key.count, throttled))
+        )
+        await one_sweep(s)
+        assert sorted(with_records(s, folders)) == throttled
+
+    tell(sweeping("jss"), race)
+
+
 def test_a_sweep_stops_when_all_its_deletes_are_throttled():
     async def race(s):
         await ended_uploads(s, 200)

@@ -36,6 +36,21 @@ async def spend_the_budget(s):
     await asyncio.gather(*(each.read(kind=h.GET_TAGS) for each in clients(s, 110)))
 
 
+def test_a_recovered_complete_records_its_result_though_the_budget_is_spent():
+    async def race(s):
+        upload, parts = await s.upload()
+        await spend_the_budget(s)
+        s.fail("merge=reply-lost")
+        tries = itertools.count()
+        s.fail_where(lambda call: call.kind == "write-result-record" and not next(tries), "refused")
+        assert (await s.a.complete(upload, parts)).answer == h.OK
+        assert next(tries) == 2
+        await s.b.put()
+        assert (await s.b.complete(upload, parts)).answer == h.OK
+
+    tell(Setup("oss", locks=False), race)
+
+
 @pytest.mark.parametrize("locks", [False, True])
 @pytest.mark.parametrize("cloud", ["cos", "oss", "jss"])
 def test_200_clients_are_not_multiplied_and_are_served_at_once_afterwards(cloud, locks):

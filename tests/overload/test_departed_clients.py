@@ -1,11 +1,11 @@
-"""A read ends when its client leaves, and is not sent again."""
+"""When its client leaves, a read ends and is not sent again, and a write yields its place."""
 
 import socket
 import struct
 
 import pytest
 
-from tests.front.wire import read_answer
+from tests.front.wire import read_answer, read_until_closed
 from tests.overload.rig import Rig, content
 from tests.support.process import wait_until
 from tests.support.uploads import MIB
@@ -58,6 +58,35 @@ def test_readers_that_gave_up_during_a_hang_keep_no_places(lab):
             wait_until(lambda: rig.in_flight() == 0)
         rig.check_serves("noisy")
         assert (rig.vendor.asked["silent"], rig.shed()) == (1200, 0)
+
+
+def test_writers_that_gave_up_yield_their_places_and_only_those(lab):
+    with Rig(lab, {"max_requests": 40}) as rig:
+        for tries in range(1, 6):
+            writers = [rig.connect() for _ in range(30)]
+            for each in writers:
+                each.sendall(rig.head("PUT", "/bucket/silent", 1) + b"a")
+            wait_until(lambda tries=tries: rig.vendor.waiting == 30 * tries)
+            for each in writers:
+                each.close()
+        rig.check_serves("noisy")
+        assert (rig.shed(), rig.in_flight()) == (0, 150)
+        rig.crowd(60, rig.head("GET", "/bucket/silent"))
+        wait_until(lambda: rig.in_flight() + rig.shed() == 210)
+        assert 30 < rig.in_flight() - 150 < 40
+
+
+def test_a_request_sent_right_after_a_large_answer_is_answered_despite_a_half_close(lab):
+    with Rig(lab) as rig, socket.socket() as connection:
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        connection.settimeout(30)
+        connection.connect(rig.gateway.raw.address)
+        connection.sendall(rig.head("GET", "/bucket/60000"))
+        wait_until(lambda: codes(rig))  # its end is still in the kernel
+        connection.sendall(rig.head("GET", "/bucket/5"))
+        connection.shutdown(socket.SHUT_WR)
+        _, first, second = read_until_closed(connection).split(b"HTTP/1.1 200 OK\r\n")
+    assert first.endswith(content(60_000)) and second.endswith(b"\r\n\r\n" + content(5))
 
 
 @pytest.mark.parametrize("size", [5, 70_000, 20 * MIB])
