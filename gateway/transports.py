@@ -70,12 +70,7 @@ def limit_unsent_bytes(opened: socket.socket, most: int = UNSENT_BYTES) -> None:
 
 
 def receive_buffer_size(transport: asyncio.BaseTransport) -> int:
-    try:
-        return int(
-            transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        )
-    except (OSError, AttributeError):
-        return 0
+    return _option(transport, socket.SO_RCVBUF)
 
 
 def cap_buffer(transport: asyncio.BaseTransport, option: int, size: int) -> None:
@@ -83,11 +78,23 @@ def cap_buffer(transport: asyncio.BaseTransport, option: int, size: int) -> None
     _set_option(transport, option, size // 2)  # Linux doubles it
 
 
+def has_failed(transport: asyncio.BaseTransport) -> bool:
+    """For a transport that no longer reads, and so would not notice a reset."""
+    return bool(_option(transport, socket.SO_ERROR))
+
+
 def abort_and_discard(transport: asyncio.WriteTransport) -> None:
     """After a plain `abort`, the kernel keeps what the peer has not taken for minutes."""
     if bytes_in_kernel(transport, UNSENT_QUEUE):
         _set_option(transport, socket.SO_LINGER, _RESET_ON_CLOSE)
     transport.abort()
+
+
+def _option(transport: asyncio.BaseTransport, option: int) -> int:
+    try:
+        return int(transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, option))
+    except (OSError, AttributeError):
+        return 0
 
 
 def _set_option(transport: asyncio.BaseTransport, option: int, value: int | bytes) -> None:

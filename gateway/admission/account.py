@@ -25,8 +25,8 @@ from gateway.transports import (
 # The sizes are measured ones.
 _PLAIN_BYTES = 16 * KIB
 _TLS_BYTES = 96 * KIB
-_TLS_READ_BYTES = 640 * KIB
-_GROWN_TLS_BYTES = 1 * MIB
+# TLS keeps the buffers that a transfer has enlarged.
+_TLS_WRITE_BYTES, _TLS_READ_BYTES = 512 * KIB, 640 * KIB
 # A byte is held as read and as parsed, and more like it may wait in the socket.
 _FACTOR = 6
 _LINE_BYTES = 256  # the objects for one header
@@ -43,6 +43,8 @@ class Account:
         "_is_secure",
         "_retires_at",
         "_seat",
+        "_tls_read",
+        "_tls_written",
         "awaits_verdict",
         "memory",
         "unclaimed",
@@ -55,7 +57,7 @@ class Account:
         self._admission = admission
         self._is_secure = is_secure
         self._retires_at: float | None = None
-        self.unclaimed = 0
+        self.unclaimed = self._tls_read = self._tls_written = 0
         self._seat = admission.connections.open(_TLS_BYTES if is_secure else _PLAIN_BYTES, evict)
 
     @property
@@ -110,11 +112,12 @@ class Account:
     ) -> Allowance:
         """`missing` bytes of the body are yet to come. Raises SlowDown."""
         admission, seat = self._admission, self._seat
-        tls_growth = _GROWN_TLS_BYTES - seat.size if self._is_secure else 0
+        tls_growth = _TLS_WRITE_BYTES - self._tls_written if self._is_secure else None
         memory = Allowance(admission.memory, tenant, tls_growth, is_read=is_read)
         admission.connections.serve(seat, tenant[0])
         try:
-            received = self._with_body(missing) if missing or self.unclaimed else 0
+            # Half of what unclaimed bytes cost, since these are read as they come.
+            received = min((self.unclaimed + _FACTOR * missing) // 2, _BODY_BYTES)
             size = REQUEST_BYTES + seat.size + received
             admission.admit(memory, size, clients_limit)
         except S3Error:
@@ -128,9 +131,11 @@ class Account:
         if memory := self.memory:
             self.memory, size = None, self._seat.size
             self._admission.finish(memory)
-            if self._is_secure:  # TLS keeps the buffers that it has enlarged
-                grown = 2 * answer_size + min(memory.held_for("large reads"), _TLS_READ_BYTES)
-                size = max(size, min(_TLS_BYTES + grown, _GROWN_TLS_BYTES))
+            if self._is_secure:
+                self._tls_written = max(self._tls_written, min(2 * answer_size, _TLS_WRITE_BYTES))
+                if memory.held_for("large reads"):
+                    self._tls_read = _TLS_READ_BYTES
+                size = _TLS_BYTES + self._tls_written + self._tls_read
             self._admission.connections.rest(self._seat, size)
         if has_unread_body:  # it is read on, and discarded
             self.unclaimed = max(self.unclaimed, self._with_body(PUT_BYTES))

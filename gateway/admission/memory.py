@@ -17,13 +17,16 @@ _DOWNLOAD_BYTES = 1280 * KIB
 _UPLOAD_BYTES = 512 * KIB
 _TLS_UPLOAD_BYTES = 256 * KIB  # more, from a client that uses TLS
 _LARGE_READS_BYTES = 3 * MIB  # more, for an upload that is read in large portions
+# The same for a body that is held. Its two sides do not run at once, so its bytes never back up.
+_HELD_UPLOAD_BYTES = 320 * KIB
+_HELD_LARGE_READS_BYTES = 1 * MIB
 _COPY_BYTES = _DOWNLOAD_BYTES + _UPLOAD_BYTES
 FIRST_SHARE_BYTES = 3 * MIB  # enough for any one transfer
 # A document, its copy, and the values and the new document that are made of it.
 _DOCUMENT_FACTOR = 4
-# Requests up to this size have a share of their own, so that a client's transfers cannot starve
-# its small requests.
-_SMALL_BYTES = 640 * KIB
+# Requests that grow by no more than this have a share of their own, so that a client's transfers
+# cannot starve its small requests.
+_SMALL_BYTES = 256 * KIB
 _STEP_BYTES = 512 * KIB
 
 Tenant = tuple[str, str]  # an access key, and a backend's name, which is empty for ListBuckets
@@ -74,25 +77,31 @@ class Allowance:
     """One request's memory, by use. Whatever is called `reserve` raises SlowDown at the limit."""
 
     __slots__ = (
+        "_has_tls",
         "_holder",
         "_memory",
+        "_small_until",
         "_tls_growth",
         "_uses",
         "has_ended",
         "has_place",
+        "is_held",
         "is_read",
         "tenant",
         "total",
     )
 
-    def __init__(self, memory: Memory, tenant: Tenant, tls_growth: int, *, is_read: bool) -> None:
-        """`tls_growth` is how much a large answer can yet add to the client's connection."""
+    def __init__(
+        self, memory: Memory, tenant: Tenant, tls_growth: int | None, *, is_read: bool
+    ) -> None:
+        """`tls_growth` is what a large answer can yet add to a TLS connection. None without TLS."""
         self.is_read = is_read  # a read can be refused at any time, and a write only at its start
         self.has_ended = False  # a task that it has started may go on
         self.has_place = True  # among its backend's requests
-        self.total = 0
+        self.is_held = False  # its body is received whole before any of it is sent
+        self.total = self._small_until = 0
         self._memory = memory
-        self._tls_growth = tls_growth
+        self._has_tls, self._tls_growth = tls_growth is not None, tls_growth or 0
         self.tenant = tenant
         self._holder = tenant, "small"
         self._uses: dict[Use, int] = {}
@@ -101,15 +110,18 @@ class Allowance:
         """Reserves what every request starts with, which counts as small."""
         if not self._memory.allows(self._holder, size):
             raise shed("memory")
-        self.total = size
+        self.total, self._small_until = size, size + _SMALL_BYTES
         self._memory.add(self._holder, size)
 
     def reserve_upload(self, received: int) -> None:
-        most = _UPLOAD_BYTES + min(self._tls_growth, _TLS_UPLOAD_BYTES)
-        self.reserve("upload", min(4 * received, most))
+        most = _UPLOAD_BYTES + (_TLS_UPLOAD_BYTES if self._has_tls else 0)
+        self.reserve("upload", min(4 * received, _HELD_UPLOAD_BYTES if self.is_held else most))
 
     def can_spare_large_reads(self, size: int) -> bool:
-        return self.can_spare("large reads", min(2 * size, _LARGE_READS_BYTES))
+        if self._has_tls and size < _LARGE_READS_BYTES:
+            return False  # the connection would keep the buffers, for little gain
+        most = _HELD_LARGE_READS_BYTES if self.is_held else _LARGE_READS_BYTES
+        return self.can_spare("large reads", min(2 * size, most))
 
     def has_room_for_download(self) -> bool:
         return self._memory.allows(
@@ -161,7 +173,7 @@ class Allowance:
             self._add(use, more)
 
     def note_failure(self) -> None:
-        if self.total > _SMALL_BYTES:
+        if self.total > self._small_until:
             self._memory.note_failure(self.total)
 
     def end(self) -> None:
@@ -169,7 +181,7 @@ class Allowance:
         self._memory.add(self._holder, -self.total)
 
     def _classify(self, total: int) -> None:
-        kind = "large" if total > _SMALL_BYTES else "small"
+        kind = "large" if total > self._small_until else "small"
         if kind != self._holder[1]:
             holder, self._holder = self._holder, (self.tenant, kind)
             self._memory.move(self.total, holder, self._holder)

@@ -51,8 +51,8 @@ class SharedLimit:
         return free >= self._kept_back + _HEADROOM * math.sqrt((held - has) * self.limit)
 
     def can_spare(self, holder: Hashable, more: int) -> bool:
-        """For what only makes a request faster: as much must stay free as its holder then has."""
-        return self.limit - self._kept_back - self.used - more >= self.held_by(holder) + more
+        """For what only makes a request faster: twice what its holder then has must stay free."""
+        return self.limit - self._kept_back - self.used - more >= 2 * (self.held_by(holder) + more)
 
     def add(self, holder: Hashable, amount: int) -> None:
         """A negative amount is given back."""

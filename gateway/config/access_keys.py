@@ -45,6 +45,8 @@ def read_secret_file(path: Path, setting: str) -> str:
         raise SettingError(f"cannot read {file}: {error.strerror}", setting) from None
     except UnicodeError:
         raise SettingError(f"{file} is not UTF-8 or UTF-16 text", setting) from None
+    except ValueError:
+        raise SettingError(f"the name of {file} holds a NUL", setting) from None
     return _one_line(text, f"{file} ", setting)
 
 

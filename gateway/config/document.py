@@ -199,7 +199,9 @@ class Document:
         if not match[2] or not _NAME.fullmatch(match[1]):
             raise self.error(place, "must write a variable as ${NAME}, and a plain ${ as $${")
         if match[1] not in os.environ:
-            is_secret = place and placeholders.is_secret_setting(place[-1])
+            is_secret = place and placeholders.is_secret_setting(
+                str(place[-1]).removesuffix("_file")
+            )
             is_hidden = is_secret and not placeholders.may_be_shown(match[1])
             shown = "that it names" if is_hidden else match[1]
             raise self.error(place, f"the environment variable {shown} is not set")

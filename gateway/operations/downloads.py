@@ -28,15 +28,15 @@ async def head_object(context: Context) -> Reply:
 
 async def get_object(context: Context) -> Reply | StreamReply:
     read, stored = _Read(context.request), stored_object(context)
-    # If it may have to be refused, a HEAD tells its size. A refused GET would cost a connection.
-    body = await _open_at_once(read, stored) if context.memory.has_room_for_download() else None
+    if not context.memory.has_room_for_download():
+        context.memory.reserve_download(await _expected_size(read, stored))
+    body = await _open_at_once(read, stored)
     described = None
     if body is None:
         described = await stored.describe(with_parts=read.needs_parts)
         reply, span = read.answer(described)
         if reply.status == 304 or (described.size and not span.size):
             return reply
-        context.memory.reserve_download(span.size)
         body = await stored.open_measured(span, described)
     try:
         if described:
@@ -51,6 +51,17 @@ async def get_object(context: Context) -> Reply | StreamReply:
         raise
     body.close()
     return reply
+
+
+async def _expected_size(read: "_Read", stored: Stored) -> int:
+    """For a download that may have to be refused. Dropping a GET would cost a connection."""
+    try:
+        reply, span = read.answer(await stored.describe(with_parts=bool(read.part_number)))
+    except S3Error as error:
+        if error.status >= 500:
+            raise
+        return 0  # the GET's own error says more
+    return 0 if reply.status == 304 else span.size
 
 
 def _guard_against_resuming(context: Context, read: "_Read", body: Body, span: Span) -> None:

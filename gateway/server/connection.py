@@ -22,6 +22,7 @@ from gateway.transports import (
     StallGuard,
     abort_and_discard,
     bytes_in_kernel,
+    has_failed,
     shrink_reads,
 )
 
@@ -89,6 +90,11 @@ class Connection(RequestLoop):
         if self.has_stopped_sending or not self.transport:
             callback()
 
+    @property
+    def owes_answers(self) -> bool:
+        """Beyond what the kernel would go on sending if the process ended."""
+        return self.writing_paused or bool(self._stirred and self._messages)
+
     def note_written(self, size: int) -> None:
         """For each piece of a large answer."""
         if (memory := self.account.memory) and self._wire:
@@ -137,7 +143,7 @@ class Connection(RequestLoop):
                 lines, self._asks_to_upgrade = len(message.raw_headers), message.upgrade
             self._last_head_cost = head_cost(self._head_bytes + end, lines)
             self._head_bytes, self._last_body = 0, body
-            if was_idle and end == len(data) and not self._last_head_cost:
+            if was_idle and end == len(data) and not (self._last_head_cost or self._upgraded):
                 self._next_head_cost = 0
                 return
             account.awaits_verdict |= was_idle and lines > 0
@@ -158,8 +164,9 @@ class Connection(RequestLoop):
         """It may err towards too much, by taking the framing of HTTP chunks for a head."""
         rest = data[end_of_request:] if self._last_body.is_eof() else b""
         self._next_head_cost = head_cost(len(rest), rest.count(b"\n"))
-        if rest and self._asks_to_upgrade:
-            self.close()  # the parser may have dropped it, and a later answer would pass for its
+        if self._upgraded or (rest and self._asks_to_upgrade):
+            # The parser drops what follows, so a later answer would pass for that request's.
+            self.close()
 
     def _pause_transport_reading(self) -> None:
         super()._pause_transport_reading()
@@ -195,6 +202,9 @@ class Connection(RequestLoop):
         """What the kernel holds for a client that does not read is still that request's memory."""
         pause = 0.01
         while self.transport and bytes_in_kernel(self.transport, UNSENT_QUEUE):
+            if has_failed(self.transport):
+                self.transport.abort()
+                break
             if not self._stirred:
                 self._guard.start()
             self._stirred = self._loop.create_future()

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from weakref import WeakSet
 
 from gateway import logs, metrics, tls
@@ -16,7 +16,7 @@ from gateway.config.schema import Settings
 from gateway.config.values import Address
 from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.server.admin import serving_admin
-from gateway.server.connection import S3Server
+from gateway.server.connection import Connection, S3Server
 from gateway.server.front import Front
 from gateway.server.process import keep_giving_memory_back
 from gateway.server.reloading import LiveSettings, reload_on_hangup
@@ -73,8 +73,8 @@ class _Acceptor:
         self._listener.close()
 
     def has_unsent_bytes(self) -> bool:
-        is_paused = any(each.writing_paused for each in self._server.connections)
-        return is_paused or any(wire.get_write_buffer_size() for wire in self._tls_wires)
+        owes = any(cast(Connection, each).owes_answers for each in self._server.connections)
+        return owes or any(wire.get_write_buffer_size() for wire in self._tls_wires)
 
     def _watch(self) -> None:
         if self._listener.fileno() >= 0:

@@ -19,6 +19,7 @@ from gateway.server.disconnect_probe import DisconnectProbe
 from gateway.server.keepalive import SlowBody
 from gateway.server.request_loop import SERVER_NAME
 from gateway.server.small_answer import SmallAnswer
+from gateway.transports import abort_and_discard
 from gateway.upstream.caller import CallerGone
 from gateway.upstream.shortage import shortage_behind, shortage_error
 
@@ -108,7 +109,7 @@ class Responder:
     def _cut(self, raised: Exception) -> None:
         """The status has gone out; only a broken connection can say that the body is short."""
         if transport := self._request.transport:
-            transport.abort()
+            abort_and_discard(transport)
         if not isinstance(raised, ConnectionError):
             self._record(raised)
         elif shortage := shortage_behind(raised):

@@ -45,11 +45,14 @@ async def attach(
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """When a peer closes during the handshake, aiofastnet raises the error as it should.
+    """Two harmless errors that a peer can cause would pass for bugs in the gateway.
 
-    But it also logs the error's bare class, which would pass for a bug in the gateway.
+    When it closes during the handshake, aiofastnet raises the error, and also logs its bare class.
+    When it resets just as TLS resumes writing, asyncio closes the socket twice.
     """
     logged: object = record.exc_info and record.exc_info[1]
+    if isinstance(logged, AttributeError) and logged.obj is None and logged.name == "close":
+        return "_call_connection_lost" not in record.getMessage()
     return logged is not ConnectionResetError
 
 

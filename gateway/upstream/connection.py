@@ -11,6 +11,7 @@ from gateway.transports import abort_and_discard
 from gateway.upstream.response import Response
 
 IDLE_SECONDS = 15
+_GROWING_BYTES = 32 * 1024
 # Only a new connection follows a changed DNS record. The spread keeps those that were opened
 # together from ending together.
 LIFE_SECONDS = 60, 120
@@ -25,6 +26,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, host: str, on_idle: "Listener", on_lost: "Listener") -> None:
         self.host = host
         self.is_writing_paused = False
+        self.is_grown = False  # its transport keeps the buffers of a large transfer
         self.on_head: Callable[[], None] | None = None  # called as this exchange's reply begins
         self._on_idle = on_idle
         self._on_lost = on_lost
@@ -77,6 +79,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         if self._response:
+            self.is_grown |= len(data) > _GROWING_BYTES
             self._response.feed(data)
             if self.on_head and self._response.status:
                 on_head, self.on_head = self.on_head, None

@@ -6,7 +6,7 @@ of a small request's CPU.
 
 import asyncio
 import resource
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -21,7 +21,8 @@ from gateway.upstream.dialer import Dialer
 from gateway.upstream.response import Response
 
 _MAX_DISCARDS = 8
-_MOST_IDLE = 512
+_MOST_IDLE = 256
+_MOST_IDLE_GROWN = 32  # each holds about 600 KB, ten times what another does
 
 
 class Pool:
@@ -34,10 +35,12 @@ class Pool:
         self._idle: dict[str, dict[Connection, None]] = {}  # by host, the latest used last
         # By host, for as long as some call uses it.
         self._dial_limiters = WeakValueDictionary[str, DialLimiter]()
-        self._by_idle_time: OrderedDict[Connection, None] = OrderedDict()
+        # The idle ones again, by whether they are grown. The longest idle is first.
+        self._queues: dict[bool, OrderedDict[Connection, None]] = defaultdict(OrderedDict)
         # Clients choose the buckets, and so the hosts. Most files are left to those in use.
         files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        self._most_idle = min(files // 16, _MOST_IDLE) if files > 0 else _MOST_IDLE
+        most = min(files // 32, _MOST_IDLE) if files > 0 else _MOST_IDLE
+        self._most_idle = {False: most, True: min(most, _MOST_IDLE_GROWN)}
         self._is_closed = False
 
     async def close(self) -> None:
@@ -77,7 +80,7 @@ class Pool:
         idle = self._idle.get(host)
         while idle:
             connection, _ = idle.popitem()
-            self._by_idle_time.pop(connection, None)
+            self._queues[connection.is_grown].pop(connection, None)
             if not connection.transport.is_closing():
                 connection.expect_within(None)
                 return connection
@@ -115,15 +118,16 @@ class Pool:
             connection.transport.abort()
         else:
             self._idle.setdefault(connection.host, {})[connection] = None
-            self._by_idle_time[connection] = None
-            if len(self._by_idle_time) > self._most_idle:
-                self._by_idle_time.popitem(last=False)[0].transport.abort()
+            queue = self._queues[connection.is_grown]
+            queue[connection] = None
+            if len(queue) > self._most_idle[connection.is_grown]:
+                queue.popitem(last=False)[0].transport.abort()
             if self._dial_limiters and (limiter := self._dial_limiters.get(connection.host)):
                 limiter.wake_one()
 
     def _forget(self, connection: Connection) -> None:
         self._open.discard(connection)
-        self._by_idle_time.pop(connection, None)
+        self._queues[connection.is_grown].pop(connection, None)
         idle = self._idle.get(connection.host, {})
         idle.pop(connection, None)
         if not idle:
@@ -137,6 +141,7 @@ async def _stream(
     response: Response,
     silence_seconds: float,
 ) -> None:
+    connection.is_grown = True
     body.start_watching(connection)
     # Beside the read, because a vendor may refuse a body before it has all of it.
     sending = asyncio.create_task(body.write(head, connection, silence_seconds))

@@ -15,7 +15,7 @@ from tests.support.process import sample_here, wait_until
 from tests.support.stack import CLOUDS, gateway_settings
 from tests.support.uploads import MIB, Upload, random_bytes
 
-LITTLE_MEMORY = {"memory_mb": 64}  # three puts of 8 MiB do not fit the half that they may take
+LITTLE_MEMORY = {"memory_mb": 64}  # two puts of 8 MiB use up the third that can be spared
 
 
 def begin(stalled, raw, target, data, sent=0):

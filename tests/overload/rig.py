@@ -8,7 +8,7 @@ import socket
 import ssl
 import threading
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -283,8 +283,9 @@ class Rig(ExitStack):
         wait_until(is_still, 120)
 
     def _watch(self):
-        while not self._has_ended.wait(0.3):
-            self._measure()
+        with suppress(psutil.NoSuchProcess):
+            while not self._has_ended.wait(0.3):
+                self._measure()
 
     def _measure(self):
         self.peak = max(self.peak, self.resident_bytes() + self.socket_bytes())

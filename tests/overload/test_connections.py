@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import subprocess
 from contextlib import ExitStack
 
 import pytest
@@ -173,6 +174,19 @@ def test_no_answer_is_taken_for_that_of_a_request_lost_behind_an_upgrade(lab):
         pair = rig.head("GET", "/bucket/2", headers=upgrade) + rig.head("GET", "/bucket/3")
         connection.sendall(pair)
         assert read_until_closed(connection).count(b"HTTP/1.1 200") == 1
+
+
+def test_a_shutdown_answers_a_request_that_waits_behind_an_unread_answer(lab):
+    with Rig(lab) as rig, socket.socket() as connection:
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        connection.settimeout(30)
+        connection.connect(rig.gateway.raw.address)
+        connection.sendall(rig.head("GET", "/bucket/60000") + rig.head("GET", "/bucket/5"))
+        wait_until(lambda: rig.gateway.metric("s3gateway_requests_total"))
+        rig.gateway.process.terminate()
+        with pytest.raises(subprocess.TimeoutExpired):
+            rig.gateway.process.wait(1)
+        assert read_until_closed(connection).count(b"HTTP/1.1 200") == 2
 
 
 def test_refused_requests_leave_no_charge_on_their_connection(lab):

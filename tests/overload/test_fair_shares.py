@@ -1,7 +1,10 @@
 """One client or one backend may hold most of a limit, and the others are served all the same."""
 
+import asyncio
+
 import pytest
 
+from gateway.admission.memory import Allowance
 from tests.browser import forms
 from tests.front.wire import head, read_answer
 from tests.overload.rig import HUGE, Rig, content
@@ -78,6 +81,37 @@ def test_a_download_that_is_refused_costs_the_vendor_only_a_head(lab):
         for _ in range(10):
             assert rig.request("GET", f"/bucket/{HUGE}", client="noisy").code == "SlowDown"
         assert rig.vendor.methods == {"HEAD": 10}
+
+
+def test_that_head_does_not_change_the_answer_to_a_small_download(lab, monkeypatch):
+    vendor = lab.vendor("jss", proxied=True)
+    gateway = lab.gateway(vendor)
+    target = f"/{gateway.new_bucket()}/k"
+    gateway.raw.request("PUT", target, b"old")
+    monkeypatch.setattr(Allowance, "has_room_for_download", lambda _: False)
+
+    async def overwrite_first(exchange):
+        await asyncio.to_thread(gateway.raw.request, "PUT", target, b"newer")
+        return await exchange.forward()
+
+    vendor.proxy.on(
+        lambda each: (each.method, each.target) == ("GET", "/k"), overwrite_first, times=1
+    )
+    assert gateway.raw.request("GET", target).body == b"newer"
+    assert gateway.raw.request("GET", "/no-such-bucket/k").code == "NoSuchBucket"
+
+
+def test_held_puts_that_outgrow_memory_together_do_not_all_fail_in_a_small_spool(lab):
+    with Rig(lab, {"memory_mb": 200, "spool_mb": 20}) as rig:
+        writers = [rig.enter_context(rig.connect()) for _ in range(12)]
+        for each in writers:
+            each.sendall(rig.head("PUT", "/bucket/k", 8 * MIB))
+        for step in range(1, 33):
+            for each in writers:
+                each.sendall(bytes(MIB // 4))
+            sent = step * 12 * MIB // 4
+            wait_until(lambda sent=sent: rig.gateway.metric("s3gateway_bytes_total") >= sent, 10)
+        assert [read_answer(each).status for each in writers] == [200] * 12
 
 
 def test_the_last_of_many_greedy_clients_is_served(lab):

@@ -95,6 +95,26 @@ def test_a_tls_client_that_stops_sending_leaves_nothing_in_the_kernel(lab):
         wait_until(lambda: rig.socket_bytes() == 0, 10)
 
 
+def test_nor_does_one_that_stops_sending_and_then_leaves(lab):
+    with Rig(lab) as rig:
+        with socket.socket() as reader:
+            reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+            reader.connect(rig.gateway.raw.address)
+            reader.sendall(rig.head("GET", "/bucket/60000"))
+            reader.shutdown(socket.SHUT_WR)
+            wait_until(lambda: rig.gateway.metric("s3gateway_requests_total"))
+        wait_until(lambda: rig.gateway.metric("s3gateway_connections") == 0)
+
+
+@pytest.mark.parametrize("method", ["GET", "PUT"])
+def test_few_idle_connections_to_the_vendor_keep_the_buffers_of_a_transfer(lab, method):
+    with Rig(lab, tls=True) as rig:
+        before, body = rig.resident_bytes(), bytes(600_000) if method == "PUT" else None
+        for number in range(150):  # each bucket has a host of its own
+            assert rig.request(method, f"/bucket-{number}/600000", body).status == 200
+        assert rig.resident_bytes() - before < 45e6
+
+
 def test_a_client_that_never_reads_that_end_is_disconnected(lab):
     with Rig(lab, {"stall_seconds": 0.5}) as rig, socket.socket() as reader:
         reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
@@ -106,7 +126,7 @@ def test_a_client_that_never_reads_that_end_is_disconnected(lab):
 
 def test_transfers_whose_sockets_were_capped_arrive_whole(lab):
     with Rig(lab, {"memory_mb": 64}) as rig:
-        rig.download_until(lambda _: rig.reserved() > 32e6)  # nothing can be spared beyond half
+        rig.download_until(lambda _: rig.reserved() > 32e6)  # so that nothing can be spared
         assert rig.request("GET", f"/bucket/{40 * MIB}", client="noisy").body == content(40 * MIB)
         assert rig.request("PUT", "/bucket/k", content(40 * MIB), "noisy").status == 200
 

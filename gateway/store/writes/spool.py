@@ -45,9 +45,10 @@ class Spool:
         self._space = space
         self._memory = memory
         self._final_size = final_size
+        memory.is_held = True
         self._blocks: deque[Buffer] = deque()
         self._end = bytearray()  # small pieces gather here, since each object has a cost of its own
-        self._on_disk = 0
+        self._on_disk = 0  # set aside there
         self._file = _File()
 
     async def __aenter__(self) -> Self:
@@ -102,12 +103,14 @@ class Spool:
         return self._space.allows(self._memory.tenant, more, self._on_disk)
 
     async def _write(self, data: Buffer) -> None:
-        if not self._has_room_for(len(data)):
+        # All of a known size at once, or many bodies could each get a part, and all be refused.
+        more = self._final_size - self._on_disk if self._final_size else len(data)
+        if more and not self._has_room_for(more):
             metrics.requests_shed("spool").inc()
             logs.warning("spool_full", cause="limits.spool_mb")
             raise NoRoom
-        self._space.add(self._memory.tenant, len(data))
-        self._on_disk += len(data)
+        self._space.add(self._memory.tenant, more)
+        self._on_disk += more
         await _aside(lambda: self._file.write(data))
 
 
