@@ -91,6 +91,11 @@ class Connection(RequestLoop):
             callback()
 
     @property
+    def is_at_its_end(self) -> bool:
+        """The answer under way is its last, and should say so."""
+        return self._close or self.account.should_retire
+
+    @property
     def owes_answers(self) -> bool:
         """Beyond what the kernel would go on sending if the process ended."""
         return self.writing_paused or bool(self._stirred and self._messages)

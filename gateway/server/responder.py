@@ -19,7 +19,7 @@ from gateway.server.disconnect_probe import DisconnectProbe
 from gateway.server.keepalive import SlowBody
 from gateway.server.request_loop import SERVER_NAME
 from gateway.server.small_answer import SmallAnswer
-from gateway.transports import abort_and_discard
+from gateway.transports import abort_and_discard, next_round
 from gateway.upstream.caller import CallerGone
 from gateway.upstream.shortage import shortage_behind, shortage_error
 
@@ -161,6 +161,7 @@ class Responder:
                 for start in range(0, len(body), _PIECE_BYTES):
                     await response.write(memoryview(body)[start : start + _PIECE_BYTES])
                     self._connection.note_written(_PIECE_BYTES)
+                    await next_round()  # under TLS, a lost connection shows only after a turn
         except Exception as error:
             self._cut(error)
         return response

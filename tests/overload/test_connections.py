@@ -173,7 +173,8 @@ def test_no_answer_is_taken_for_that_of_a_request_lost_behind_an_upgrade(lab):
         assert read_answer(connection).status == 200  # alone, it keeps its connection
         pair = rig.head("GET", "/bucket/2", headers=upgrade) + rig.head("GET", "/bucket/3")
         connection.sendall(pair)
-        assert read_until_closed(connection).count(b"HTTP/1.1 200") == 1
+        answers = read_until_closed(connection)
+        assert answers.count(b"HTTP/1.1 200") == answers.count(b"Connection: close") == 1
 
 
 def test_a_shutdown_answers_a_request_that_waits_behind_an_unread_answer(lab):
