@@ -95,7 +95,7 @@ class Allowance:
         self, memory: Memory, tenant: Tenant, tls_growth: int | None, *, is_read: bool
     ) -> None:
         """`tls_growth` is what a large answer can yet add to a TLS connection. None without TLS."""
-        self.is_read = is_read  # a read can be refused at any time, and a write only at its start
+        self.is_read = is_read  # a write is never refused for the size of a reply to it
         self.has_ended = False  # a task that it has started may go on
         self.has_place = True  # among its backend's requests
         self.is_held = False  # its body is received whole before any of it is sent

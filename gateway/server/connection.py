@@ -35,7 +35,6 @@ _UNCHECKED_BYTES = 10 * limits.KIB
 
 class Connection(RequestLoop):
     __slots__ = (
-        "_asks_to_upgrade",
         "_guard",
         "_head_bytes",
         "_last_body",
@@ -63,7 +62,6 @@ class Connection(RequestLoop):
         self._stall_seconds = settings.stall_seconds
         self._last_body: StreamReader = EMPTY_PAYLOAD
         self._head_bytes = self._unchecked_bytes = 0
-        self._asks_to_upgrade = False
         # The parser keeps the last head, and the start of the next if one read held both.
         self._last_head_cost = self._next_head_cost = 0
         self._socket = accepted
@@ -89,11 +87,6 @@ class Connection(RequestLoop):
         self.on_leaving = callback
         if self.has_stopped_sending or not self.transport:
             callback()
-
-    @property
-    def is_at_its_end(self) -> bool:
-        """The answer under way is its last, and should say so."""
-        return self._close or self.account.should_retire
 
     @property
     def owes_answers(self) -> bool:
@@ -143,12 +136,10 @@ class Connection(RequestLoop):
             if not body.is_eof():  # broken chunked framing; aiohttp would leave its reader waiting
                 body.set_exception(RequestPayloadError())
             (message, body), end = self._messages[-1], data.find(b"\r\n\r\n") + 4
-            lines = 0
-            if not isinstance(message, _ErrInfo):
-                lines, self._asks_to_upgrade = len(message.raw_headers), message.upgrade
+            lines = 0 if isinstance(message, _ErrInfo) else len(message.raw_headers)
             self._last_head_cost = head_cost(self._head_bytes + end, lines)
             self._head_bytes, self._last_body = 0, body
-            if was_idle and end == len(data) and not (self._last_head_cost or self._upgraded):
+            if was_idle and end == len(data) and not self._last_head_cost:
                 self._next_head_cost = 0
                 return
             account.awaits_verdict |= was_idle and lines > 0
@@ -169,9 +160,6 @@ class Connection(RequestLoop):
         """It may err towards too much, by taking the framing of HTTP chunks for a head."""
         rest = data[end_of_request:] if self._last_body.is_eof() else b""
         self._next_head_cost = head_cost(len(rest), rest.count(b"\n"))
-        if self._upgraded or (rest and self._asks_to_upgrade):
-            # The parser drops what follows, so a later answer would pass for that request's.
-            self.close()
 
     def _pause_transport_reading(self) -> None:
         super()._pause_transport_reading()
@@ -240,9 +228,8 @@ class Connection(RequestLoop):
         self.has_stopped_sending = True
         if self._is_idle():
             return False
-        if self.ssl_context:  # asyncio's TLS has no half-close
-            if self._wire and bytes_in_kernel(self._wire, UNSENT_QUEUE):
-                abort_and_discard(self._wire)
+        if self.ssl_context and self._wire:  # asyncio's TLS has no half-close
+            abort_and_discard(self._wire)
             return False
         if not self._last_body.is_eof():
             self._last_body.set_exception(ConnectionResetError())

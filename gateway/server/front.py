@@ -120,7 +120,7 @@ class Front:
                     responder.cors = await cors.headers_for_unparsed(
                         service, http.method, http.raw_path, http.headers
                     )
-            responder.closes_connection = self.draining or connection.is_at_its_end
+            responder.closes_connection = self.draining or connection.account.should_retire
             return await responder.send(reply)
         except asyncio.CancelledError:
             has_left = responder.probe.has_ended_request

@@ -87,6 +87,9 @@ class RequestLoop(web.RequestHandler):
         elif message.path[:1] != "/" and message.url.absolute:
             # Only the raw target is used, and aiohttp fails on some hosts of an absolute one.
             message = message._replace(url=_ROOT)
+        if message.upgrade:
+            # The parser may drop the request behind it, and a later answer would pass for that one.
+            message = message._replace(should_close=True)
         server.requests_count += 1
         writer = StreamWriter(self, self._loop)
         request = web.BaseRequest(message, body, self, writer, self._task_handler, self._loop)

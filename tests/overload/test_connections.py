@@ -169,8 +169,6 @@ def test_idle_connections_to_the_hosts_of_many_buckets_cannot_use_up_the_files(l
 def test_no_answer_is_taken_for_that_of_a_request_lost_behind_an_upgrade(lab):
     upgrade = {"Upgrade": "h2c", "Connection": "Upgrade"}
     with Rig(lab) as rig, rig.connect() as connection:
-        connection.sendall(rig.head("GET", "/bucket/1", headers=upgrade))
-        assert read_answer(connection).status == 200  # alone, it keeps its connection
         pair = rig.head("GET", "/bucket/2", headers=upgrade) + rig.head("GET", "/bucket/3")
         connection.sendall(pair)
         answers = read_until_closed(connection)
