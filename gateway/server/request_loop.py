@@ -73,6 +73,7 @@ class RequestLoop(web.RequestHandler):
         except Exception as error:
             self.log_exception("Unhandled exception", exc_info=error)
         finally:
+            self._resume_transport_reading()  # or TLS, if the client has closed, would never end
             self.force_close()
 
     async def _serve(self, message: RawRequestMessage | _ErrInfo, body: StreamReader) -> bool:
