@@ -1,6 +1,7 @@
 """An upstream for writes that stores nothing. An upload's id is `<parts>-<merge seconds>-...`."""
 
 import asyncio
+import hashlib
 import re
 import sys
 from collections.abc import Awaitable, Callable
@@ -50,6 +51,13 @@ def _parts_page(after: int, count: int) -> bytes:
         for number in _numbers(after, count)
     ]
     return page("ListPartsResult", rows, after + 1000 < count)
+
+
+@cache
+def _merged_etag(count: int) -> str:
+    """By OSS's formula, or the gateway would look at the object to confirm it."""
+    text = "".join(map(payloads.part_etag, range(1, count + 1))).upper()
+    return f"{hashlib.md5(text.encode()).hexdigest()}-{count}"
 
 
 def _receipts_page(prefix: str, after: int, count: int) -> bytes:
@@ -103,7 +111,7 @@ class Vendor:
 
     async def _merge(self, count: int, seconds: int) -> bytes:
         await asyncio.sleep(seconds)
-        etag = f"{payloads.part_etag(0)}-{count}"
+        etag = _merged_etag(count)
         self._merged = [listing_row("k", count * payloads.PART_SIZE, etag, datetime.now(UTC))]
         return page("CompleteMultipartUploadResult", [f"<ETag>{etag}</ETag>"], False)
 
