@@ -8,7 +8,7 @@ from typing import Literal
 
 from gateway import metrics
 from gateway.admission.shares import SharedLimit, shed
-from gateway.s3.limits import KIB, MIB
+from gateway.s3.limits import KIB, MIB, PUT_BYTES
 
 # The sizes were measured with TLS to the vendor and a receiver that has stalled. They include the
 # sockets' buffers, until the kernel enlarges those.
@@ -172,9 +172,10 @@ class Allowance:
             self._classify(self.total + more)
             self._add(use, more)
 
-    def note_failure(self) -> None:
+    def note_failure(self, most: int = PUT_BYTES) -> None:
+        """`most` is what it can have left behind, if that is known."""
         if self.total > self._small_until:
-            self._memory.note_failure(self.total)
+            self._memory.note_failure(min(self.total, most))
 
     def end(self) -> None:
         self.has_ended = True

@@ -132,7 +132,7 @@ class Dialect(ABC):
         return SignedRequest(call.method, path, headers)
 
     def request_id(self, reply: Reply) -> str:
-        ids = reply.headers.get(f"{self.header_map.prefix}request-id", "")
+        ids = reply.headers.get(self.header_map.named["request-id"], "")
         return faults.safe_word(ids.partition(",")[0])  # a proxy may have added its own
 
     def result(self, call: Call[T], reply: Reply, request_id: str) -> T:

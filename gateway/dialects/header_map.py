@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from gateway.dialects.faults import bad_reply
 from gateway.dialects.metadata import MARKER, MetadataRules, checksum_entry
@@ -74,6 +75,14 @@ def shown_etag(etag: str, object_type: str) -> str:
     return f"{etag}-1" if object_type.lower() == "appendable" and "-" not in etag else etag
 
 
+class _Prefixed(dict[str, str]):
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+
+    def __missing__(self, name: str) -> str:
+        return self.setdefault(name, self._prefix + name)
+
+
 @dataclass(frozen=True)
 class HeaderMap:
     prefix: str
@@ -86,6 +95,11 @@ class HeaderMap:
     encryption_headers: Mapping[str, str] = field(default_factory=lambda: ENCRYPTION_HEADERS)
     object_acl_header: str = "acl"
     metadata: MetadataRules = field(default_factory=MetadataRules)
+
+    @cached_property
+    def named(self) -> Mapping[str, str]:
+        """Names with the prefix. A reply is asked for a dozen, which are slow to join."""
+        return _Prefixed(self.prefix)
 
     @property
     def takes_customer_keys(self) -> bool:
@@ -154,8 +168,11 @@ class HeaderMap:
         return headers
 
     def to_encryption(self, headers: Mapping[str, str]) -> Encryption:
-        stem = f"{self.prefix}server-side-encryption"
-        if stem not in headers and f"{stem}-customer-algorithm" not in headers:
+        named = self.named
+        if (
+            named["server-side-encryption"] not in headers
+            and named["server-side-encryption-customer-algorithm"] not in headers
+        ):
             return NO_ENCRYPTION
         found = {
             name: mail_safe(headers.get(self.prefix + header, ""))
@@ -172,7 +189,7 @@ class HeaderMap:
         return self.class_names.get(name, name)
 
     def to_version_id(self, headers: Mapping[str, str]) -> str:
-        return checked_id(headers.get(f"{self.prefix}version-id", ""))
+        return checked_id(headers.get(self.named["version-id"], ""))
 
     def to_written(self, reply: Reply, etag: str | None = None) -> Written:
         """`etag` is from the reply's document, if it has one. The header then does not count."""
@@ -185,7 +202,7 @@ class HeaderMap:
         )
 
     def to_info(self, reply: Reply) -> ObjectInfo:
-        headers, prefix = reply.headers, self.prefix
+        headers, named = reply.headers, self.named
         sent = content_range(reply)
         size = sent[1] if sent else whole_number(headers.get("content-length", ""))
         etag, date = checked_etag(headers.get("etag", "")), headers.get("last-modified", "")
@@ -194,23 +211,23 @@ class HeaderMap:
             raise bad_reply("an object came without its ETag or date")
         attributes = Attributes(
             {name: header_text(headers[name]) for name in CONTENT_HEADERS if name in headers},
-            storage_class=self.to_storage_class(headers.get(f"{prefix}storage-class", "")),
+            storage_class=self.to_storage_class(headers.get(named["storage-class"], "")),
             encryption=self.to_encryption(headers),
         )
-        object_type = headers.get(f"{prefix}object-type", "")
+        object_type = headers.get(named["object-type"], "")
         info = ObjectInfo(
             UNKNOWN_SIZE if size is None else size,
             shown_etag(etag, object_type),
             modified,
             attributes,
             self.to_version_id(headers),
-            whole_number(headers.get(f"{prefix}tagging-count", "")) or 0,
-            headers.get(f"{prefix}restore", ""),
-            mail_safe(headers.get(f"{prefix}expiration", "")),
-            checked_crc64(headers.get(f"{prefix}hash-crc64ecma", "")),
+            whole_number(headers.get(named["tagging-count"], "")) or 0,
+            headers.get(named["restore"], ""),
+            mail_safe(headers.get(named["expiration"], "")),
+            checked_crc64(headers.get(named["hash-crc64ecma"], "")),
             is_plain=object_type.lower() not in ("appendable", "symlink"),
         )
-        stem = f"{prefix}meta-"
+        stem = named["meta-"]
         if stem in "\n".join(headers):  # far quicker than the loop, for the many that have none
             for header in headers:
                 if header.startswith(stem):

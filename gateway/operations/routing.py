@@ -29,10 +29,10 @@ def find_operation(request: S3Request, *, is_post_upload: bool = False) -> Opera
         candidates = [POST_OBJECT]
     query = request.query
     operation = _selected(candidates, query)
+    if operation and query.keys() <= operation.parameters and not request.repeated:
+        return operation
     unserved = set(query)
     if operation:
-        if query.keys() <= operation.parameters and not request.repeated:
-            return operation
         unserved = {
             name for name in query.keys() - operation.parameters if _asks(request, operation, name)
         }

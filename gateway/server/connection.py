@@ -177,7 +177,8 @@ class Connection(RequestLoop):
         if self._unchecked_bytes <= _UNCHECKED_BYTES:
             return None
         self._unchecked_bytes = 0
-        return self._wait_until_sent()
+        is_sent = not (self.transport and bytes_in_kernel(self.transport, UNSENT_QUEUE))
+        return None if is_sent else self._wait_until_sent()
 
     def _after_request(self, answer_size: int, body: StreamReader) -> None:
         if self._send_queue:

@@ -50,10 +50,19 @@ class DisconnectProbe:
     One byte of the answer tells them apart: the first resets the connection, the second takes it.
     """
 
-    __slots__ = ("_begun", "_probe", "_probed", "_probes", "_request", "has_ended_request")
+    __slots__ = (
+        "_begun",
+        "_connection",
+        "_probe",
+        "_probed",
+        "_probes",
+        "_request",
+        "has_ended_request",
+    )
 
-    def __init__(self, request: web.BaseRequest) -> None:
+    def __init__(self, request: web.BaseRequest, connection: Connection) -> None:
         self._request = request
+        self._connection = connection
         self._begun: _AlreadyBegun | None = None
         self._probe: asyncio.Task[bool] | None = None
         self._probes = 0
@@ -62,7 +71,7 @@ class DisconnectProbe:
 
     def end_request_if_client_leaves(self) -> None:
         """For a request that changes nothing, and so may be cancelled at any point."""
-        cast(Connection, self._request.protocol).when_client_leaves(self._watch)
+        self._connection.when_client_leaves(self._watch)
 
     def _watch(self) -> None:
         if not self._request.transport:
@@ -78,7 +87,7 @@ class DisconnectProbe:
 
         If the client stopped sending there, `sent` is how far the answer was at the last look.
         """
-        request, connection = self._request, cast(Connection, self._request.protocol)
+        request, connection = self._request, self._connection
         if connection.on_leaving != self._watch:  # the request is over
             return
         has_moved = sent != request.writer.output_size or connection.writing_paused
@@ -90,7 +99,7 @@ class DisconnectProbe:
             asyncio.get_running_loop().call_later(pause, self._look, pause, sent)
 
     def _end_request(self) -> None:
-        cast(Connection, self._request.protocol).on_leaving = None
+        self._connection.on_leaving = None
         self.has_ended_request = True
         self._request.task.cancel()
 
@@ -100,7 +109,7 @@ class DisconnectProbe:
         events = self._socket_events()
         if events & ~_STOPPED_SENDING:
             return False
-        if not events and not cast(Connection, self._request.protocol).has_stopped_sending:
+        if not events and not self._connection.has_stopped_sending:
             return True
         if not self._probe or (self._probe.done() and clock.now() > self._probed + _PROBE_SECONDS):
             self._probe = asyncio.create_task(self._takes_a_byte())
@@ -108,7 +117,7 @@ class DisconnectProbe:
 
     def is_present(self) -> bool:
         """False also for a client that has only stopped sending. It uses up no probe."""
-        connection = cast(Connection, self._request.protocol)
+        connection = self._connection
         return not (self._socket_events() or connection.has_stopped_sending)
 
     def _socket_events(self) -> int:

@@ -73,7 +73,7 @@ class Front:
         service, task = self.service, http.task  # cancelling that task cancels this handler
         settings = service.settings
         connection, is_read = cast(Connection, http.protocol), http.method in READ_METHODS
-        responder = Responder(http, trace, settings.complete)
+        responder = Responder(http, connection, trace, settings.complete)
         current_caller.set(responder)
         body = BodyReader(http, settings.limits.stall_seconds, trace)
         memory: Allowance | None = None
@@ -98,11 +98,12 @@ class Front:
                     most = context.client.settings.max_requests
                     memory = context.memory = connection.admit(http, tenant, most)
                     current_allowance.set(memory)
+                    if http.body_exists:
+                        body.charge_to(memory)
                     if not is_read:
                         connection.when_client_leaves(
                             partial(self.admission.note_departure, memory)
                         )
-                    body.charge_to(memory)
                     if "origin" in request.headers and context.target:
                         responder.cors = await cors.headers_for(service, request, is_signed=True)
                     if http.body_exists and not operation.takes_body:
@@ -131,7 +132,9 @@ class Front:
             body.close()
             if memory:
                 self.admission.release(memory)
-                if trace.code:
+                if trace.code == "SlowDown" and http.body_exists:
+                    memory.note_failure(trace.bytes_in)  # a flood of these brings few bytes each
+                elif trace.code:
                     memory.note_failure()
             del self._handlers[task]
             # The connection's task goes on, and must not keep this request alive.

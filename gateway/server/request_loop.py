@@ -8,6 +8,7 @@ import asyncio
 import random
 from collections.abc import Awaitable
 from contextlib import suppress
+from functools import partial
 
 from aiohttp import StreamReader, web
 from aiohttp.http import RawRequestMessage, StreamWriter
@@ -84,7 +85,7 @@ class RequestLoop(web.RequestHandler):
         if self._buffer_paused and len(self._messages) <= self._msg_queue_resume_size:
             self._resume_reading_if_drained()
         if isinstance(message, _ErrInfo):
-            handler, message = self._make_error_handler(message), ERROR
+            handler, message = partial(_refuse, message.exc), ERROR
         elif message.path[:1] != "/" and message.url.absolute:
             # Only the raw target is used, and aiohttp fails on some hosts of an absolute one.
             message = message._replace(url=_ROOT)
@@ -94,19 +95,23 @@ class RequestLoop(web.RequestHandler):
         server.requests_count += 1
         writer = StreamWriter(self, self._loop)
         request = web.BaseRequest(message, body, self, writer, self._task_handler, self._loop)
+        self._current_request = request  # so that its body fails if the connection is lost
         try:
-            response, is_lost = await self._handle_request(request, None, handler)
+            response = await handler(request)
+            await response.prepare(request)
+            await response.write_eof()
             if pending := self._after_answer(writer.output_size):
                 await pending
         finally:
+            self._current_request = None
             self._after_request(writer.output_size, body)
-        if not (body.is_eof() or is_lost or self._force_close):
+        if not (body.is_eof() or self._force_close):
             # Closing on unread bytes would reset the connection, and the answer with it.
             with suppress(*BODY_ERRORS):
                 async with asyncio.timeout(_DISCARD_SECONDS):
                     while await body.readany():
                         pass
-        return bool(response.keep_alive) and body.is_eof() and not is_lost
+        return bool(response.keep_alive) and body.is_eof()
 
     def _after_answer(self, size: int) -> Awaitable[None] | None:
         """What to wait for once the answer has been written, if anything."""
@@ -125,28 +130,20 @@ class RequestLoop(web.RequestHandler):
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
 
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        """aiohttp's own version would log and echo the offending bytes, secrets and all."""
-        if not isinstance(exc, HttpProcessingError):
-            return super().handle_error(request, status, exc, message)
-        too_large = isinstance(exc, LineTooLong) or "Too many headers" in exc.message
-        error = S3Error("InvalidRequest", "The request is not valid HTTP.")
-        if too_large:
-            error = S3Error("RequestHeaderSectionTooLarge")
-        request_id = new_request_id()
-        metrics.requests("Unknown", "", error.code).inc()
-        logs.info("request", request_id=request_id, status=error.status, code=error.code)
-        response = web.Response(
-            status=error.status,
-            body=results.error(error, "", request_id),
-            content_type="application/xml",
-            headers={"Server": SERVER_NAME, "x-amz-request-id": request_id},
-        )
-        response.force_close()
-        return response
+
+async def _refuse(fault: BaseException, request: web.BaseRequest) -> web.StreamResponse:
+    """aiohttp's own answer would log and echo the offending bytes, secrets and all."""
+    error = S3Error("InvalidRequest", "The request is not valid HTTP.")
+    if isinstance(fault, LineTooLong) or "Too many headers" in getattr(fault, "message", ""):
+        error = S3Error("RequestHeaderSectionTooLarge")
+    request_id = new_request_id()
+    metrics.requests("Unknown", "", error.code).inc()
+    logs.info("request", request_id=request_id, status=error.status, code=error.code)
+    response = web.Response(
+        status=error.status,
+        body=results.error(error, "", request_id),
+        content_type="application/xml",
+        headers={"Server": SERVER_NAME, "x-amz-request-id": request_id},
+    )
+    response.force_close()
+    return response

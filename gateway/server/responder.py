@@ -43,13 +43,17 @@ class Responder:
     )
 
     def __init__(
-        self, request: web.BaseRequest, trace: logs.Trace, settings: CompleteSettings
+        self,
+        request: web.BaseRequest,
+        connection: Connection,
+        trace: logs.Trace,
+        settings: CompleteSettings,
     ) -> None:
-        self._connection = cast(Connection, request.protocol)
+        self._connection = connection
         self._request = request
         self._trace = trace
         self._settings = settings
-        self.probe = DisconnectProbe(request)
+        self.probe = DisconnectProbe(request, connection)
         self._status_due = math.inf
         self.closes_connection = False
         self.cors: dict[str, str] | None = None  # headers for whatever answer is sent

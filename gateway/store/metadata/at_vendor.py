@@ -56,7 +56,10 @@ class Draft:
 class Metadata:
     def __init__(self, bucket: Bucket) -> None:
         self._bucket = bucket
-        self._records = ObjectRecords(bucket)
+
+    @property
+    def _records(self) -> ObjectRecords:
+        return ObjectRecords(self._bucket)
 
     # Reads
 
@@ -65,7 +68,8 @@ class Metadata:
 
         False if the object has changed since, so that it must be asked for again.
         """
-        if with_parts and (record := await self._records.read_by_marker(key, info)):
+        has_record = with_parts and info.attributes.marker
+        if has_record and (record := await self._records.read_by_marker(key, info)):
             add_parts(record, info)
         return True
 
