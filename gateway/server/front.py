@@ -132,8 +132,9 @@ class Front:
             body.close()
             if memory:
                 self.admission.release(memory)
-                if trace.code == "SlowDown" and http.body_exists:
-                    memory.note_failure(trace.bytes_in)  # a flood of these brings few bytes each
+                if trace.code == "SlowDown" and http.body_exists and not http.secure:
+                    # Without the buffers of TLS, a refused upload leaves only what it has sent.
+                    memory.note_failure(trace.bytes_in)
                 elif trace.code:
                     memory.note_failure()
             del self._handlers[task]
