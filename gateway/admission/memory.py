@@ -15,7 +15,7 @@ from gateway.s3.limits import KIB, MIB, PUT_BYTES
 REQUEST_BYTES = 80 * KIB  # its objects, and its connection to the vendor
 _DOWNLOAD_BYTES = 1280 * KIB
 _UPLOAD_BYTES = 512 * KIB
-_TLS_UPLOAD_BYTES = 256 * KIB  # more, from a client that uses TLS
+_TLS_UPLOAD_BYTES = 512 * KIB  # more, from a client that uses TLS
 _LARGE_READS_BYTES = 3 * MIB  # more, for an upload that is read in large portions
 # The same for a body that is held. Its two sides do not run at once, so its bytes never back up.
 _HELD_UPLOAD_BYTES = 320 * KIB
