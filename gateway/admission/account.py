@@ -62,7 +62,7 @@ class Account:
 
     @property
     def is_open(self) -> bool:
-        return self._seat.is_open
+        return self._seat.evict is not None
 
     @property
     def should_retire(self) -> bool:

@@ -20,12 +20,11 @@ _GRACE_SECONDS = 2
 class Seat:
     """One connection's place."""
 
-    __slots__ = ("client", "evict", "is_open", "size", "unclaimed")
+    __slots__ = ("client", "evict", "size", "unclaimed")
 
     def __init__(self, size: int, evict: Callable[[], None]) -> None:
         self.client = _UNSIGNED  # who has signed its latest request
-        self.evict = evict
-        self.is_open = True
+        self.evict: Callable[[], None] | None = evict  # None once it is closed
         self.size = size  # its memory while it is idle
         self.unclaimed = 0  # memory for bytes that no admitted request answers for
 
@@ -51,10 +50,10 @@ class Connections:
         return seat
 
     def close(self, seat: Seat) -> None:
-        if seat.is_open:
+        if seat.evict:
             self.serve(seat, seat.client)
             self.charge(seat, 0)
-            seat.is_open = False
+            seat.evict = None
             self.count -= 1
             metrics.connections.dec()
 
@@ -65,7 +64,7 @@ class Connections:
         seat.client = client
 
     def rest(self, seat: Seat, size: int) -> None:
-        if seat.is_open:
+        if seat.evict:
             if (idle := self._idle.get(seat.client)) is None:
                 idle = self._idle[seat.client] = OrderedDict()
             idle[seat], seat.size = clock.now(), size
@@ -74,7 +73,7 @@ class Connections:
                 self.trim()
 
     def charge(self, seat: Seat, unclaimed: int) -> None:
-        if seat.is_open:
+        if seat.evict:
             self._unclaimed_bytes += unclaimed - seat.unclaimed
             seat.unclaimed = unclaimed
             if unclaimed:
@@ -105,5 +104,7 @@ class Connections:
 
     def _evict(self, seat: Seat, limit: str) -> None:
         metrics.connections_evicted(limit).inc()
+        evict = seat.evict
+        assert evict
         self.close(seat)
-        seat.evict()
+        evict()

@@ -1,14 +1,12 @@
 """What one request is charged for memory."""
 
-import asyncio
-import gc
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
 from typing import Literal
 
 from gateway import metrics
 from gateway.admission.shares import SharedLimit, shed
-from gateway.s3.limits import KIB, MIB, PUT_BYTES
+from gateway.s3.limits import KIB, MIB
 
 # The sizes were measured with TLS to the vendor and a receiver that has stalled. They include the
 # sockets' buffers, until the kernel enlarges those.
@@ -44,11 +42,11 @@ Use = Literal[
 
 
 class Memory(SharedLimit):
-    __slots__ = ("_left_by_failures", "_shown", "on_change")
+    __slots__ = ("_shown", "on_change")
 
     def __init__(self) -> None:
         super().__init__()
-        self._left_by_failures = self._shown = 0
+        self._shown = 0
         self.on_change: Callable[[], None] = lambda: None
 
     def add(self, holder: Hashable, amount: int) -> None:
@@ -64,13 +62,6 @@ class Memory(SharedLimit):
     def move(self, amount: int, holder: Hashable, to: Hashable) -> None:
         self._held[holder] -= amount
         self._held[to] += amount
-
-    def note_failure(self, size: int) -> None:
-        """An exception ties a request's buffers into cycles, and Python collects those by count."""
-        self._left_by_failures += size
-        if self._left_by_failures > self.limit // 10:
-            self._left_by_failures = 0
-            asyncio.get_running_loop().call_soon(gc.collect)
 
 
 class Allowance:
@@ -160,10 +151,15 @@ class Allowance:
         more = size - self._uses.get(use, 0)
         if more <= 0:
             return True
-        if self.has_ended or not self._memory.can_spare((self.tenant, "large"), more):
+        if self.has_ended or more > self._memory.spare((self.tenant, "large")):
             return False
         self.hold(use, size)
         return True
+
+    def take_all_spare(self, use: Use) -> int:
+        """How much it then has for that use."""
+        self.hold(use, self.held_for(use) + self._memory.spare((self.tenant, "large")))
+        return self.held_for(use)
 
     def hold(self, use: Use, size: int) -> None:
         """For memory that is in use already, or no longer."""
@@ -171,11 +167,6 @@ class Allowance:
             more = size - self._uses.get(use, 0)
             self._classify(self.total + more)
             self._add(use, more)
-
-    def note_failure(self, most: int = PUT_BYTES) -> None:
-        """`most` is what it can have left behind, if that is known."""
-        if self.total > self._small_until:
-            self._memory.note_failure(min(self.total, most))
 
     def end(self) -> None:
         self.has_ended = True

@@ -50,9 +50,9 @@ class SharedLimit:
             return free >= 0
         return free >= self._kept_back + _HEADROOM * math.sqrt((held - has) * self.limit)
 
-    def can_spare(self, holder: Hashable, more: int) -> bool:
+    def spare(self, holder: Hashable) -> int:
         """For what only makes a request faster: twice what its holder then has must stay free."""
-        return self.limit - self._kept_back - self.used - more >= 2 * (self.held_by(holder) + more)
+        return max((self.limit - self._kept_back - self.used - 2 * self.held_by(holder)) // 3, 0)
 
     def add(self, holder: Hashable, amount: int) -> None:
         """A negative amount is given back."""

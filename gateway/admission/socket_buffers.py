@@ -32,7 +32,10 @@ def fit_receive_buffer(
     size = min(receive_buffer_size(transport), missing or PUT_BYTES)
     if memory.can_spare("receiving", size - RECEIVE_BUFFER_BYTES):
         return True
-    cap_buffer(transport, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES + memory.held_for("receiving"))
+    # No lower than it must be. The peer has been promised room, and what no longer fits is
+    # dropped, and sent again only after 200 ms or more.
+    most = RECEIVE_BUFFER_BYTES + memory.take_all_spare("receiving")
+    cap_buffer(transport, socket.SO_RCVBUF, most)
     return False
 
 

@@ -8,6 +8,7 @@ from aiohttp import HttpVersion11, web
 from gateway import metrics
 from gateway.admission.memory import Allowance
 from gateway.admission.socket_buffers import fit_receive_buffer
+from gateway.cycles import drop_tracebacks
 from gateway.logs import Trace
 from gateway.s3.chunked import ChunkPortions
 from gateway.s3.errors import S3Error
@@ -55,8 +56,7 @@ class BodyReader:
     def charge_to(self, memory: Allowance) -> None:
         """Before this, only a form's fields may be read."""
         self._memory = memory
-        if not self._request.content.is_eof():
-            self._charge(memory)
+        self._charge(memory)
 
     async def read(self) -> bytes:
         """The next bytes: never more than can be decoded without holding up other requests."""
@@ -87,10 +87,10 @@ class BodyReader:
             self._timer = self._timer or loop.call_at(self._deadline, self._check, self._deadline)
         try:
             data = await content.readany()
-        except TimeoutError:
-            raise S3Error("RequestTimeout") from None
-        except BODY_ERRORS:
-            raise S3Error("IncompleteBody") from None
+        except BODY_ERRORS as error:
+            drop_tracebacks(error)
+            code = "RequestTimeout" if isinstance(error, TimeoutError) else "IncompleteBody"
+            raise S3Error(code) from None
         finally:
             self._deadline = None
         self._trace.bytes_in += len(data)

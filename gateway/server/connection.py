@@ -72,11 +72,10 @@ class Connection(RequestLoop):
         self.account = Account(server.admission, self._evict, is_secure=is_secure)
 
     def admit(
-        self, request: web.BaseRequest, tenant: Tenant, clients_limit: int | None
+        self, request: web.BaseRequest, tenant: Tenant, clients_limit: int | None, *, is_read: bool
     ) -> Allowance:
         """Raises SlowDown. Otherwise the request must be released from `Admission`."""
         missing = 0 if request.content.is_eof() else request.content_length or limits.PUT_BYTES
-        is_read = request.method in READ_METHODS
         memory = self.account.admit(tenant, clients_limit, missing, is_read=is_read)
         if self.account.unclaimed:
             self._settle_account(0)  # its own head is in its allowance
@@ -110,6 +109,11 @@ class Connection(RequestLoop):
         if not self.account.is_open:  # it was evicted as it opened
             writable.abort()
 
+    def handshake_failed(self) -> None:
+        """In place of both `connection_made` and `connection_lost`."""
+        self.account.close()
+        self._parser = None  # it refers back to this connection
+
     def pause_writing(self) -> None:
         super().pause_writing()
         self._guard.start()
@@ -123,6 +127,8 @@ class Connection(RequestLoop):
         self._guard.stop()
         super().connection_lost(exc)
         self.account.close()
+        self._messages.clear()  # each body refers back to this connection
+        self._last_body = EMPTY_PAYLOAD
         self._note_leaving()
 
     def data_received(self, data: bytes) -> None:

@@ -96,7 +96,7 @@ class Front:
                     operation, context = await _understand(service, request, http, body, trace)
                     tenant = context.identity.access_key, trace.backend
                     most = context.client.settings.max_requests
-                    memory = context.memory = connection.admit(http, tenant, most)
+                    memory = context.memory = connection.admit(http, tenant, most, is_read=is_read)
                     current_allowance.set(memory)
                     if http.body_exists:
                         body.charge_to(memory)
@@ -132,11 +132,6 @@ class Front:
             body.close()
             if memory:
                 self.admission.release(memory)
-                if trace.code == "SlowDown" and http.body_exists and not http.secure:
-                    # Without the buffers of TLS, a refused upload leaves only what it has sent.
-                    memory.note_failure(trace.bytes_in)
-                elif trace.code:
-                    memory.note_failure()
             del self._handlers[task]
             # The connection's task goes on, and must not keep this request alive.
             logs.current_trace.set(None)

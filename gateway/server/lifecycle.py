@@ -14,6 +14,7 @@ from weakref import WeakSet
 from gateway import logs, metrics, tls
 from gateway.config.schema import Settings
 from gateway.config.values import Address
+from gateway.cycles import drop_tracebacks
 from gateway.operations.damaged_downloads import DamagedDownloads
 from gateway.server.admin import serving_admin
 from gateway.server.connection import Connection, S3Server
@@ -113,8 +114,9 @@ class _Acceptor:
                 ssl=self._tls.current() if self._tls else None,
                 ssl_handshake_timeout=self._handshake_seconds,
             )
-        except OSError:  # a failed handshake
-            protocol.account.close()
+        except OSError as error:
+            drop_tracebacks(error)
+            protocol.handshake_failed()
         else:
             # Below TLS is one more buffer, which no public call shows.
             if wire := getattr(getattr(transport, "_ssl_protocol", None), "_transport", None):

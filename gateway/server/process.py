@@ -11,6 +11,7 @@ import yarl
 
 from gateway import logs
 from gateway.config.schema import Settings
+from gateway.cycles import untie_closed_transports
 from gateway.s3.limits import MIB
 from gateway.transports import SMALL_READ_BYTES
 
@@ -25,6 +26,7 @@ def prepare_process(settings: Settings) -> None:
     allow_many_files()
     _keep_freed_buffers()
     _remember_no_urls()
+    untie_closed_transports()
     # Each TLS connection starts with a buffer of this size, and a transfer enlarges it.
     sslproto.SSLProtocol.max_size = SMALL_READ_BYTES
     gc.freeze()  # start-up's objects live for ever, so collections need not visit them

@@ -7,7 +7,6 @@ one in memory. It relies on private names of aiohttp, whose version is therefore
 import asyncio
 import random
 from collections.abc import Awaitable
-from contextlib import suppress
 from functools import partial
 
 from aiohttp import StreamReader, web
@@ -18,6 +17,7 @@ from aiohttp.web_protocol import ERROR, RequestPayloadError, _ErrInfo
 from yarl import URL
 
 from gateway import logs, metrics
+from gateway.cycles import drop_tracebacks
 from gateway.s3 import limits, results
 from gateway.s3.errors import S3Error
 from gateway.transports import SMALL_READ_BYTES
@@ -69,8 +69,8 @@ class RequestLoop(web.RequestHandler):
                 due = self._next_keepalive_close_time = loop.time() + self._keepalive_timeout
                 if not self._keepalive_handle:
                     self._keepalive_handle = loop.call_at(due, self._process_keepalive)
-        except ConnectionError:
-            pass
+        except (ConnectionError, asyncio.CancelledError) as error:  # nothing awaits this task
+            drop_tracebacks(error)
         except Exception as error:
             self.log_exception("Unhandled exception", exc_info=error)
         finally:
@@ -85,6 +85,7 @@ class RequestLoop(web.RequestHandler):
         if self._buffer_paused and len(self._messages) <= self._msg_queue_resume_size:
             self._resume_reading_if_drained()
         if isinstance(message, _ErrInfo):
+            drop_tracebacks(message.exc)
             handler, message = partial(_refuse, message.exc), ERROR
         elif message.path[:1] != "/" and message.url.absolute:
             # Only the raw target is used, and aiohttp fails on some hosts of an absolute one.
@@ -107,10 +108,12 @@ class RequestLoop(web.RequestHandler):
             self._after_request(writer.output_size, body)
         if not (body.is_eof() or self._force_close):
             # Closing on unread bytes would reset the connection, and the answer with it.
-            with suppress(*BODY_ERRORS):
+            try:
                 async with asyncio.timeout(_DISCARD_SECONDS):
                     while await body.readany():
                         pass
+            except BODY_ERRORS as error:
+                drop_tracebacks(error)
         return bool(response.keep_alive) and body.is_eof()
 
     def _after_answer(self, size: int) -> Awaitable[None] | None:

@@ -9,6 +9,7 @@ from aiohttp.http import StreamWriter
 
 from gateway import clock, logs, metrics
 from gateway.config.schema import CompleteSettings
+from gateway.cycles import drop_tracebacks
 from gateway.dialects.faults import VendorError
 from gateway.operations.replies import AnyReply, Reply, SlowReply, StreamReply
 from gateway.s3 import results
@@ -107,6 +108,7 @@ class Responder:
                 vendor_code=error.vendor_code,
                 vendor_request_id=error.request_id,
             )
+        drop_tracebacks(raised)
         trace.code = CLIENT_GONE if isinstance(error, CallerGone) else error.code
         return error
 
@@ -120,6 +122,7 @@ class Responder:
             self._record(shortage_error(shortage))
         elif self._request.method == "GET":  # a write is counted by what came of it
             self._trace.code = CLIENT_GONE
+        drop_tracebacks(raised)
 
     def _headers(self, status: int, headers: dict[str, str]) -> dict[str, str]:
         self._trace.status = status

@@ -19,7 +19,7 @@ from tests.deploy.tools import listener_tls
 from tests.faults.wire import never
 from tests.front.wire import UNSIGNED, head, read_answer
 from tests.support.clients import SECRET_KEY, RawClient
-from tests.support.process import GatewayProcess, wait_until
+from tests.support.process import COMMAND, GatewayProcess, wait_until
 from tests.support.stack import backend_settings, gateway_settings, listen
 from tests.support.uploads import MIB
 
@@ -45,8 +45,9 @@ def content(size):
 class ScriptedVendor:
     """The key says what it does. A number is an object of that size, and a put is taken.
 
-    `silent` gets no answer, nor is its body read. `halting` stops after its first bytes, and
-    `dropped` breaks the connection within a put.
+    `silent` gets no answer, nor is its body read. `halting` stops after its first bytes,
+    `dropped` breaks the connection within a put, and `cut` within an object or as a listing's
+    prefix. `denied` is refused at once.
     """
 
     def __init__(self, lab, context):
@@ -80,6 +81,14 @@ class ScriptedVendor:
                 await (never() if method == "PUT" else reader.read())
             finally:
                 self.waiting -= 1
+        elif key == "cut" or "prefix=cut" in target:
+            writer.write(_OBJECT.format(16 * MIB, "Mon, 17 Jul 2017 12:12:39 GMT").encode())
+            if method != "HEAD":
+                await self._send(writer, PIECE, MIB)
+                raise ConnectionAbortedError
+        elif key == "denied":
+            writer.write(b"HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n")
+            raise ConnectionAbortedError
         elif key == "dropped":
             await reader.readexactly(4 * MIB)
             raise ConnectionAbortedError
@@ -147,7 +156,7 @@ class Rig(ExitStack):
     The bucket `second` is on a backend of its own, and all others are on `main`.
     """
 
-    def __init__(self, lab, limits=None, *, tls=False, files=None, clients=0):
+    def __init__(self, lab, limits=None, *, tls=False, files=None, clients=0, command=COMMAND):
         super().__init__()
         allow_many_files()
         self._loop, self._context, self._crowds = lab.loop, None, []
@@ -180,7 +189,9 @@ class Rig(ExitStack):
             if files:
                 resource.setrlimit(resource.RLIMIT_NOFILE, (files, files))
 
-        self.gateway = self.enter_context(GatewayProcess(lab.folder, settings, preexec_fn=cap))
+        self.gateway = self.enter_context(
+            GatewayProcess(lab.folder, settings, command, preexec_fn=cap)
+        )
         self.callback(self.disperse)
         self.peak = 0
         self._process, self._has_ended = psutil.Process(self.gateway.process.pid), threading.Event()
@@ -199,10 +210,10 @@ class Rig(ExitStack):
             return self._context.wrap_socket(opened, server_hostname="127.0.0.1")
         return opened
 
-    def request(self, method, target, body=None, client="quiet"):
+    def request(self, method, target, body=None, client="quiet", headers=None):
         with self.connect() as connection:
             size = None if body is None else len(body)
-            connection.sendall(self.head(method, target, size, client) + (body or b""))
+            connection.sendall(self.head(method, target, size, client, headers) + (body or b""))
             return read_answer(connection)
 
     def check_serves(self, client="quiet", bucket="bucket"):

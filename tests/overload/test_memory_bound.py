@@ -2,11 +2,15 @@
 
 import socket
 from contextlib import suppress
+from unittest.mock import Mock
 
 import pytest
 import yaml
 
+from gateway.admission.memory import Allowance, Memory
+from gateway.admission.socket_buffers import fit_receive_buffer
 from gateway.config.schema import LimitSettings
+from gateway.transports import RECEIVE_BUFFER_BYTES
 from tests.deploy.chart import CHART
 from tests.front.wire import read_answer
 from tests.overload.rig import HUGE, OVERHEAD_BYTES, Rig, content
@@ -129,6 +133,18 @@ def test_transfers_whose_sockets_were_capped_arrive_whole(lab):
         rig.download_until(lambda _: rig.reserved() > 32e6)  # so that nothing can be spared
         assert rig.request("GET", f"/bucket/{40 * MIB}", client="noisy").body == content(40 * MIB)
         assert rig.request("PUT", "/bucket/k", content(40 * MIB), "noisy").status == 200
+
+
+def test_a_receive_buffer_is_cut_only_as_far_as_it_must_be():
+    """Cut to its first size, it would drop what a fast peer has already been given room for."""
+    memory = Memory()
+    memory.configure(30 * MIB, first_share=0, rivals=0)
+    memory.add("a neighbour", 30 * MIB - 3 * 100_000)
+    allowance = Allowance(memory, ("quiet", "main"), None, is_read=False)
+    grown = Mock(**{"get_extra_info.return_value.getsockopt.return_value": 20 * MIB})
+    assert not fit_receive_buffer(allowance, grown)
+    *_, asked = grown.get_extra_info().setsockopt.call_args.args
+    assert allowance.total == 100_000 and 2 * asked == RECEIVE_BUFFER_BYTES + 100_000
 
 
 @pytest.mark.slow

@@ -59,6 +59,6 @@ def test_the_limit_holds_and_a_first_share_is_left_whatever_others_do(steps):
     for holder, amount, is_optional in steps:
         if amount < 0:
             scarce.add(holder, max(amount, -scarce.held_by(holder)))
-        elif (scarce.can_spare if is_optional else scarce.allows)(holder, amount):
+        elif amount <= scarce.spare(holder) if is_optional else scarce.allows(holder, amount):
             scarce.add(holder, amount)
         assert scarce.used <= 1000 and scarce.allows("newcomer", 20)
