@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import resource
 import socket
 import struct
 import sys
@@ -29,6 +30,11 @@ def next_round() -> Generator[None, None, None]:
     A write that has to wake its reader is costly, and leaves the processor's caches cold.
     """
     yield
+
+
+def most_open_files() -> int:
+    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return sys.maxsize if files == resource.RLIM_INFINITY else files
 
 
 def enlarge_reads(transport: asyncio.BaseTransport) -> None:

@@ -40,20 +40,19 @@ _CAPPED_SECONDS = 60
 class Account:
     __slots__ = (
         "_admission",
+        "_awaits_verdict",
         "_is_secure",
         "_retires_at",
         "_seat",
         "_tls_read",
         "_tls_written",
-        "awaits_verdict",
         "memory",
         "unclaimed",
     )
 
     def __init__(self, admission: Admission, evict: Callable[[], None], *, is_secure: bool) -> None:
         self.memory: Allowance | None = None  # of an admitted request, until its answer has left
-        # A request has just arrived. If it were charged, a burst of good ones would be evicted.
-        self.awaits_verdict = False
+        self._awaits_verdict = False
         self._admission = admission
         self._is_secure = is_secure
         self._retires_at: float | None = None
@@ -71,6 +70,14 @@ class Account:
     def close(self) -> None:
         self._admission.connections.close(self._seat)
 
+    def await_verdict(self) -> None:
+        """A request has just woken its handler, whose first step admits it if it is good.
+
+        If it were charged before that step, a burst of good ones would be evicted.
+        """
+        self._awaits_verdict = True
+        asyncio.get_running_loop().call_soon(self.charge_unclaimed)
+
     def note_unclaimed(self, data: bytes, wire: asyncio.Transport, *, has_head: bool) -> None:
         if has_head and self.unclaimed < _PIPELINE_BYTES:
             self.unclaimed = min(
@@ -78,7 +85,7 @@ class Account:
             )
         else:
             self.unclaimed = max(self.unclaimed, self._with_body(len(data)))
-        if not self.awaits_verdict:
+        if not self._awaits_verdict:
             self.charge_unclaimed()
             if self.unclaimed >= _BODY_BYTES:
                 self._cap_receive_buffer(wire)
@@ -88,12 +95,11 @@ class Account:
         self._cap_receive_buffer(wire)
         waiting = max(bytes_in_kernel(wire, termios.FIONREAD), RECEIVE_BUFFER_BYTES)
         self.unclaimed = max(self.unclaimed, _BODY_BYTES + waiting)
-        if not self.awaits_verdict:
+        if not self._awaits_verdict:
             self.charge_unclaimed()
 
     def charge_unclaimed(self) -> None:
-        """Also to be called for a request that goes on without being admitted."""
-        self.awaits_verdict = False
+        self._awaits_verdict = False
         unclaimed = self.unclaimed
         if unclaimed and self.memory and self.memory.can_afford("pipeline", unclaimed):
             unclaimed = 0  # so that a request under way is not evicted

@@ -1,6 +1,5 @@
 """Admitting a signed request, and setting the limits that it is admitted by."""
 
-import resource
 from collections import OrderedDict, defaultdict
 
 from gateway import metrics
@@ -8,6 +7,7 @@ from gateway.admission.connections import Connections
 from gateway.admission.memory import FIRST_SHARE_BYTES, Allowance, Memory
 from gateway.admission.shares import SharedLimit, shed
 from gateway.config.schema import LimitSettings, Settings
+from gateway.transports import most_open_files
 
 _OWN_FILES = 64  # listeners, logs, the lock store, and what is open for a moment
 _FIRST_SPOOL_BYTES = 64 * 10**6
@@ -92,8 +92,5 @@ def _most_connections(limits: LimitSettings) -> int:
     wanted = limits.max_connections
     if "max_connections" not in limits.model_fields_set:
         wanted = max(wanted, 4 * limits.max_requests)
-    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if files == resource.RLIM_INFINITY:
-        return wanted
     # Each may need a second one, to the vendor.
-    return max(min(wanted, (files - _OWN_FILES) // 2), 2)
+    return max(min(wanted, (most_open_files() - _OWN_FILES) // 2), 2)

@@ -148,7 +148,8 @@ class Connection(RequestLoop):
             if was_idle and end == len(data) and not self._last_head_cost:
                 self._next_head_cost = 0
                 return
-            account.awaits_verdict |= was_idle and lines > 0
+            if was_idle and lines:
+                account.await_verdict()
             self._note_next_head(data, end + body.total_bytes)
         elif in_head:
             # aiohttp limits each line and their number, which together allow megabytes.

@@ -90,7 +90,6 @@ class Front:
                 trace.bucket = request.bucket
                 if request.method == "OPTIONS":
                     trace.operation, responder.cors = "Preflight", {}
-                    connection.account.charge_unclaimed()
                     reply = await cors.preflight(service, request)
                 else:
                     operation, context = await _understand(service, request, http, body, trace)
@@ -111,10 +110,8 @@ class Front:
                     reply = await operation.handler(context)
             except Exception as error:
                 reply = responder.failure(error)
-                if not memory:
-                    connection.account.charge_unclaimed()
-                    if not is_read and "Origin" in http.headers:  # the rules may take a while
-                        responder.probe.end_request_if_client_leaves()
+                if not (memory or is_read) and "Origin" in http.headers:
+                    responder.probe.end_request_if_client_leaves()  # the rules may take a while
                 if request and "origin" in request.headers and responder.cors is None:
                     responder.cors = await cors.headers_for(service, request, is_signed=False)
                 elif not request and "Origin" in http.headers:
@@ -163,7 +160,6 @@ async def _understand(
 
     form = None
     if is_post_upload(request):
-        cast(Connection, http.protocol).account.charge_unclaimed()
         form = await read_fields(request, body.read, service.settings.limits.stall_seconds)
     try:
         if form:

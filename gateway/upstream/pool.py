@@ -5,7 +5,6 @@ of a small request's CPU.
 """
 
 import asyncio
-import resource
 from collections import OrderedDict, defaultdict
 from functools import partial
 from weakref import WeakValueDictionary
@@ -13,7 +12,7 @@ from weakref import WeakValueDictionary
 from gateway.config.schema import BackendSettings
 from gateway.dialects.faults import Fault, fault_error
 from gateway.dialects.wire import SignedRequest
-from gateway.transports import next_round
+from gateway.transports import most_open_files, next_round
 from gateway.upstream.body import LastLook, StreamedBody
 from gateway.upstream.connection import Connection
 from gateway.upstream.dial_limiter import DialLimiter
@@ -38,8 +37,7 @@ class Pool:
         # The idle ones again, by whether they are grown. The longest idle is first.
         self._queues: dict[bool, OrderedDict[Connection, None]] = defaultdict(OrderedDict)
         # Clients choose the buckets, and so the hosts. Most files are left to those in use.
-        files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        most = min(files // 32, _MOST_IDLE) if files > 0 else _MOST_IDLE
+        most = min(most_open_files() // 32, _MOST_IDLE)
         self._most_idle = {False: most, True: min(most, _MOST_IDLE_GROWN)}
         self._is_closed = False
 
