@@ -109,3 +109,12 @@ async def test_a_slow_put_keeps_the_tags_that_its_object_was_given_meanwhile(s, 
         assert (await s.b.set_tags()).answer == h.OK
         tagged = await s.b.read(kind=h.GET_TAGS)
     assert (await s.b.read(kind=h.GET_TAGS)).told == tagged.told
+
+
+@pytest.mark.parametrize("writers", [3, 16])
+@story(Setup("jss", locks=False))
+async def test_puts_of_the_same_bytes_at_once_do_not_outrank_each_other_for_ever(s, writers):
+    """As when each of pyarrow's threads makes the marker of one folder."""
+    clients = [s.client(f"c{number}") for number in range(writers)]
+    puts = await asyncio.gather(*(each.put(body=b"", stamp="same") for each in clients))
+    assert [each.answer for each in puts] == [h.OK] * writers
