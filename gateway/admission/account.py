@@ -41,11 +41,11 @@ class Account:
     __slots__ = (
         "_admission",
         "_awaits_verdict",
-        "_is_secure",
         "_retires_at",
         "_seat",
         "_tls_read",
         "_tls_written",
+        "is_secure",
         "memory",
         "unclaimed",
     )
@@ -54,7 +54,7 @@ class Account:
         self.memory: Allowance | None = None  # of an admitted request, until its answer has left
         self._awaits_verdict = False
         self._admission = admission
-        self._is_secure = is_secure
+        self.is_secure = is_secure
         self._retires_at: float | None = None
         self.unclaimed = self._tls_read = self._tls_written = 0
         self._seat = admission.connections.open(_TLS_BYTES if is_secure else _PLAIN_BYTES, evict)
@@ -118,7 +118,7 @@ class Account:
     ) -> Allowance:
         """`missing` bytes of the body are yet to come. Raises SlowDown."""
         admission, seat = self._admission, self._seat
-        tls_growth = _TLS_WRITE_BYTES - self._tls_written if self._is_secure else None
+        tls_growth = _TLS_WRITE_BYTES - self._tls_written if self.is_secure else None
         memory = Allowance(admission.memory, tenant, tls_growth, is_read=is_read)
         admission.connections.serve(seat, tenant[0])
         try:
@@ -137,7 +137,7 @@ class Account:
         if memory := self.memory:
             self.memory, size = None, self._seat.size
             self._admission.finish(memory)
-            if self._is_secure:
+            if self.is_secure:
                 self._tls_written = max(self._tls_written, min(2 * answer_size, _TLS_WRITE_BYTES))
                 if memory.held_for("large reads"):
                     self._tls_read = _TLS_READ_BYTES

@@ -40,6 +40,10 @@ class Connections:
         self._idle: dict[str, OrderedDict[Seat, float]] = {_UNSIGNED: OrderedDict()}
         self._with_unclaimed: OrderedDict[Seat, None] = OrderedDict()
 
+    @property
+    def charged_bytes(self) -> int:
+        return self._idle_bytes + self._unclaimed_bytes
+
     def open(self, size: int, evict: Callable[[], None]) -> Seat:
         while self.count >= self.limit and self.evict_one("connections"):
             pass
@@ -86,7 +90,7 @@ class Connections:
         """Connections may use what requests leave free, up to half of the limit."""
         memory = self._memory
         most = _LEAST_BYTES + max(min(memory.limit // 2, memory.limit - memory.used), 0)
-        while self._idle_bytes + self._unclaimed_bytes > most:
+        while self.charged_bytes > most:
             if self._unclaimed_bytes > most // 4:
                 self._evict(next(iter(self._with_unclaimed)), "memory")
             else:

@@ -44,6 +44,9 @@ class Admission:
         metrics.memory_limit.set(memory)
         metrics.connections_limit.set(connections)
 
+    def charged_bytes(self) -> int:
+        return self.memory.used + self.connections.charged_bytes
+
     def admit(self, allowance: Allowance, size: int, clients_limit: int | None) -> None:
         """Raises SlowDown, or else must be released. `size` is the memory that it starts with."""
         tenant = client, backend = allowance.tenant

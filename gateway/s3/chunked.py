@@ -46,13 +46,17 @@ class ChunkPortions:
         return min(offset, len(data))
 
 
+# Not a bound method, with which a decoder would form a cycle.
+_LineReader = Callable[["ChunkedDecoder", bytes], None]
+
+
 class ChunkedDecoder:
     """Payload is released before its signature is checked: trust it only after `finish`."""
 
     def __init__(self, chain: ChunkChain | None, trailer_name: str | None) -> None:
         self._chain = chain
         self._trailer_name = trailer_name
-        self._on_line: Callable[[bytes], None] | None = self._start_chunk  # None in the trailer
+        self._on_line: _LineReader | None = ChunkedDecoder._start_chunk  # None in the trailer
         self._pending = b""
         self._remaining = 0
         self._signature = ""
@@ -94,12 +98,12 @@ class ChunkedDecoder:
             raise S3Error("SignatureDoesNotMatch", "The trailer's signature does not match.")
         return fields[name]
 
-    def _read_line(self, data: bytes, offset: int, on_line: Callable[[bytes], None]) -> int:
+    def _read_line(self, data: bytes, offset: int, on_line: _LineReader) -> int:
         room = limits.CHUNK_HEADER_BYTES - len(self._pending)
         end = data.find(b"\n", offset, offset + room) + 1
         if end:
             line, self._pending = self._pending + data[offset:end], b""
-            on_line(line)
+            on_line(self, line)
             return end
         if len(data) - offset >= room:
             raise S3Error("InvalidRequest", "A chunk header is too long.")
@@ -113,7 +117,7 @@ class ChunkedDecoder:
         self._remaining = int(header[1], 16)
         self._signature = (header[2] or b"").decode()
         if self._remaining:
-            self._on_line = self._end_chunk
+            self._on_line = ChunkedDecoder._end_chunk
         else:
             self._check_signature()
             self._on_line = None
@@ -122,7 +126,7 @@ class ChunkedDecoder:
         if line != b"\r\n":
             raise S3Error("IncompleteBody", "A chunk is longer than its header says.")
         self._check_signature()
-        self._on_line = self._start_chunk
+        self._on_line = ChunkedDecoder._start_chunk
 
     def _check_signature(self) -> None:
         if self._chain:

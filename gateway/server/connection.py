@@ -15,6 +15,7 @@ from gateway.admission.memory import Allowance, Tenant
 from gateway.admission.policy import Admission
 from gateway.admission.socket_buffers import SendQueue
 from gateway.config.schema import LimitSettings
+from gateway.cycles import drop_tracebacks
 from gateway.s3 import limits
 from gateway.server.request_loop import RequestLoop
 from gateway.transports import (
@@ -142,6 +143,8 @@ class Connection(RequestLoop):
             if not body.is_eof():  # broken chunked framing; aiohttp would leave its reader waiting
                 body.set_exception(RequestPayloadError())
             (message, body), end = self._messages[-1], data.find(b"\r\n\r\n") + 4
+            if isinstance(message, _ErrInfo):
+                drop_tracebacks(message.exc)
             lines = 0 if isinstance(message, _ErrInfo) else len(message.raw_headers)
             self._last_head_cost = head_cost(self._head_bytes + end, lines)
             self._head_bytes, self._last_body = 0, body
@@ -236,7 +239,7 @@ class Connection(RequestLoop):
         self.has_stopped_sending = True
         if self._is_idle():
             return False
-        if self.ssl_context and self._wire:  # asyncio's TLS has no half-close
+        if self.account.is_secure and self._wire:  # asyncio's TLS has no half-close
             abort_and_discard(self._wire)
             return False
         if not self._last_body.is_eof():

@@ -31,27 +31,27 @@ class SlowBody:
     @contextmanager
     def sending_spaces(self, seconds: float, backend: str) -> Iterator[None]:
         """From a bare timer, since a task's round for each space costs several times as much."""
-        loop, writer, sent = asyncio.get_running_loop(), self._writer, metrics.keepalives(backend)
-        timer: asyncio.TimerHandle
-
-        def send() -> None:
-            nonlocal timer
-            transport = self._request.transport
-            if not transport or transport.is_closing():
-                return
-            if writer.length is not None:
-                if writer.length <= self._most_document_bytes:
-                    return
-                writer.length -= 1
-            transport.write(b"1\r\n \r\n" if writer.chunked else b" ")
-            sent.inc()
-            timer = loop.call_later(seconds, send)
-
-        timer = loop.call_later(seconds, send)
+        self._send_space_in(seconds, backend)
         try:
             yield
         finally:
-            timer.cancel()
+            self._timer.cancel()
+
+    def _send_space_in(self, seconds: float, backend: str) -> None:
+        loop = asyncio.get_running_loop()
+        self._timer = loop.call_later(seconds, self._send_space, seconds, backend)
+
+    def _send_space(self, seconds: float, backend: str) -> None:
+        transport, writer = self._request.transport, self._writer
+        if not transport or transport.is_closing():
+            return
+        if writer.length is not None:
+            if writer.length <= self._most_document_bytes:
+                return
+            writer.length -= 1
+        transport.write(b"1\r\n \r\n" if writer.chunked else b" ")
+        metrics.keepalives(backend).inc()
+        self._send_space_in(seconds, backend)
 
     async def end_with(self, document: bytes) -> None:
         room = self._writer.length

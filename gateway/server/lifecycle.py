@@ -187,7 +187,7 @@ async def serve(
         serving_s3(settings, listener, sweeps=sweeps, damaged=damaged) as live,
     ):
         following = asyncio.create_task(follow_settings(live))
-        tidying = asyncio.create_task(keep_giving_memory_back())
+        tidying = asyncio.create_task(keep_giving_memory_back(live.front.admission.charged_bytes))
         await stop.wait()
         tidying.cancel()
         logs.info("stopping")

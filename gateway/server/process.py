@@ -3,22 +3,26 @@
 import asyncio
 import ctypes
 import gc
+import os
 import resource
 from asyncio import sslproto
+from collections.abc import Callable
 from contextlib import suppress
 
 import yarl
 
-from gateway import logs
+from gateway import clock, logs
 from gateway.config.schema import Settings
 from gateway.cycles import untie_closed_transports
 from gateway.s3.limits import MIB
 from gateway.transports import SMALL_READ_BYTES
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-# Above what requests in flight hold. Far more would let failed ones' buffers pile up.
+# Above what requests in flight hold. Far more would let garbage pile up.
 _YOUNG_OBJECTS = 4000
-_GIVE_BACK_SECONDS = 30
+_GIVE_BACK_SECONDS, _LOOK_SECONDS = 30, 0.1
+# Of the 200 MB that a worker may use beside `limits.memory_mb`.
+_MOST_UNCHARGED_BYTES, _UNCHARGED_STEP_BYTES = 150 * 10**6, 20 * 10**6
 
 
 def prepare_process(settings: Settings) -> None:
@@ -47,12 +51,30 @@ def _remember_no_urls() -> None:
             setattr(yarl._url, name, function.__wrapped__)
 
 
-async def keep_giving_memory_back() -> None:
-    """glibc keeps the pages of a past peak for as long as one live object lies above them."""
-    while malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        await asyncio.sleep(_GIVE_BACK_SECONDS)
-        gc.collect()
-        malloc_trim(0)
+async def keep_giving_memory_back(charged_bytes: Callable[[], int]) -> None:
+    """Now and then, and at once when the process holds much that nobody is charged for.
+
+    Python collects cycles by their number, whatever their size. And glibc keeps the pages of a past
+    peak for as long as one live object lies above them.
+    """
+    malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", lambda _: None)
+    most = _MOST_UNCHARGED_BYTES
+    with suppress(FileNotFoundError), open("/proc/self/statm", "rb", buffering=0) as pages:
+
+        def uncharged() -> int:
+            resident = int(os.pread(pages.fileno(), 256, 0).split()[1])
+            return resident * resource.getpagesize() - charged_bytes()
+
+        while True:
+            due = clock.now() + _GIVE_BACK_SECONDS
+            while clock.now() < due and uncharged() < most:
+                await asyncio.sleep(_LOOK_SECONDS)
+            began = clock.now()
+            gc.collect()
+            malloc_trim(0)
+            # What is left is in use, and collecting again would not free it.
+            most = max(_MOST_UNCHARGED_BYTES, uncharged() + _UNCHARGED_STEP_BYTES)
+            await asyncio.sleep(10 * (clock.now() - began))  # all requests have waited meanwhile
 
 
 def allow_many_files() -> None:

@@ -85,7 +85,6 @@ class RequestLoop(web.RequestHandler):
         if self._buffer_paused and len(self._messages) <= self._msg_queue_resume_size:
             self._resume_reading_if_drained()
         if isinstance(message, _ErrInfo):
-            drop_tracebacks(message.exc)
             handler, message = partial(_refuse, message.exc), ERROR
         elif message.path[:1] != "/" and message.url.absolute:
             # Only the raw target is used, and aiohttp fails on some hosts of an absolute one.

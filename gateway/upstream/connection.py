@@ -4,6 +4,7 @@ import asyncio
 import random
 import re
 from collections.abc import Callable
+from contextvars import Context
 from functools import lru_cache
 from typing import cast
 
@@ -110,7 +111,9 @@ class Connection(asyncio.Protocol):
     def _set_timer(self, when: float | None) -> None:
         if self._timer:
             self._timer.cancel()
-        self._timer = None if when is None else self._loop.call_at(when, self._check, when)
+        self._timer = None
+        if when is not None:  # a copy of the present context would keep its request alive
+            self._timer = self._loop.call_at(when, self._check, when, context=Context())
 
     def _check(self, due: float) -> None:
         self._timer = None

@@ -15,6 +15,7 @@ from gateway.config.schema import BackendSettings
 from gateway.config.values import Address
 from gateway.dialects.faults import Fault, VendorError, fault_error
 from gateway.transports import limit_unsent_bytes
+from gateway.upstream import caller
 from gateway.upstream.attach import attach
 from gateway.upstream.connection import Connection
 from gateway.upstream.proxies import ProxyChoice
@@ -61,7 +62,8 @@ class Dialer:
             name = (URL(f"//{host}").raw_host or "").rstrip(".")
         opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         limit_unsent_bytes(opened)
-        return await attach(opened, make, context, name)
+        with caller.regardless():  # the transport keeps a copy of the context for all its life
+            return await attach(opened, make, context, name)
 
     async def _tunnel(self, proxy: URL, target: Address) -> socket.socket:
         try:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from contextvars import Context
 from typing import Protocol
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
@@ -235,7 +236,7 @@ class Response:
     def _resume(self) -> None:
         self._is_paused = False
         if self._line and not self._line.transport.is_closing():
-            self._line.transport.resume_reading()
+            Context().run(self._line.transport.resume_reading)  # it keeps the context
 
 
 def _as_fault(error: BaseException) -> VendorError:

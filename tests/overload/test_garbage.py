@@ -3,16 +3,21 @@
 A collection holds up all other clients, for tens of milliseconds beside a thousand requests.
 """
 
+import asyncio
 import base64
+import gc
 import hashlib
-import signal
 import socket
+import weakref
 from contextlib import suppress
 
+import psutil
 import pytest
 
+from gateway.server import process
 from tests.overload import uncollected
 from tests.overload.rig import HUGE, Rig
+from tests.overload.uncollected import garbage_of
 from tests.support.process import wait_until
 from tests.support.uploads import MIB
 
@@ -33,6 +38,15 @@ def not_http(rig):
     with rig.connect() as connection:
         connection.sendall(b"\0 nonsense\r\n\r\n")
         assert connection.recv(12).endswith(b" 400")
+
+
+def broken_http_chunk(rig):
+    with rig.connect() as connection:
+        connection.sendall(
+            b"PUT /bucket/k HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n"
+        )
+        assert connection.recv(12).endswith(b" 403")
+        connection.sendall(b"no size\r\n")
 
 
 def half_a_head(rig):
@@ -114,16 +128,6 @@ def pipeline_left_behind(rig):
         assert connection.recv(12).endswith(b" 200")
 
 
-def garbage_of(rig):
-    def reports():
-        return [each for each in rig.gateway.log_lines() if each["event"] == "garbage"]
-
-    wait_until(lambda: rig.in_flight() == rig.gateway.metric("s3gateway_connections") == 0)
-    earlier = len(reports())
-    rig.gateway.process.send_signal(signal.SIGUSR1)
-    return wait_until(lambda: reports()[earlier:])[0]
-
-
 @pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
 @pytest.mark.parametrize(
     "event",
@@ -131,6 +135,7 @@ def garbage_of(rig):
         served,
         unknown_key,
         not_http,
+        broken_http_chunk,
         half_a_head,
         no_handshake,
         refused_body,
@@ -150,8 +155,33 @@ def garbage_of(rig):
 def test_it_leaves_no_cycle(lab, event, tls):
     with Rig(lab, tls=tls, command=uncollected.COMMAND) as rig:
         event(rig)  # the first of a kind may import modules
-        garbage_of(rig)
+        garbage_of(rig.gateway)
         for _ in range(TIMES):
             event(rig)
-        left = garbage_of(rig)
+        left = garbage_of(rig.gateway)
         assert left["objects"] < TIMES, left["commonest"]
+
+
+def test_large_cycles_are_collected_though_they_are_too_few_for_python(monkeypatch):
+    class Knot:
+        pass
+
+    async def leave_garbage():
+        knot = Knot()
+        knot.itself, knot.ballast = knot, b"x" * 100_000_000
+        alive = weakref.ref(knot)
+        del knot
+        assert alive()
+        tidying = asyncio.create_task(process.keep_giving_memory_back(lambda: before))
+        while alive():
+            await asyncio.sleep(0.01)
+        tidying.cancel()
+
+    before = psutil.Process().memory_info().rss
+    monkeypatch.setattr(process, "_GIVE_BACK_SECONDS", 10**6)
+    monkeypatch.setattr(process, "_MOST_UNCHARGED_BYTES", 50_000_000)
+    gc.disable()
+    try:
+        asyncio.run(asyncio.wait_for(leave_garbage(), 30))
+    finally:
+        gc.enable()

@@ -84,11 +84,13 @@ class Transfer(Generic[T]):
         if self._sending:
             self._sending.cancel()
             await asyncio.gather(self._sending, return_exceptions=True)
+            self._sending = None  # its error's frames refer to this transfer
 
     async def finish(self, window: Window | None) -> T:
         """Only a buffered body can be finished more than once."""
-        if self._sending is None:
+        if self.is_buffered:
             return await self._answer(self._bucket.backend.upstream.run(self.call, window))
+        assert self._sending
         self._window.set_result(window)
         return await self._answer(self._sending)
 

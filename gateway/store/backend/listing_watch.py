@@ -6,6 +6,8 @@ from functools import partial
 from os.path import commonprefix
 
 from gateway.concurrency import map_bounded
+from gateway.cycles import drop_tracebacks
+from gateway.s3.errors import S3Error
 from gateway.s3.limits import PAGE_ENTRIES
 from gateway.s3.model import Entry, ListQuery, Position
 from gateway.store.backend.paging import Fetch
@@ -43,9 +45,11 @@ class ListingWatch:
                 del self._folders[name]
             raise
         finally:
+            del answer  # its error would form a cycle with this frame
             folder.askers -= 1
             if not folder.askers:
                 folder.worker.cancel()  # it would go on asking a vendor that throttles
+                folder.worker = None
 
     async def _serve(self, fetch: Fetch, name: tuple[str, str], folder: _Folder) -> None:
         while folder.waiting:
@@ -54,6 +58,8 @@ class ListingWatch:
             try:
                 found = await _look_up(fetch, keys) if keys else {}
             except Exception as error:
+                if isinstance(error, S3Error):
+                    drop_tracebacks(error)
                 for answer in (each for key in keys for each in waiting[key] if not each.done()):
                     answer.set_exception(error)
                 continue

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 from gateway import clock, metrics
+from gateway.cycles import drop_tracebacks
 from gateway.dialects.faults import Fault, Outcome, VendorError, fault_error
 from gateway.dialects.wire import Call, Window
 from gateway.s3.errors import S3Error
@@ -78,6 +79,7 @@ async def send(
             return await (_await_reply(reply, lease, witness, lands_by) if lease else reply)
         except VendorError as error:
             failure = error
+            drop_tracebacks(error)
         pause = backoff(len(tries))
         tries.append(failure.outcome)
         has_tries_left = failure.transient and len(tries) < most_tries
@@ -102,7 +104,12 @@ async def send(
         if step is Step.SUCCEED:
             return cast(T, result)
         if step is not Step.SEND_AGAIN:
-            raise failure if step is Step.FAIL else OutcomeUnknown(failure, Outcome.OPEN in tries)
+            if step is not Step.FAIL:
+                raise OutcomeUnknown(failure, Outcome.OPEN in tries)
+            try:
+                raise failure
+            finally:
+                del failure  # it would form a cycle with this frame
         metrics.retries(backend.name).inc()
         await asyncio.sleep(pause)
         if lease:
@@ -129,6 +136,7 @@ async def _await_reply(
     finally:
         if task.cancel():
             await asyncio.wait([task])
+        del task  # as `failure` in `send`
 
 
 async def _look(witness: Witness[Any, T] | None) -> tuple[Sight, T | None]:

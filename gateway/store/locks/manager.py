@@ -103,22 +103,27 @@ class Locks:
             del self._queues[name]
 
 
-async def _await_turn(queue: _Queue, patience: Patience) -> None:
-    loop = asyncio.get_running_loop()
-    timer: asyncio.TimerHandle
+class _Alarm:
+    """Ends a wait once its patience has run out, which each move of the queue puts off."""
 
-    def give_up_if_due() -> None:
-        nonlocal timer
-        if (left := patience.seconds_left()) > 0:
-            timer = loop.call_later(left + 0.001, give_up_if_due)
+    def __init__(self, patience: Patience, timeout: asyncio.Timeout) -> None:
+        self._patience, self._timeout = patience, timeout
+        self._loop = asyncio.get_running_loop()
+        self.timer = self._loop.call_later(patience.seconds_left(), self._give_up_if_due)
+
+    def _give_up_if_due(self) -> None:
+        if (left := self._patience.seconds_left()) > 0:
+            self.timer = self._loop.call_later(left + 0.001, self._give_up_if_due)
         else:
-            timeout.reschedule(loop.time())
+            self._timeout.reschedule(self._loop.time())
 
+
+async def _await_turn(queue: _Queue, patience: Patience) -> None:
     try:
         async with asyncio.timeout(None) as timeout:
-            timer = loop.call_later(patience.seconds_left(), give_up_if_due)
+            alarm = _Alarm(patience, timeout)
             await queue.turn.acquire()
     except TimeoutError:
         raise LockBusy(queue.holder.intent if queue.holder else patience.intent) from None
     finally:
-        timer.cancel()
+        alarm.timer.cancel()

@@ -8,7 +8,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 
-from gateway import clock, metrics
+from gateway import clock, logs, metrics
+from gateway.cycles import drop_tracebacks
 from gateway.dialects.faults import Outcome, VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.model import NO_ENCRYPTION, Part, Written
@@ -114,6 +115,19 @@ class Completion:
 
     async def _run(self) -> Written:
         caller.current_caller.set(self.askers)
+        try:
+            return await self._take_turns()
+        except (S3Error, MemoryError):
+            raise
+        except Exception as bug:  # here, since a task gives its traceback to one asker only
+            logs.unexpected(bug)
+            raise S3Error("InternalError") from None
+        finally:
+            # Timers keep a copy of the context, even cancelled ones, and a list can be megabytes.
+            self.askers.clear()
+            self._checked_for.clear()
+
+    async def _take_turns(self) -> Written:
         upload, turns = None, itertools.count()
         while True:
             if self._checked_for != self.askers:
@@ -149,6 +163,7 @@ class Completion:
             raise
         except S3Error as error:
             failure, may_pass = error, _may_pass(error)
+            drop_tracebacks(error)
         if isinstance(failure, OutcomeUnknown):
             tries.append(Outcome.OPEN if failure.can_land else Outcome.OVER)
         self._is_at_own_merge &= bool(tries)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 
 from gateway.concurrency import map_bounded
+from gateway.cycles import drop_tracebacks
 from gateway.s3.errors import S3Error
 from gateway.s3.model import UNCONDITIONAL, Deleted, ObjectRef, WriteCondition
 from gateway.store.backend.bucket import Bucket, unless_absent
@@ -55,6 +56,7 @@ async def delete_objects(
 
 
 def failed(ref: ObjectRef, error: S3Error) -> Deleted:
+    drop_tracebacks(error)
     return Deleted(ref, error_code=error.code, error_message=error.message)
 
 
