@@ -71,3 +71,8 @@ def acting_for(caller: Caller | None) -> Iterator[None]:
 def regardless() -> AbstractContextManager[None]:
     """For clean-up that has its own way of sparing newer data."""
     return acting_for(None)
+
+
+def left_out() -> AbstractContextManager[None]:
+    """For a pooled connection's callbacks, whose copy of the context would keep a request alive."""
+    return acting_for(None)

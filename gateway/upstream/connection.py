@@ -4,11 +4,11 @@ import asyncio
 import random
 import re
 from collections.abc import Callable
-from contextvars import Context
 from functools import lru_cache
 from typing import cast
 
 from gateway.transports import abort_and_discard
+from gateway.upstream import caller
 from gateway.upstream.response import Response
 
 IDLE_SECONDS = 15
@@ -112,8 +112,9 @@ class Connection(asyncio.Protocol):
         if self._timer:
             self._timer.cancel()
         self._timer = None
-        if when is not None:  # a copy of the present context would keep its request alive
-            self._timer = self._loop.call_at(when, self._check, when, context=Context())
+        if when is not None:
+            with caller.left_out():
+                self._timer = self._loop.call_at(when, self._check, when)
 
     def _check(self, due: float) -> None:
         self._timer = None

@@ -62,7 +62,7 @@ class Dialer:
             name = (URL(f"//{host}").raw_host or "").rstrip(".")
         opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         limit_unsent_bytes(opened)
-        with caller.regardless():  # the transport keeps a copy of the context for all its life
+        with caller.left_out():
             return await attach(opened, make, context, name)
 
     async def _tunnel(self, proxy: URL, target: Address) -> socket.socket:

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections import deque
-from contextvars import Context
 from typing import Protocol
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
@@ -12,6 +11,7 @@ from gateway.admission.socket_buffers import fit_receive_buffer
 from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.s3.limits import KIB, MIB
 from gateway.text import whole_number
+from gateway.upstream import caller
 from gateway.upstream.shortage import shortage_behind, shortage_error
 
 MAX_REPLY_BYTES = 32 * MIB
@@ -236,7 +236,8 @@ class Response:
     def _resume(self) -> None:
         self._is_paused = False
         if self._line and not self._line.transport.is_closing():
-            Context().run(self._line.transport.resume_reading)  # it keeps the context
+            with caller.left_out():
+                self._line.transport.resume_reading()
 
 
 def _as_fault(error: BaseException) -> VendorError:
