@@ -63,12 +63,15 @@ class Generations:
         if not is_hidden:
             return RecordDraft(self, record, generation_after(earlier), earlier, sent=None)
         for look in range(_LOOKS):
+            if look:
+                # Without a pause, rivals outrank each other in turn. They write during it too.
+                await asyncio.sleep(backoff(look - 1, first=0.02))
+                earlier = [*earlier, *await self.listed()]
             generation, sent = generation_after(earlier), clock.now()
             await self.write(held, record, generation)
             earlier = await self.await_listed(generation)
             if earlier[-1].generation == generation:
                 return RecordDraft(self, record, generation, earlier[:-1], sent)
-            await asyncio.sleep(backoff(look, first=0.02))  # or rivals outrank each other in turn
         raise S3Error("SlowDown", "Too many writes of this key are running at once.")
 
     async def write(self, held: Held, record: ObjectRecord, generation: str) -> None:

@@ -10,7 +10,7 @@ from tests.simulator.rig.setups import (
     ReplicaSetup,
     Setup,
 )
-from tests.simulator.story import story
+from tests.simulator.story import now, story
 
 
 @story(Setup("jss"))
@@ -118,3 +118,34 @@ async def test_puts_of_the_same_bytes_at_once_do_not_outrank_each_other_for_ever
     clients = [s.client(f"c{number}") for number in range(writers)]
     puts = await asyncio.gather(*(each.put(body=b"", stamp="same") for each in clients))
     assert [each.answer for each in puts] == [h.OK] * writers
+
+
+async def put_against_a_rival(s):
+    """`b` outranks the first record of `a`, and puts the same bytes until `a` has its answer."""
+
+    async def keep_putting():
+        while not put.done():
+            await s.b.put(body=b"", stamp="same")
+            await asyncio.sleep(0.005)
+
+    async with s.during(s.a.put(body=b"", stamp="same"), after="write-object-record") as put:
+        await s.b.put(body=b"", stamp="same")
+        rival = asyncio.create_task(keep_putting())
+    await rival
+    return put.result()
+
+
+@pytest.mark.parametrize("lead", [0.5, 4])
+def test_an_outranked_put_is_not_starved_by_a_replica_whose_clock_is_ahead(lead):
+    async def race(s):
+        assert (await put_against_a_rival(s)).answer == h.OK
+
+    replicas = ReplicaSetup(), ReplicaSetup(clock_skew=lead)
+    story(Setup("jss", locks=False, replicas=replicas))(race)()
+
+
+@story(Setup("jss", locks=False))
+async def test_a_put_that_is_always_outranked_is_refused_without_a_last_pause(s):
+    s.fail_where(lambda c: (c.replica, c.kind) == (0, "write-object-record"), "slow-reply:0.1")
+    assert (await put_against_a_rival(s)).answer == "SlowDown"
+    assert now() - max(call.ended for call in s.history.calls if call.replica == 0) < 0.1
