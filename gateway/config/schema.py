@@ -140,6 +140,11 @@ class LimitSettings(Section):
     idle_seconds: Seconds = 75
     stall_seconds: Seconds = 60
 
+    @property
+    def record_cache_bytes(self) -> int:
+        """The part of `memory_mb` that requests do not get."""
+        return self.memory_mb * 10**6 // 50
+
 
 class TlsSettings(Section):
     cert_file: Path

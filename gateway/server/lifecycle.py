@@ -5,7 +5,7 @@ import errno
 import signal
 import socket
 from collections.abc import AsyncIterator, Callable, Coroutine
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -149,8 +149,9 @@ async def serving_s3(
         front.draining = True
         acceptor.close()
         live.stop_sweeping()
+        deadline = asyncio.get_running_loop().time() + settings.shutdown.drain_seconds
         try:
-            async with asyncio.timeout(settings.shutdown.drain_seconds):
+            async with asyncio.timeout_at(deadline):
                 await _wait_until_quiet(front, server, acceptor)
         except TimeoutError:
             logs.warning("drain_deadline_passed", seconds=settings.shutdown.drain_seconds)
@@ -160,6 +161,9 @@ async def serving_s3(
             handshake.cancel()
         server.pre_shutdown()
         await server.shutdown(timeout=0.1)
+        with suppress(TimeoutError):
+            async with asyncio.timeout_at(deadline):
+                await live.finish_chores()
         await live.close()
 
 

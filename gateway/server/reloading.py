@@ -101,10 +101,14 @@ class LiveSettings:
         for sweeper in self._sweepers.values():
             sweeper.cancel()
 
+    async def finish_chores(self) -> None:
+        for backend in [*self._retiring, *self.front.service.catalog.backends.values()]:
+            await backend.chores.wait_until_done()
+
     async def close(self) -> None:
         for backend, task in list(self._retiring.items()):
             task.cancel()
-            await backend.upstream.close()
+            await backend.close()
         await self.front.service.catalog.close()
 
     def _switch_to(self, settings: Settings) -> bool:
@@ -139,5 +143,6 @@ class LiveSettings:
     async def _retire(self, backend: Backend) -> None:
         while any(backend in each.backends.values() for each in self.front.catalogs_in_use()):
             await asyncio.sleep(_RETIRE_CHECK_SECONDS)
-        await backend.upstream.close()
+        await backend.chores.wait_until_done()
+        await backend.close()
         del self._retiring[backend]

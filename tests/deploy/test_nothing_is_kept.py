@@ -200,9 +200,10 @@ async def test_what_a_backend_knows_about_buckets_is_bounded(backend, allocated)
 
 @pytest.mark.parametrize(("count", "length"), [(0, 0), (200, 4), (4, 1000)])
 async def test_remembered_uploads_are_bounded_in_bytes(backend, allocated, count, length):
+    backend.record_cache.resize(3 * 2**20)
     for _ in range(1100):
         attributes = StoredAttributes(metadata={new(length): new(length) for _ in range(count)})
         record = UploadRecord(key=new(1000), upload_id=new(), attributes=attributes)
-        backend.upload_records.put(record.upload_id, record)
+        backend.record_cache.put(record.upload_id, record)
     assert allocated() < 4_000_000
-    assert await backend.upload_records.get(record.upload_id, None) is record
+    assert await backend.record_cache.get(record.upload_id, None) is record

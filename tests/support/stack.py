@@ -109,6 +109,7 @@ class Lab:
     def __init__(self, folder):
         self.folder = folder
         self.loop = BackgroundLoop()
+        self._running = []
 
     def vendor(self, dialect, *, proxied=False, **emulator_settings):
         if dialect == "s3":
@@ -134,8 +135,15 @@ class Lab:
             backends = {backends.dialect: backends.backend()}
         content = gateway_settings(backends, **{"shutdown": {"drain_seconds": 1}, **settings})
         listener = listen()
-        self.loop.enter(serving_s3(Settings.model_validate(content), listener))
+        self._running.append(
+            self.loop.enter(serving_s3(Settings.model_validate(content), listener))
+        )
         return Endpoint(f"{'https' if 'tls' in settings else 'http'}://{address_of(listener)}")
+
+    def settle(self):
+        """Waits for the records that the gateways remove after they have answered."""
+        for each in self._running:
+            self.loop.run(each.finish_chores())
 
     def behind_the_gateway(self, vendor, bucket, work):
         """Runs `await work(Bucket)` straight against the vendor, where records are visible."""
@@ -159,6 +167,7 @@ class Lab:
             fetch = direct.list_versions if await direct.versioning() else direct.list_objects
             return [entry.key async for entry in every_entry(fetch, ListQuery())]
 
+        self.settle()
         return self.behind_the_gateway(vendor, bucket, keys)
 
     def close(self):

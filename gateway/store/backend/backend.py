@@ -10,12 +10,11 @@ from gateway.s3.model import (
     ListQuery,
 )
 from gateway.store.backend.bounded import BoundedDict, BoundedSet
+from gateway.store.backend.chores import Chores
 from gateway.store.backend.listing_watch import ListingWatch
 from gateway.store.backend.memo import Memo
 from gateway.store.backend.paging import every_entry
 from gateway.upstream import Upstream
-
-_UPLOAD_RECORD_BYTES = 3 * 2**20  # about a thousand ordinary ones
 
 
 class Backend:
@@ -31,10 +30,15 @@ class Backend:
         self.opaque_etags = BoundedSet[tuple[str, str, str, bool]]()
         self.trial_results: dict[str, bool] = {}  # of what is tried once, mostly in trials.py
         self.listing_watch = ListingWatch()
-        self.upload_records: Memo[Any] = Memo(_UPLOAD_RECORD_BYTES)
+        self.record_cache: Memo[Any] = Memo(0)  # the catalog gives it its share of memory
+        self.chores = Chores()
         self.quiet_until = BoundedDict[float]()  # by bucket, for a warning that would recur
         # Where records were written, for credentials that may not list buckets.
         self.buckets_with_records = BoundedSet[str]()
+
+    async def close(self) -> None:
+        await self.chores.cancel()
+        await self.upstream.close()
 
     async def list_buckets(self) -> list[Entry]:
         async def fetch(query: ListQuery) -> ListPage[Entry]:

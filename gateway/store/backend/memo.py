@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+from collections import OrderedDict
 from collections.abc import Callable, Coroutine, Hashable
 from typing import Any, Generic, TypeVar
 
@@ -12,19 +13,19 @@ _FIELD_BYTES = 128
 
 
 class Memo(Generic[T]):
-    """Keeps the latest used. Callers that ask at the same time share one question."""
+    """Keeps the latest used. Callers of `get` that ask at the same time share one question."""
 
     def __init__(self, most_bytes: int) -> None:
-        self._room = most_bytes
-        self._known: dict[Hashable, tuple[T, int]] = {}  # with its size, the latest used last
+        self._most_bytes, self._bytes = most_bytes, 0
+        self._known = OrderedDict[Hashable, tuple[T, int]]()  # with its size, the latest used last
         self._asking: dict[Hashable, asyncio.Task[T | None]] = {}
 
     async def get(
         self, name: Hashable, ask: Callable[[], Coroutine[Any, Any, T | None]]
     ) -> T | None:
-        if known := self._known.pop(name, None):
-            self._known[name] = known
-            return known[0]
+        """Only for an answer that exists before anybody asks. A shared question may be older."""
+        if (known := self.recall(name)) is not None:
+            return known
         patience: float | None = _PATIENCE_SECONDS
         if name not in self._asking:
             self._asking[name] = asyncio.create_task(ask())
@@ -37,17 +38,27 @@ class Memo(Generic[T]):
             self.put(name, value)
         return value
 
+    def recall(self, name: Hashable) -> T | None:
+        if known := self._known.pop(name, None):
+            self._known[name] = known
+            return known[0]
+        return None
+
     def put(self, name: Hashable, value: T) -> None:
         self.forget(name)
-        size = rough_size((name, value))
-        self._known[name] = value, size
-        self._room -= size
-        while self._room < 0:
-            self.forget(next(iter(self._known)))
+        if (size := rough_size((name, value))) <= self._most_bytes:
+            self._known[name] = value, size
+            self._bytes += size
+            self.resize(self._most_bytes)
+
+    def resize(self, most_bytes: int) -> None:
+        self._most_bytes = most_bytes
+        while self._bytes > most_bytes:
+            self._bytes -= self._known.popitem(last=False)[1][1]
 
     def forget(self, name: Hashable) -> None:
         if known := self._known.pop(name, None):
-            self._room += known[1]
+            self._bytes -= known[1]
 
     def _end(self, name: Hashable, task: asyncio.Task[T | None]) -> None:
         del self._asking[name]

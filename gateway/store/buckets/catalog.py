@@ -62,6 +62,8 @@ class Catalog:
             self.backends[name] = old if old and is_same else Backend(name, wanted, seconds)
             if old:
                 self.backends[name].buckets_with_records = old.buckets_with_records
+        for backend in self.backends.values():
+            backend.record_cache.resize(settings.limits.record_cache_bytes // len(self.backends))
         self._default = self.backends.get(settings.default_backend or "")
         self.locks: Locks | None = earlier.locks if earlier else None
         if settings.locks and not earlier:
@@ -81,7 +83,7 @@ class Catalog:
 
     async def close(self) -> None:
         for backend in self.backends.values():
-            await backend.upstream.close()
+            await backend.close()
         if self.locks:
             await self.locks.close()
 

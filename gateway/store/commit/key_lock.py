@@ -1,13 +1,15 @@
-"""Taking a key's lock for one change, and saying why if it cannot be had."""
+"""Taking the locks for one change, and saying why if a key's cannot be had."""
 
 import asyncio
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from gateway import clock, logs, metrics
+from gateway.concurrency import map_bounded
 from gateway.s3.errors import S3Error
+from gateway.store.backend.bucket import Bucket
 from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.holders import Holder
@@ -58,6 +60,43 @@ async def key_lock(change: Change[Any]) -> AsyncIterator[HeldKey]:
         lease.abandon()  # cancelled, or a bug: a call may be on its way
         raise
     await lease.release()
+
+
+@asynccontextmanager
+async def free_key_locks(
+    bucket: Bucket, locks: Locks, keys: Iterable[str]
+) -> AsyncIterator[dict[str, Lease]]:
+    """Those that are free at once and have no intent. Whoever holds a lock never waits for one."""
+    leases: dict[str, Lease] = {}
+    failures: list[S3Error] = []
+
+    async def never(lease: Lease) -> bool:
+        return False
+
+    async def take(key: str) -> None:
+        await asyncio.sleep(0)  # the file store never yields, and other requests are waiting
+        name, holder = bucket.lock_name(key), Holder.of(bucket, key, "").model_dump_json()
+        try:
+            with suppress(LockBusy):
+                if not failures:
+                    leases[key] = await locks.take(bucket.backend.name, name, holder, never, 0)
+        except S3Error as error:  # the others are left to end, or they would strand their locks
+            failures.append(error)
+
+    try:
+        try:
+            await map_bounded(take, list(keys))
+            if failures:
+                raise failures.pop()
+            yield leases
+        except S3Error:
+            await map_bounded(Lease.release, list(leases.values()))
+            raise
+        await map_bounded(Lease.release, list(leases.values()))
+    finally:
+        failures.clear()
+        for lease in leases.values():  # unless released: cancelled, and a call may be on its way
+            lease.abandon()
 
 
 async def _take(locks: Locks, change: Change[Any]) -> Lease:

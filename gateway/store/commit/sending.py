@@ -17,7 +17,7 @@ from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.content import Transfer
 from gateway.store.backend.key_state import Witness
 from gateway.store.commit.tries import Sight, Step, next_step
-from gateway.store.locks.lease import Lease
+from gateway.store.locks.lease import Lease, Leases
 from gateway.upstream import backoff, between_looks, caller
 from gateway.upstream.delays import IDLE_FACTOR
 
@@ -51,7 +51,7 @@ def no_refusals() -> Iterator[None]:
 async def send(
     bucket: Bucket,
     call: Call[T] | Transfer[T],
-    lease: Lease | None = None,
+    lease: Lease | Leases | None = None,
     witness: Witness[Any, T] | None = None,
     announce: Callable[[Window], Awaitable[float]] | None = None,
     prepare: Callable[[], Awaitable[None]] | None = None,
@@ -117,7 +117,7 @@ async def send(
 
 
 async def _await_reply(
-    reply: Awaitable[T], lease: Lease, witness: Witness[Any, T] | None, lands_by: float
+    reply: Awaitable[T], lease: Lease | Leases, witness: Witness[Any, T] | None, lands_by: float
 ) -> T:
     """A vendor that stays silent must not keep the lock once its answer no longer matters."""
     task, overdue = asyncio.ensure_future(reply), clock.now() + lease.call_seconds

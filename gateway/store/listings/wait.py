@@ -8,7 +8,7 @@ the wait is for a barrier, which is a record written now. Once that is listed, s
 
 import asyncio
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence, Sized
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import NamedTuple, Self
@@ -67,10 +67,9 @@ def _real(version_id: str) -> str:
     return "" if version_id == "null" else version_id
 
 
-def _are_many(effects: Sequence[Effect]) -> bool:
-    """Each version and each folder takes a listing, which for many costs more than one barrier."""
-    folders = {each.key.rpartition("/")[0] for each in effects if not each.names_a_version}
-    return len(folders) + sum(each.names_a_version for each in effects) > PARALLEL_CALLS
+def _are_many(keys: Sized) -> bool:
+    """Each can take listings and HEADs of its own, which for many costs more than one barrier."""
+    return len(keys) > PARALLEL_CALLS
 
 
 def _state_of(found: Entry | ObjectInfo | None) -> _State:
@@ -104,7 +103,7 @@ class ListingWait:
 
     async def look_before(self, keys: Mapping[str, KeyState | None]) -> None:
         """For keys that are about to change, each with its true state if that is known."""
-        if not self._is_needed or not keys or _are_many([Effect(key) for key in keys]):
+        if not self._is_needed or not keys or _are_many(keys):
             return
         try:
             async with _trying_for(_LOOK_BEFORE_SECONDS):

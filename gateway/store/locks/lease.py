@@ -6,10 +6,11 @@ lease is left, and is assumed to be carried out within half a lease or never.
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Sized
+from collections.abc import Awaitable, Callable, Sequence, Sized
 from contextlib import suppress
 
 from gateway import clock, health, logs, metrics
+from gateway.concurrency import map_bounded
 from gateway.dialects.wire import Window
 from gateway.s3.errors import S3Error
 from gateway.store.locks.base import Hold, LockLost, LockStoreDown
@@ -149,3 +150,26 @@ class Lease:
         if self._lost_at == math.inf:
             self._lost_at = clock.now()
             count_lapse(self._backend, "it ran out or was lost while this process held it")
+
+
+class Leases:
+    """Several locks without intents, around one call. Together they are as good as the worst."""
+
+    def __init__(self, leases: Sequence[Lease]) -> None:
+        self._leases = leases
+        self.call_seconds = leases[0].call_seconds
+
+    def is_unbroken(self) -> bool:
+        return all(each.is_unbroken() for each in self._leases)
+
+    def is_awaited(self) -> bool:
+        return any(each.is_awaited() for each in self._leases)
+
+    async def window(self) -> Window:
+        return min(await map_bounded(Lease.window, self._leases), key=lambda each: each.ends)
+
+    async def check_is_kept(self) -> None:
+        await map_bounded(Lease.check_is_kept, self._leases)
+
+    async def has_lost_intent(self) -> bool:
+        return False

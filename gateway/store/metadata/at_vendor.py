@@ -46,6 +46,8 @@ class Held(Protocol):
 class Draft:
     """The metadata of a put that is under way."""
 
+    replaced: Sequence[Listed] = ()  # the records of the object that it overwrites
+
     async def publish(self, held: Held) -> None:
         """Comes once the object is written."""
 
@@ -118,8 +120,12 @@ class Metadata:
         """Those of the object that is about to be deleted."""
         return ()
 
-    async def forget(self, records: Sequence[Listed]) -> None:
-        return
+    async def replaced_records(self, held: Held, new_etag: str) -> Sequence[Listed]:
+        """Those of the object that is about to be overwritten. It never fails the write."""
+        return ()
+
+    def forget(self, key: str, records: Sequence[Listed]) -> None:
+        """For an object that has gone. Its records follow soon, and no answer waits for that."""
 
     # Merges
 
@@ -134,10 +140,6 @@ class Metadata:
         if marker and (attempt.checksum or attempt.part_count > 1):
             # The attributes are on the object already.
             await self._records.write_by_marker(record.without_attributes(), marker)
-
-    def needs_record_to_succeed(self, attempt: Attempt) -> bool:
-        """Whether the object would lack something that its client has asked for."""
-        return attempt.checksum is not None
 
     def merged_etag(self, etag: str, part_count: int) -> str:
         return etag

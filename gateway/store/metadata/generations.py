@@ -1,43 +1,43 @@
 """The records of one key and ETag, where their generations are times and the newest counts."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from gateway import clock
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Entry
+from gateway.store.backend.chores import TIDY_SECONDS
 from gateway.store.backend.key_state import Witness
 from gateway.store.metadata.at_vendor import Draft, Held
 from gateway.store.records.formats import ObjectRecord
 from gateway.store.records.object_names import Listed, generation_after, name_for
-from gateway.store.records.objects import GRACE_SECONDS, ObjectRecords
-from gateway.store.records.store import RecordStore, listings_too_far_behind
+from gateway.store.records.objects import PUT_SECONDS, ObjectRecords
+from gateway.store.records.store import listings_too_far_behind
 from gateway.upstream import backoff, caller
 
 _LOOKS = 8
-_TIDY_SECONDS = 5
 
 
-async def remove_if_quick(store: RecordStore, entries: Sequence[Entry]) -> None:
-    """It must not hold up the answer to a write that has landed. The sweep takes what is left."""
-    with suppress(S3Error, TimeoutError):
-        async with asyncio.timeout(_TIDY_SECONDS):
-            await store.remove(entries)
+class Known(NamedTuple):
+    record: ObjectRecord
+    since: float  # by `gateway.clock`. It was written before that
 
 
 class Generations:
     def __init__(self, records: ObjectRecords, key: str, etag: str) -> None:
-        self._store, self._stem, self._owner = records.store, records.stem(key, etag), (key, etag)
+        self._records, self._store = records, records.store
+        self._stem, self._owner = records.stem(key, etag), (key, etag)
 
     def name(self, record: ObjectRecord, generation: str) -> str:
         return name_for(self._stem, generation, record.part_count)  # listings need the count
 
     async def listed(self) -> list[Listed]:
         """Oldest first."""
-        listed = [Listed.of(entry) async for entry in self._store.entries(self._stem)]
+        listed = map(Listed.of, await self._store.listing(self._stem))
         return sorted(
             (each for each in listed if each.stem == self._stem), key=lambda e: e.generation
         )
@@ -47,10 +47,35 @@ class Generations:
             listed = await self.listed()
             if not listed:
                 return [], None
-            if record := await self._store.read(listed[-1].entry.key, ObjectRecord):
-                return listed, record if (record.key, record.etag) == self._owner else None
+            if known := await self.load(listed[-1]):
+                return listed, self.if_own(known.record)
             await asyncio.sleep(backoff(look, first=0.01))  # it was removed just now
         raise listings_too_far_behind()
+
+    def recall(self, listed: Listed) -> Known | None:
+        known: Known | None = self._records.cache.recall(self._cache_name(listed))
+        return known
+
+    async def load(self, listed: Listed) -> Known | None:
+        """None if it has been removed since it was listed."""
+        if known := self.recall(listed):
+            return known
+        listed_by = clock.now()
+        if not (record := await self._store.read(listed.entry.key, ObjectRecord)):
+            return None
+        self._records.cache.put(self._cache_name(listed), known := Known(record, listed_by))
+        return known
+
+    def if_own(self, record: ObjectRecord) -> ObjectRecord | None:
+        return record if (record.key, record.etag) == self._owner else None
+
+    def _cache_name(self, listed: Listed) -> Hashable:
+        """A listing says which record counts, so the cache only ever supplies its content.
+
+        Format 1 used a name more than once, which the record's own ETag and date show.
+        """
+        entry = listed.entry
+        return self._records.cache_name(entry.key, entry.etag, entry.modified)
 
     async def draft(
         self, held: Held, record: ObjectRecord, earlier: list[Listed], *, is_hidden: bool = True
@@ -93,8 +118,14 @@ class Generations:
             await asyncio.sleep(backoff(look))
         raise listings_too_far_behind()
 
-    async def remove(self, entries: Sequence[Entry]) -> None:
-        await remove_if_quick(self._store, entries)
+    def remove_soon(self, superseded: Sequence[Listed]) -> None:
+        self._store.remove_soon([each.entry for each in superseded])
+
+    async def remove_now(self, record: ObjectRecord, generation: str) -> None:
+        """It must not hold up an answer for long. The sweep takes what is left."""
+        with suppress(S3Error, TimeoutError):
+            async with asyncio.timeout(TIDY_SECONDS):
+                await self._store.remove([Entry(self.name(record, generation), 0)])
 
 
 @dataclass
@@ -115,17 +146,16 @@ class RecordDraft(Draft):
             else:
                 await generations.write_freely(self.record, self.generation)
             await generations.await_listed(self.generation)
-        elif not has_lock and clock.now() - self.sent > GRACE_SECONDS:
+        elif not has_lock and clock.now() - self.sent > PUT_SECONDS:
             # There was time for another put of these bytes, and a delete that takes its record.
             listed = await generations.listed()
             if not listed or listed[-1].generation != self.generation:
                 listed, newest = await generations.newest()
                 if not newest or newest.written != self.record.written:  # new tags copy the record
                     await generations.draft(held, self.record, listed)
-        await generations.remove([each.entry for each in self.superseded])
+        generations.remove_soon(self.superseded)
 
     async def discard(self) -> None:
         """A rival may store the same bytes, and must not show this record."""
         if self.sent is not None:
-            name = self.generations.name(self.record, self.generation)
-            await self.generations.remove([Entry(name, 0)])
+            await self.generations.remove_now(self.record, self.generation)

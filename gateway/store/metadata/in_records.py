@@ -7,9 +7,11 @@ before its object and goes after it, and a reader makes sure that the two belong
 import asyncio
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from os.path import commonprefix
 
 from gateway import clock
+from gateway.concurrency import together
 from gateway.dialects.faults import VendorError
 from gateway.s3.checksums import MD5, Digests
 from gateway.s3.errors import S3Error
@@ -25,7 +27,7 @@ from gateway.s3.model import (
 from gateway.store.backend.paging import entries_near
 from gateway.store.metadata.at_vendor import Draft, Held
 from gateway.store.metadata.dropped import DroppedMetadata
-from gateway.store.metadata.generations import Generations, remove_if_quick
+from gateway.store.metadata.generations import Generations
 from gateway.store.records.formats import Attempt, ObjectRecord, StoredAttributes
 from gateway.store.records.object_names import (
     OBJECTS_FOLDER,
@@ -33,11 +35,12 @@ from gateway.store.records.object_names import (
     generation_after,
     generation_at,
 )
-from gateway.store.records.objects import GRACE_SECONDS, add_parts
+from gateway.store.records.objects import DATE_ERROR_SECONDS, GRACE_SECONDS, PUT_SECONDS, add_parts
 from gateway.store.records.store import listings_too_far_behind
+from gateway.upstream import Retries, retrying
 
-_DATE_ERROR_SECONDS = 1  # the vendor's dates are in whole seconds
 _PAGE_ROUNDS = 3
+_LOOK_SECONDS = 2  # that a write may be held up for, only to tidy
 
 
 def record_of_put(
@@ -57,19 +60,20 @@ class MetadataInRecords(DroppedMetadata):
     # Reads
 
     async def restore(self, key: str, info: ObjectInfo, asked: float, *, with_parts: bool) -> bool:
-        listed, record = await self._generations(key, info.etag).newest()
-        seconds = clock.now() - asked
-        if record:
-            # One that was written since may be for a later put of the same bytes.
-            age = self._bucket.backend.upstream.clock.now() - listed[-1].entry.modified
-            is_sure = age > seconds + _DATE_ERROR_SECONDS
-        else:
-            is_sure = seconds < GRACE_SECONDS
-        if not is_sure or (record and record.contradicts(info.size)):
-            now = await self._bucket.find(key)
-            seen = info.etag, info.modified, info.size
-            if now is None or (now.etag, now.modified, now.size) != seen:
+        generations = self._generations(key, info.etag)
+        if not (listed := await generations.listed()):
+            return clock.now() - asked < GRACE_SECONDS or await self._still_stands(key, info)
+        # A record that was written since `asked` may be for a later put of the same bytes.
+        newest, known = listed[-1], generations.recall(listed[-1])
+        if not (known and known.since < asked) and not self._predates(newest, asked):
+            stands, known = await together(self._still_stands(key, info), generations.load(newest))
+            if not stands:
                 return False
+        known = known or await generations.load(newest)
+        record = generations.if_own(known.record) if known else (await generations.newest())[1]
+        is_in_doubt = not (known and record) or record.contradicts(info.size)
+        if is_in_doubt and not await self._still_stands(key, info):
+            return False
         if record:
             add_parts(record, info)
             kept, attributes = record.attributes.value(), info.attributes
@@ -79,6 +83,14 @@ class MetadataInRecords(DroppedMetadata):
             info.tag_count = len(kept.tags)
             info.etag = self.merged_etag(info.etag, record.part_count)
         return True
+
+    def _predates(self, listed: Listed, moment: float) -> bool:
+        age = self._bucket.backend.upstream.clock.now() - listed.entry.modified
+        return age > clock.now() - moment + DATE_ERROR_SECONDS
+
+    async def _still_stands(self, key: str, info: ObjectInfo) -> bool:
+        now, seen = await self._bucket.find(key), (info.etag, info.modified, info.size)
+        return now is not None and (now.etag, now.modified, now.size) == seen
 
     async def restore_page(self, page: ListPage[Entry], asked: float) -> None:
         rows, entries = {entry.key: entry for entry in page.entries}, page.entries
@@ -116,10 +128,19 @@ class MetadataInRecords(DroppedMetadata):
         generations, old = self._generations(record.key, record.etag), (await held.before()).info
         is_hidden = old is None or old.etag != record.etag
         is_needed = checksum or attributes.encryption.algorithm or self._dropped(attributes)
-        earlier = [] if is_hidden and is_needed else await generations.listed()
-        if not (is_needed or earlier):
-            return Draft()
-        return await generations.draft(held, record, earlier, is_hidden=is_hidden)
+
+        async def write() -> Draft:
+            earlier = [] if is_hidden and is_needed else await generations.listed()
+            if not (is_needed or earlier):
+                return Draft()
+            return await generations.draft(held, record, earlier, is_hidden=is_hidden)
+
+        if old is None:
+            return await write()
+        both = await together(write(), self.replaced_records(held, record.etag))
+        draft: Draft = both[0]
+        draft.replaced = both[1]
+        return draft
 
     async def set_tags(self, held: Held, tags: Tags) -> None:
         """The new generation comes just after the one it copies, so any put supersedes both."""
@@ -129,15 +150,14 @@ class MetadataInRecords(DroppedMetadata):
         generations = self._generations(key, info.etag)
         listed, current = await generations.newest()
         bare = ObjectRecord(key=key, etag=info.etag, written=time.time())
-        record = (current or bare).model_copy(update={"format": bare.format})
-        record.attributes.tags = tags
+        record = (current or bare).with_tags(tags)
         generation = generation_after(listed, at_once=True)
         await generations.write(held, record, generation)
         try:
             await generations.await_listed(generation)
         except VendorError:  # a refusal would say that the tags have not changed
             raise listings_too_far_behind() from None
-        await generations.remove([each.entry for each in listed])
+        generations.remove_soon(listed)
 
     async def records_to_forget(self, held: Held) -> Sequence[Listed]:
         before = await held.before()
@@ -145,10 +165,25 @@ class MetadataInRecords(DroppedMetadata):
         # If the object has gone meanwhile, one of them may be a new put's of the same bytes.
         return listed if listed and (held.lease or await held.look() == before) else ()
 
-    async def forget(self, records: Sequence[Listed]) -> None:
-        if records:
-            await asyncio.sleep(GRACE_SECONDS)
-            await remove_if_quick(self._records.store, [each.entry for each in records])
+    async def replaced_records(self, held: Held, new_etag: str) -> Sequence[Listed]:
+        old = (await held.before()).info
+        with suppress(S3Error, TimeoutError), retrying(Retries.NONE):
+            if old and old.etag != new_etag:  # else the new record supersedes them
+                async with asyncio.timeout(_LOOK_SECONDS):
+                    return await self.records_to_forget(held)
+        return ()
+
+    def forget(self, key: str, records: Sequence[Listed]) -> None:
+        bucket, entries = self._bucket, [each.entry for each in records]
+
+        async def remove() -> None:
+            now = None if bucket.locks else await bucket.find(key)
+            if not (now and self._records.stem(key, now.etag) == records[0].stem):
+                await self._records.store.remove(entries)
+
+        if entries:
+            delay = GRACE_SECONDS if bucket.locks else PUT_SECONDS
+            bucket.backend.chores.add(remove, (each.key for each in entries), delay)
 
     # Merges
 
@@ -168,9 +203,6 @@ class MetadataInRecords(DroppedMetadata):
         if not is_there:
             generation = attempt.generation or generation_at(attempt.started)
             await self._generations(record.key, record.etag).write_freely(record, generation)
-
-    def needs_record_to_succeed(self, attempt: Attempt) -> bool:
-        return True
 
     def merged_etag(self, etag: str, part_count: int) -> str:
         """Without the count, clients would take a multipart ETag for the MD5 of the bytes."""

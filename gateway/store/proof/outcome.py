@@ -14,6 +14,7 @@ from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.recording import (
     MERGE_TIME_FACTOR,
     as_shown,
+    make_up_for_record,
     record_success,
     remove_spent_records,
 )
@@ -54,6 +55,7 @@ async def find_result(
     records = upload.records
     attempt, result = await records.read_attempt(name), await records.read_result()
     if attempt and result and result.part_list == attempt.part_list:
+        await make_up_for_record(upload, attempt, result.written())
         return Success(attempt, replace(result.written(), checksum=attempt.checksum), True)
     if result or not records.enabled:
         raise S3Error("NoSuchUpload")

@@ -3,8 +3,10 @@
 import asyncio
 import itertools
 import time
+from collections.abc import Awaitable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from gateway import logs
 from gateway.concurrency import together
@@ -21,7 +23,6 @@ from gateway.store.records.objects import ObjectRecords, provisional_etag
 from gateway.upstream import Retries, retrying
 
 _PAST_ONE_CLOCK_TICK = 1.1
-_TIDY_SECONDS = 5
 # A merge is sent within this share of `complete.timeout_seconds` after its try's last record.
 _SENDING_SHARE = 0.05
 # So it ends within this many times that setting. The second share is for its way to the vendor.
@@ -79,20 +80,37 @@ async def record_success(upload: OpenUpload, attempt: Attempt, written: Written)
     """False if that fails and the success stands all the same. `written` is the vendor's result."""
     if not upload.records.enabled:
         return True
-    metadata = metadata_of(upload.bucket)
-    writes = [
-        metadata.publish_merge(attempt, _object_record(upload, attempt, written), upload.marker)
-    ]
+    record = _object_record(upload, attempt, written)
+    publish = partial(metadata_of(upload.bucket).publish_merge, attempt, record, upload.marker)
     result = Result.of(attempt, as_shown(upload, attempt, written))
-    with retrying(Retries.FREE):
-        if metadata.needs_record_to_succeed(attempt):
-            await writes.pop()  # before the result, which tells everybody that nothing is left
+
+    async def is_written(write: Awaitable[None]) -> bool:
         try:
-            await together(upload.records.write_result(result), *writes)
+            await write
         except S3Error as error:
             logs.warning("result_not_recorded", backend=upload.bucket.backend.name, code=error.code)
             return False
-    return True
+        return True
+
+    with retrying(Retries.FREE):
+        if not upload.marker:
+            # First, since a repeat could not make up for it: a later object might take it on.
+            await publish()
+            return await is_written(upload.records.write_result(result))
+        # The client is owed its checksum. The parts' sizes are in the provisional record too.
+        published = publish() if attempt.checksum else is_written(publish())
+        return False not in await together(
+            published, is_written(upload.records.write_result(result))
+        )
+
+
+async def make_up_for_record(upload: OpenUpload, attempt: Attempt, written: Written) -> None:
+    """For a result that is on record. The object's record went beside it, and may have failed."""
+    if upload.marker and attempt.checksum:
+        record, records = _object_record(upload, attempt, written), ObjectRecords(upload.bucket)
+        with retrying(Retries.FREE):
+            if not await records.has_by_marker(record, upload.marker):
+                await metadata_of(upload.bucket).publish_merge(attempt, record, upload.marker)
 
 
 async def remove_spent_records(upload: OpenUpload, attempt: Attempt, written: Written) -> None:
@@ -102,9 +120,7 @@ async def remove_spent_records(upload: OpenUpload, attempt: Attempt, written: Wr
     with suppress(S3Error):
         if upload.is_staged:
             await upload.records.purge_staged()
-    with suppress(S3Error, TimeoutError):
-        async with asyncio.timeout(_TIDY_SECONDS):
-            await upload.records.remove_receipts(others, has_versions=bool(written.version_id))
+    upload.records.remove_receipts_soon(others, has_versions=bool(written.version_id))
 
 
 def _provisional_record(upload: OpenUpload, attempt: Attempt) -> ObjectRecord | None:

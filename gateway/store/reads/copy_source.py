@@ -57,7 +57,7 @@ class Source:
 
     async def tags(self) -> Tags:
         try:
-            return await self.stored.tags()
+            return await self.stored.tags(self.info)
         except VendorError as error:
             if error.code != "NotImplemented" or self.info.tag_count:
                 raise
@@ -127,10 +127,9 @@ class Source:
             if md5 and md5 != digests.digest(MD5):
                 raise _OtherMd5
 
-        body = await self.stored.open_measured(span, self.info)
+        if not (body := await self.stored.reopen(span, self.info)):
+            raise source_changed()
         try:
-            if (body.info.etag, body.info.size) != (self.info.etag, self.info.size):
-                raise source_changed()
             body.narrow(span)
             return await write(Content(span.size, chunks(body), digests, md5))
         finally:

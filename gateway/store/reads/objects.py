@@ -56,18 +56,19 @@ class Stored:
 
     async def describe(self, *, with_parts: bool = False) -> ObjectInfo:
         """`with_parts` asks for a multipart object's part sizes and checksums too."""
-        bucket = self.bucket
         for _ in range(_LOOKS):
-            asked = clock.now()
-            info = await bucket.run(
-                bucket.dialect.head_object(bucket.name, self.ref, self.customer_key)
-            )
+            asked, info = clock.now(), await self._head()
             if await self._restore(info, asked, with_parts):
                 return info
         raise ObjectChanged()
 
-    async def tags(self) -> Tags:
-        return await metadata_of(self.bucket).tags_of(self.ref, self.describe)
+    async def tags(self, known: ObjectInfo | None = None) -> Tags:
+        """`known` is a description that will do, where that holds the tags."""
+
+        async def describe() -> ObjectInfo:
+            return known or await self.describe()
+
+        return await metadata_of(self.bucket).tags_of(self.ref, describe)
 
     async def open(
         self, byte_range: ByteRange | None = None, *, with_parts: bool = False
@@ -98,14 +99,35 @@ class Stored:
         self, byte_range: ByteRange, *, with_parts: bool = False
     ) -> "Body | None":
         """None if the size must be known first: S3 trims a range that a vendor may refuse."""
-        if byte_range.first is None and not (byte_range.last and self.bucket.can.suffix_ranges):
+        if byte_range.first is None and not byte_range.last:
             return None
+        size = None
+        if byte_range.first is None and not self.bucket.can.suffix_ranges:
+            if not (size := (await self._head()).size):
+                return None
+            byte_range = byte_range.within(size).as_range()
         try:
-            return await self.open(byte_range, with_parts=with_parts)
+            body = await self.open(byte_range, with_parts=with_parts)
         except VendorError as error:
             if error.code != "InvalidRange":
                 raise
             return None
+        if size not in (None, body.info.size):  # so these are not its last bytes
+            body.close()
+            return None
+        return body
+
+    async def reopen(self, span: Span, info: ObjectInfo) -> "Body | None":
+        """Without reading a record again. None unless the bytes are those that `info` is of."""
+        with _range_was_valid():
+            download = await self._download(span.as_range() if span.size < info.size else None)
+        bare = download.info
+        if not is_same_etag(bare, info) or bare.size != info.size:
+            download.close()
+            return None
+        bare.etag, bare.etag_is_digest = info.etag, info.etag_is_digest
+        bare.part_sizes = info.part_sizes
+        return Body(self, download)
 
     async def md5_in_two_reads(self, info: ObjectInfo, span: Span) -> bytes:
         """A second opinion on bytes that have no digest.
@@ -128,6 +150,10 @@ class Stored:
             finally:
                 download.close()
         return digest.digest()
+
+    def _head(self) -> Awaitable[ObjectInfo]:
+        bucket = self.bucket
+        return bucket.run(bucket.dialect.head_object(bucket.name, self.ref, self.customer_key))
 
     def _download(self, byte_range: ByteRange | None) -> Awaitable[Download]:
         bucket = self.bucket

@@ -6,11 +6,11 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Self
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from gateway.s3.checksums import DIGEST_BYTES
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Attributes, Checksum, Encryption, Written
+from gateway.s3.model import Attributes, Checksum, Encryption, Tags, Written
 
 
 class Record(BaseModel):
@@ -155,6 +155,8 @@ class Result(Record):
 class ObjectRecord(Record):
     """What the vendor does not keep about the object with this key and ETag."""
 
+    model_config = ConfigDict(frozen=True)  # requests share it through the cache
+
     format: int = 2
     key: str
     etag: str
@@ -177,6 +179,12 @@ class ObjectRecord(Record):
 
     def without_attributes(self) -> Self:
         return self.model_copy(update={"attributes": StoredAttributes()})
+
+    def with_tags(self, tags: Tags) -> Self:
+        """In today's format."""
+        attributes = self.attributes.model_copy(update={"tags": tags})
+        current = ObjectRecord.model_fields["format"].default
+        return self.model_copy(update={"format": current, "attributes": attributes})
 
     def part_sizes(self) -> list[int]:
         return [size for size, count in self.part_runs for _ in range(count)]

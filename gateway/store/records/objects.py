@@ -6,6 +6,8 @@ have the same ETag; a generation tells their records apart. Where the object car
 marker, that is the generation. Elsewhere they are times: see metadata/generations.py.
 """
 
+from collections.abc import Hashable
+
 from gateway.s3.model import ObjectInfo, etag_part_count
 from gateway.store.backend.bucket import Bucket
 from gateway.store.records.formats import ObjectRecord
@@ -15,6 +17,10 @@ from gateway.store.records.store import RecordStore
 # A record stays this long after its object has gone. So a reader that finds the object and no
 # record within this time knows that there was none.
 GRACE_SECONDS = 0.1
+# Without locks, a record with no object may be that of a put in flight. So whoever would remove it
+# waits this long and looks for the object again, and a put that took longer looks for its record.
+PUT_SECONDS = 1
+DATE_ERROR_SECONDS = 1  # the vendor's dates are in whole seconds
 
 
 def provisional_etag(size: int) -> str:
@@ -38,6 +44,10 @@ class ObjectRecords:
     def __init__(self, bucket: Bucket) -> None:
         self._bucket = bucket
         self.store = RecordStore(bucket)
+        self.cache = bucket.backend.record_cache
+
+    def cache_name(self, *identity: Hashable) -> Hashable:
+        return self.store.home.name, self.store.prefix, *identity
 
     def stem(self, key: str, etag: str) -> str:
         return stem_for(key, etag, self._bucket.can.key_bytes)
@@ -48,10 +58,19 @@ class ObjectRecords:
     async def write_by_marker(self, record: ObjectRecord, marker: str) -> None:
         await self.store.write(self.name_by_marker(record, marker), record.to_bytes())
 
+    async def has_by_marker(self, record: ObjectRecord, marker: str) -> bool:
+        return await self.store.find(self.name_by_marker(record, marker)) is not None
+
     async def read_by_marker(self, key: str, info: ObjectInfo) -> ObjectRecord | None:
         marker = info.attributes.marker
         if not (marker.isascii() and marker.isalnum()):
             return None
+        # A marker and an ETag never stand for other bytes or parts. That a record is missing or
+        # provisional does change, so neither is kept.
+        cache_name = self.cache_name(key, info.etag, marker)
+        known: ObjectRecord | None = self.cache.recall(cache_name)
+        if known:
+            return known
         # A provisional record goes once the whole one is there, perhaps between two of these looks.
         has_parts = etag_part_count(info.etag) != 1
         for etag in (
@@ -59,5 +78,7 @@ class ObjectRecords:
         ):
             record = await self.store.read(name_for(self.stem(key, etag), marker, 0), ObjectRecord)
             if record and (record.key, record.etag) == (key, etag):
+                if etag == info.etag:
+                    self.cache.put(cache_name, record)
                 return record
         return None

@@ -12,6 +12,7 @@ from collections.abc import (
 )
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 from gateway import clock
@@ -142,6 +143,17 @@ class RecordStore:
             async for entry in every_entry(fetch, ListQuery(self.prefix + folder)):
                 yield replace(entry, key=entry.key.removeprefix(self.prefix))
 
+    async def listing(self, prefix: str) -> list[Entry]:
+        """As `entries`, for a few records, at less cost."""
+        query, start = ListQuery(self.prefix + prefix), len(self.prefix)
+        with self._explained():
+            page = await self.home.list_objects(query)
+        if page.truncated:
+            return [entry async for entry in self.entries(prefix)]
+        for entry in page.entries:
+            entry.key = entry.key[start:] if entry.key.startswith(self.prefix) else entry.key
+        return page.entries
+
     async def pages(
         self, folder: str, *, with_versions: bool = False
     ) -> AsyncIterator[list[Entry]]:
@@ -213,6 +225,12 @@ class RecordStore:
                 for outcome in await home.run(call):
                     if outcome.error_code:
                         raise S3Error(outcome.error_code, outcome.error_message)
+
+    def remove_soon(self, entries: Sequence[Entry]) -> None:
+        """No answer waits for it, and the sweep takes what it leaves."""
+        if entries:
+            names = (entry.key for entry in entries)
+            self.owner.backend.chores.add(partial(self.remove, entries), names)
 
     async def purge(
         self, folder: str, remove: Callable[[list[Entry]], Awaitable[None]] | None = None

@@ -271,9 +271,7 @@ async def _is_orphan(store: RecordStore, suspect: Listed) -> bool:
             and info.attributes.marker == suspect.generation
         ):
             full = record.model_copy(update={"etag": info.etag})
-            return not await store.find(
-                ObjectRecords(bucket).name_by_marker(full, suspect.generation)
-            )
+            return not await ObjectRecords(bucket).has_by_marker(full, suspect.generation)
         return info.etag == record.etag and info.attributes.marker in ("", suspect.generation)
 
     if await is_at(record.version_id):

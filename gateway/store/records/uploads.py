@@ -3,9 +3,10 @@
 import secrets
 from collections.abc import Sequence
 from contextlib import aclosing
+from functools import partial
 from hashlib import sha256
 
-from gateway.concurrency import map_bounded, together
+from gateway.concurrency import map_bounded
 from gateway.s3.checksums import checksum_digest
 from gateway.s3.dates import xml_date
 from gateway.s3.limits import DELETE_KEYS
@@ -41,7 +42,7 @@ class UploadRecords:
         self.store = RecordStore(bucket)
         self.enabled = self.store.enabled
         self._folder = upload_folder(upload.key, upload.id)
-        self._memo: Memo[UploadRecord] = bucket.backend.upload_records
+        self._memo: Memo[UploadRecord] = bucket.backend.record_cache
         self._memo_name = self.store.home.name, self.store.prefix, self._folder
         self._listed: list[str] | None = None
         self.receipts_seen: set[str] = set()  # by a listing, or in an attempt
@@ -108,20 +109,21 @@ class UploadRecords:
         return await self.store.find(self._folder + "unproven") is not None
 
     def removable_receipts(self) -> list[str]:
-        """None where many calls would hold Complete's answer up. Then the sweep removes them."""
+        """None where that would take many calls. Then the sweep removes them."""
         is_one_call = self.store.home.can.batch_delete and len(self.receipts_seen) <= DELETE_KEYS
         return sorted(self.receipts_seen) if is_one_call else []
 
-    async def remove_receipts(self, others: Sequence[str], *, has_versions: bool) -> None:
+    def remove_receipts_soon(self, others: Sequence[str], *, has_versions: bool) -> None:
         """For a completed upload, whose attempt holds the digests. `others` go with them."""
         self._memo.forget(self._memo_name)
         store, folder = self.store, self._folder + "parts/"
         receipts = self.removable_receipts()
         if has_versions or store.is_elsewhere:
-            await together(*map(store.purge, [*others, *[folder] * bool(receipts)]))
+            for prefix in [*others, *[folder] * bool(receipts)]:
+                store.owner.backend.chores.add(partial(store.purge, prefix), [prefix])
         else:
             names = [*others, *(folder + name for name in receipts)]
-            await store.remove([Entry(name, 0) for name in names])
+            store.remove_soon([Entry(name, 0) for name in names])
 
     async def purge(self) -> None:
         self._memo.forget(self._memo_name)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from gateway.concurrency import together
 from gateway.dialects.faults import VendorError
 from gateway.s3.errors import S3Error
 from gateway.s3.model import Attributes, ObjectInfo, ObjectRef, Part, WriteCondition, Written
@@ -11,6 +12,7 @@ from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.intents import Work
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals
 from gateway.store.listings.wait import Effect
+from gateway.store.metadata import metadata_of
 from gateway.store.proof.open_upload import OpenUpload
 from gateway.store.proof.recording import (
     as_shown,
@@ -21,6 +23,7 @@ from gateway.store.proof.recording import (
 )
 from gateway.store.proof.verdict import has_marker
 from gateway.store.records.formats import Attempt, Result
+from gateway.store.records.object_names import Listed
 from gateway.store.uploads.request import CompleteRequest
 from gateway.store.writes.etags import correct_etag, unconfirmed
 
@@ -72,6 +75,7 @@ class Merge(Change[Written]):
         self._parts = parts
         self._on_version = on_version
         self._recorded: Written | None = None
+        self._replaced: Sequence[Listed] = ()
 
     async def judge(self, held: HeldKey) -> None:
         upload = self._upload
@@ -85,7 +89,10 @@ class Merge(Change[Written]):
             await conditions.judge(held, self.condition)
 
     async def write_records(self, held: HeldKey) -> None:
-        await record_attempt(held, self._upload, self._attempt, self._request.name)
+        _, self._replaced = await together(
+            record_attempt(held, self._upload, self._attempt, self._request.name),
+            metadata_of(self.bucket).replaced_records(held, self._attempt.expected_etag or ""),
+        )
 
     async def carry_out(self, held: HeldKey) -> Written:
         bucket, request, upload = self.bucket, self._request, self._upload
@@ -141,6 +148,7 @@ class Merge(Change[Written]):
         return as_shown(self._upload, self._attempt, result)
 
     async def tidy(self) -> None:
+        metadata_of(self.bucket).forget(self.ref.key, self._replaced)
         if self._recorded and self._upload.records.enabled:
             await remove_spent_records(self._upload, self._attempt, self._recorded)
 

@@ -4,10 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
+from itertools import chain
 
 from gateway.concurrency import map_bounded
 from gateway.cycles import drop_tracebacks
 from gateway.s3.errors import S3Error
+from gateway.s3.limits import DELETE_KEYS
 from gateway.s3.model import UNCONDITIONAL, Deleted, ObjectRef, WriteCondition
 from gateway.store.backend.bucket import Bucket, unless_absent
 from gateway.store.backend.key_state import KeyState
@@ -15,9 +17,11 @@ from gateway.store.commit.change import Change
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.commit.key_lock import KeyBusy
 from gateway.store.commit.protocol import commit
+from gateway.store.commit.sending import send
 from gateway.store.listings.wait import Effect, ListingWait
 from gateway.store.metadata import metadata_of
 from gateway.store.records.object_names import Listed
+from gateway.store.writes.bulk_deletes import LOCKED_KEYS, delete_free_keys, is_server_error
 from gateway.upstream.caller import CallerGone, seconds_to_status
 
 Target = tuple[ObjectRef, WriteCondition]
@@ -34,25 +38,28 @@ async def delete_objects(
     """Adds an outcome for each target. If it raises, those that it has added are true all the same.
 
     `tell` hears each outcome as soon as it is known, which is before listings show it.
-    Keys that need no lock and no look share one vendor call.
+    Keys that need no look share vendor calls.
     """
-    distinct = list(dict.fromkeys(targets))
-    batch = [ref for ref, condition in distinct if not condition and _may_share(bucket, ref.key)]
-    if batch:
-        for outcome in await commit(_DeleteBatch(bucket, batch, tell)):
-            outcomes[outcome.target, UNCONDITIONAL] = outcome
-    else:
-        await _check_bucket_exists(bucket)
-    rest = [target for target in distinct if target not in outcomes]
+    distinct, found = list(dict.fromkeys(targets)), dict[Target, Deleted]()
+
+    def note(target: Target, outcome: Deleted) -> None:
+        found[target] = outcome
+        tell(target, outcome)
+
     listing_wait = ListingWait(bucket)
     await listing_wait.look_before(
-        {ref.key: None for ref, _ in rest if _is_usable(bucket, ref.key)}
+        {ref.key: None for ref, _ in distinct if not ref.version_id and _is_usable(bucket, ref.key)}
     )
-    alone, trouble = await _delete_one_by_one(bucket, rest, tell)
+    trouble = await _delete_together(bucket, _able_to_share(bucket, distinct), note)
+    if not (trouble or found):
+        await _check_bucket_exists(bucket)
+    if not trouble:
+        rest = [target for target in distinct if target not in found]
+        trouble = await _delete_one_by_one(bucket, rest, note)
     # While the error can still be the status, it goes out at once, and the SDK repeats all.
     if not trouble or seconds_to_status() == math.inf:
-        await listing_wait.until_shown(_effects(alone.values()))
-        outcomes.update(alone)
+        await listing_wait.until_shown(_effects(found.values()))
+        outcomes.update(found)
     if trouble:
         raise trouble
 
@@ -71,8 +78,26 @@ async def _check_bucket_exists(bucket: Bucket) -> None:
             raise
 
 
-def _may_share(bucket: Bucket, key: str) -> bool:
-    return not bucket.locks and bucket.fits_a_batch(key) and _is_usable(bucket, key)
+def _by_key(targets: Iterable[Target]) -> list[list[Target]]:
+    by_key: dict[str, list[Target]] = defaultdict(list)
+    for target in targets:
+        by_key[target[0].key].append(target)
+    return list(by_key.values())
+
+
+def _able_to_share(bucket: Bucket, targets: Sequence[Target]) -> list[ObjectRef]:
+    if bucket.locks:  # a key's deletes keep their order, unless each is of another version
+        groups = (
+            group
+            for group in _by_key(targets)
+            if len(group) == 1 or all(ref.version_id and not condition for ref, condition in group)
+        )
+        targets = list(chain.from_iterable(groups))
+    return [
+        ref
+        for ref, condition in targets
+        if not condition and bucket.fits_a_batch(ref.key) and _is_usable(bucket, ref.key)
+    ]
 
 
 def _is_usable(bucket: Bucket, key: str) -> bool:
@@ -83,15 +108,31 @@ def _is_usable(bucket: Bucket, key: str) -> bool:
     return True
 
 
+async def _delete_together(bucket: Bucket, refs: list[ObjectRef], tell: Tell) -> S3Error | None:
+    """Returns the trouble that has stopped it. Under locks it may leave some keys out."""
+    locks = bucket.locks
+    most = LOCKED_KEYS if locks else DELETE_KEYS
+    for some in (refs[start : start + most] for start in range(0, len(refs), most)):
+        try:
+            if locks:
+                outcomes = await delete_free_keys(bucket, locks, some)
+            else:
+                outcomes = await send(bucket, bucket.dialect.delete_objects(bucket.name, some))
+        except S3Error as error:
+            drop_tracebacks(error)
+            return error
+        for each in outcomes:
+            tell((each.target, UNCONDITIONAL), each)
+        if locks and (fault := next(filter(is_server_error, outcomes), None)):
+            return S3Error(fault.error_code, fault.error_message)
+    return None
+
+
 async def _delete_one_by_one(
     bucket: Bucket, targets: Sequence[Target], tell: Tell
-) -> tuple[dict[Target, Deleted], S3Error | None]:
+) -> S3Error | None:
     """SDKs do not retry a key's own error. So trouble that is not about a key fails the request."""
     troubles: list[S3Error] = []
-    outcomes: dict[Target, Deleted] = {}
-    by_key: dict[str, list[Target]] = defaultdict(list)
-    for target in targets:
-        by_key[target[0].key].append(target)
 
     async def delete_in_turn(versions: list[Target]) -> None:
         """They share a lock, and must not give up waiting for each other."""
@@ -103,17 +144,16 @@ async def _delete_one_by_one(
                 if isinstance(error, KeyBusy):
                     raise error
                 bucket.check_key(ref.key)
-                outcomes[ref, condition] = await commit(_DeleteAmongMany(bucket, ref, condition))
+                outcome = await commit(_DeleteAmongMany(bucket, ref, condition))
             except S3Error as raised:
-                error = raised
-                outcomes[ref, condition] = failed(ref, error)
+                error, outcome = raised, failed(ref, raised)
                 is_fault = error.status in (500, 503) and not isinstance(error, KeyBusy)
                 if is_fault or isinstance(error, CallerGone):
                     troubles.append(error)
-            tell((ref, condition), outcomes[ref, condition])
+            tell((ref, condition), outcome)
 
-    await map_bounded(delete_in_turn, list(by_key.values()))
-    return outcomes, troubles[0] if troubles else None
+    await map_bounded(delete_in_turn, _by_key(targets))
+    return troubles[0] if troubles else None
 
 
 def _effects(outcomes: Iterable[Deleted]) -> list[Effect]:
@@ -140,7 +180,7 @@ class _Delete(Change[Deleted]):
         return Deleted(self.ref, found_nothing=True)
 
     async def tidy(self) -> None:
-        await metadata_of(self.bucket).forget(self._its_records)
+        metadata_of(self.bucket).forget(self.ref.key, self._its_records)
 
     def keys_to_watch(self, held: HeldKey) -> Mapping[str, KeyState | None]:
         return {} if self.ref.version_id else {self.ref.key: held.known_before}
@@ -157,21 +197,3 @@ class _DeleteAmongMany(_Delete):
 
     def effects(self, result: Deleted) -> Sequence[Effect]:
         return ()
-
-
-class _DeleteBatch(Change[list[Deleted]]):
-    def __init__(self, bucket: Bucket, refs: Sequence[ObjectRef], tell: Tell) -> None:
-        super().__init__(bucket, refs[0])
-        self._refs, self._tell = refs, tell
-
-    async def carry_out(self, held: HeldKey) -> list[Deleted]:
-        outcomes = await held.send(self.bucket.dialect.delete_objects(self.bucket.name, self._refs))
-        for each in outcomes:
-            self._tell((each.target, UNCONDITIONAL), each)
-        return outcomes
-
-    def keys_to_watch(self, held: HeldKey) -> Mapping[str, KeyState | None]:
-        return {ref.key: None for ref in self._refs if not ref.version_id}
-
-    def effects(self, result: list[Deleted]) -> Sequence[Effect]:
-        return _effects(result)

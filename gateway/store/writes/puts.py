@@ -116,6 +116,9 @@ class Put(Change[Written]):
         result.checksum = self._checksum()
         return result
 
+    async def tidy(self) -> None:
+        self._metadata.forget(self.ref.key, self._draft.replaced)
+
     def effects(self, result: Written) -> Sequence[Effect]:
         return [Effect.of_write(self.ref.key, result)]
 

@@ -203,8 +203,15 @@ class Case:
         )
 
     def over(self, request):
-        """When it had ended, and the vendor was done with its calls."""
-        return max([request.end, *(call.ended for call in self.calls(request))])
+        """When it had ended, and the vendor was done with its calls.
+
+        What a gateway tidies after a success must be harmless, and so excuses no race.
+        """
+        calls = self.calls(request)
+        if request.answer == h.OK:
+            calls = [each for each in calls if each.arrived <= request.end]
+            calls = [each for each in calls if each.kind != h.DELETE_OBJECT_RECORD]
+        return max([request.end, *(call.ended for call in calls)])
 
     def _concerns(self, write, content):
         """It writes, replaces or alters an object of those bytes."""
