@@ -24,14 +24,15 @@ from bench import (
     throughput,
 )
 from bench.consistency import consistency
+from bench.everyday import everyday
 from bench.neighbours import neighbours
-from bench.release import release
 from bench.rig import Rig
 from gateway.server.process import allow_many_files
 
 _THROUGHPUT = (
     throughput.small_get,
     throughput.large_get,
+    throughput.large_get_wrk,
     throughput.large_put,
     throughput.signed_put,
     throughput.small_put,
@@ -39,7 +40,9 @@ _THROUGHPUT = (
 )
 _OTHERS = (
     throughput.held_put,
+    throughput.fast_paths,
     round_trips.delay,
+    everyday,
     round_trips.requests,
     round_trips.list_parts,
     footprint.completes,
@@ -48,8 +51,7 @@ _OTHERS = (
     neighbours,
     consistency,
 )
-# `release` is first, so that a clone without its commit fails at once.
-GROUPS = {group.__name__: group for group in (release, *_THROUGHPUT, *_OTHERS)}
+GROUPS = {group.__name__: group for group in (*_THROUGHPUT, *_OTHERS)}
 
 
 def parse_arguments() -> argparse.Namespace:

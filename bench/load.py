@@ -219,7 +219,7 @@ def _repeat(server: Server, deadline: float, requests: Iterator[Request]) -> int
 
 
 def with_threads(requests: Sequence[Request], server: Server, seconds: float) -> int:
-    """A connection for each request. For large bodies, which wrk would copy to check them."""
+    """A connection for each request. It takes large bodies faster than wrk does."""
     return _in_threads(list(map(itertools.repeat, requests)), server, seconds)
 
 

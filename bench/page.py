@@ -4,15 +4,19 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
+from bench.throughput import RATES
+
 PAGE = Path(__file__).parent.parent / "docs/performance.md"
-_RATES = {"small_get", "large_get", "small_put", "large_put", "signed_put", "listing"}
+_RATES = set(RATES)
 # The groups whose figures each block shows.
 SOURCES = {
-    "ratios": _RATES - {"signed_put"},
+    "ratios": _RATES - {"signed_put"} | {"large_get_wrk"},
     "rates": _RATES,
-    "release": {"release"},
+    "release": _RATES,
+    "fast-paths": {"fast_paths"},
     "held-puts": {"held_put"},
     "delay": {"delay"},
+    "everyday": {"everyday"},
     "requests": {"requests", "list_parts"},
     "footprint": {"completes", "slow_completes", "memory"},
     "neighbours": {"neighbours"},

@@ -6,6 +6,8 @@ import random
 import zlib
 from base64 import b64encode
 from collections.abc import Iterable
+from datetime import datetime
+from email.utils import format_datetime
 from functools import cache
 from urllib.parse import quote
 
@@ -83,9 +85,19 @@ def xml_listing(dialect: str) -> str:
     )
 
 
+def _http_date(date: str) -> str:
+    return format_datetime(datetime.fromisoformat(date), usegmt=True)
+
+
 def jss_listing() -> str:
     rows = [
-        {"Key": key, "LastModified": date, "ETag": etag, "Size": size, "StorageClass": "STANDARD"}
+        {
+            "Key": key,
+            "LastModified": _http_date(date),
+            "ETag": etag,
+            "Size": size,
+            "StorageClass": "STANDARD",
+        }
         for key, date, etag, size in _listed()
     ]
     return json.dumps({"Name": "bench", "HasNext": False, "Contents": rows})

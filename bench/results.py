@@ -6,12 +6,19 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from bench.neighbours import NOISES
+from bench.rig import EARLIER
+from bench.servers import REGIONS
+from bench.throughput import FAST_PATHS, RATES
 
 Samples = dict[str, list[float]]  # each figure's value in each round
 
+_RATE_FIGURES = [f"{kind}.{dialect}" for kind in RATES for dialect in REGIONS]
 RATIOS = {
     "small_get_vs_rclone": ("small_get.oss", "small_get.rclone"),
-    "small_get_vs_release": ("release_get.today", "release_get.release"),
+    "small_get_jss_vs_rclone": ("small_get.jss", "small_get.rclone"),
+    "large_get_wrk_vs_nginx": ("large_get_wrk.oss", "large_get_wrk.nginx"),
+    **{f"{figure}_vs_release": (figure, figure + EARLIER) for figure in _RATE_FIGURES},
+    **{f"{name}_gain": (f"{name}.with", f"{name}.without") for name in FAST_PATHS},
     "large_get_vs_rclone": ("large_get.oss", "large_get.rclone"),
     "large_get_vs_nginx": ("large_get.oss", "large_get.nginx"),
     "large_put_vs_nginx": ("large_put.oss", "large_put.nginx"),
@@ -33,15 +40,21 @@ RATIOS = {
 _COMPARISONS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
 TARGETS = {
     "small_get_vs_rclone": ("at least", 1.25),
-    "small_get_vs_release": ("at least", 0.95),
+    "small_get_jss_vs_rclone": ("at least", 0.8),
+    **{
+        f"{figure}_vs_release": ("at least", 1.3 if figure.startswith("listing") else 0.95)
+        for figure in _RATE_FIGURES
+    },
+    **{f"{name}_gain": ("at least", 1.05) for name in FAST_PATHS},
     "large_get_vs_rclone": ("at least", 1.8),
-    "large_get_vs_nginx": ("at least", 0.9),
+    "large_get_vs_nginx": ("at least", 0.95),
+    "large_get_wrk_vs_nginx": ("at least", 0.95),
     "large_put_vs_nginx": ("at least", 0.7),
     "small_put_vs_nginx": ("at least", 0.10),
     "listing_vs_nginx": ("at least", 0.035),
     "part_requests": ("at most", 2),
     "upload_requests": ("at most", 215),
-    "upload_requests_in_sequence": ("at most", 9),
+    "upload_requests_in_sequence": ("at most", 7),
     "upload_hidden_objects": ("at most", 4),
     # For 4 times the parts. Growth with the square would give up to 16.
     "list_parts_growth": ("at most", 5),
@@ -72,7 +85,7 @@ def ratios(samples: Samples) -> Samples:
     return {
         name: list(map(operator.truediv, samples[top], samples[bottom]))
         for name, (top, bottom) in RATIOS.items()
-        if top in samples
+        if top in samples and bottom in samples
     }
 
 

@@ -24,13 +24,11 @@ _OVERLAP_SECONDS = 0.3  # long enough that requests sent together are seen to ov
 _QUIET_SECONDS = 2
 
 
-class Stage:
-    """A gateway in front of the OSS emulator, with an empty bucket."""
+class Watched:
+    """The log of a `watched_vendor`."""
 
-    def __init__(self, rig: Rig, vendor: Server, gateway: Server) -> None:
+    def __init__(self, rig: Rig, vendor: Server) -> None:
         self._tls, self._port = certificates.client_context(rig.folder), vendor.port
-        self.direct, self.gateway = Direct(vendor, self._tls), ThroughGateway(gateway)
-        self.direct.call("PUT", "")
 
     def served(self, next_delay: float = 0) -> list[Served]:
         """The vendor's requests that have ended since the last call."""
@@ -46,6 +44,15 @@ class Stage:
             if not (more := self.served()):
                 return log
             log += more
+
+
+class Stage(Watched):
+    """A gateway in front of the OSS emulator, with an empty bucket."""
+
+    def __init__(self, rig: Rig, vendor: Server, gateway: Server) -> None:
+        super().__init__(rig, vendor)
+        self.direct, self.gateway = Direct(vendor, self._tls), ThroughGateway(gateway)
+        self.direct.call("PUT", "")
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from hashlib import md5
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -168,7 +169,7 @@ def _jss_record(root: Path, key: str, etag: str) -> tuple[str, str]:
     body = record_of_put(key, etag, Attributes(), None).to_bytes()
     (root / name).parent.mkdir(parents=True, exist_ok=True)
     (root / name).write_bytes(body)
-    row = {"Key": name, "Size": len(body), "LastModified": _DATE}
+    row = {"Key": name, "LastModified": _DATE, "ETag": md5(body).hexdigest(), "Size": len(body)}
     listing = json.dumps({"HasNext": False, "Contents": [row]})
     return (
         f"if ($arg_prefix ~ {key}.{etag}) {{ return 200 '{listing}'; }}",
@@ -233,9 +234,9 @@ def static_upstream(folder: Path, *names: str, listen: str = "") -> Started:
     return _nginx(folder, LOAD_CORE, server, shared, f"ssl {listen}")
 
 
-def scripted_upstream(folder: Path, module: str = "bench.vendor") -> Started:
+def scripted_upstream(folder: Path, module: str = "bench.vendor", *arguments: str) -> Started:
     port = _free_port()
-    command = [sys.executable, "-m", module, str(port), str(folder)]
+    command = [sys.executable, "-m", module, str(port), str(folder), *arguments]
     return _running(command, port, LOAD_CORE, folder)
 
 
@@ -314,6 +315,7 @@ def gateway(
     profile: Path | None = None,
     limits: object = None,
     source: Path = ROOT,
+    without: str = "",
     **options: str,
 ) -> Started:
     """With its defaults, but for keys, addresses, `locks`, `limits` and the backend's `options`."""
@@ -324,17 +326,22 @@ def gateway(
         **({"locks": locks} if locks else {}),
         **({"limits": limits} if limits else {}),
     }
-    return gateway_with(folder, settings, profile, source)
+    return gateway_with(folder, settings, profile, source, without)
 
 
 def gateway_with(
-    folder: Path, settings: dict[str, object], profile: Path | None = None, source: Path = ROOT
+    folder: Path,
+    settings: dict[str, object],
+    profile: Path | None = None,
+    source: Path = ROOT,
+    without: str = "",
 ) -> Started:
-    """Runs the package `gateway` that is in `source`."""
+    """Runs the package `gateway` that is in `source`, perhaps `without` a fast path."""
     port = _free_port()
     addresses = {"listen": f"127.0.0.1:{port}", "admin_listen": f"127.0.0.1:{_free_port()}"}
     config = folder / f"gateway-{port}.yaml"
     config.write_text(yaml.safe_dump(addresses | settings))
     profiler = ["-m", "cProfile", "-o", str(profile.absolute())] if profile else []
-    command = [sys.executable, *profiler, "-m", "gateway", "serve", "--config", str(config)]
+    program = ["bench.without", without] if without else ["gateway"]
+    command = [sys.executable, *profiler, "-m", *program, "serve", "--config", str(config)]
     return _running(command, port, PROXY_CORE, folder, gently=bool(profile), source=source)

@@ -5,11 +5,12 @@ import statistics
 from collections.abc import Iterable, Sequence
 
 from bench import consistency
+from bench.everyday import CALLS
 from bench.footprint import SLOW_READERS
 from bench.release import RELEASE
 from bench.results import TARGETS, Samples, targets_met
 from bench.servers import OBJECTS, REGIONS
-from bench.throughput import HELD_PUT_MIB, LARGE_PUT_BYTES
+from bench.throughput import FAST_PATHS, HELD_PUT_MIB, LARGE_PUT_BYTES, RATES
 
 _PROXIES = {"cos": "COS", "oss": "OSS", "jss": "JSS", "rclone": "rclone", "nginx": "nginx"}
 _TEN_GIGABITS = 1.25e9  # in bytes a second
@@ -40,6 +41,8 @@ class Tables:
             "ratios": self._ratios(),
             "rates": self._rates(),
             "release": self._release(),
+            "fast-paths": self._fast_paths(),
+            "everyday": self._everyday(),
             "held-puts": self._held_puts(),
             "delay": self._delay(),
             "requests": self._requests(),
@@ -70,8 +73,10 @@ class Tables:
     def _ratios(self) -> str:
         titles = {
             "small_get_vs_rclone": "4 KiB GET, against rclone",
+            "small_get_jss_vs_rclone": "The same on JSS",
             "large_get_vs_rclone": "64 MiB GET, against rclone",
             "large_get_vs_nginx": "64 MiB GET, against nginx",
+            "large_get_wrk_vs_nginx": "The same with wrk as the client",
             "large_put_vs_nginx": "16 MiB PUT, against nginx",
             "small_put_vs_nginx": "4 KiB PUT, against nginx",
             "listing_vs_nginx": "Listing of 1,000 keys, against nginx",
@@ -80,24 +85,39 @@ class Tables:
         return _table(["The gateway on OSS", "Median", "Range"], rows)
 
     def _rates(self) -> str:
-        kinds = {
-            "small_get": ("4 KiB GETs", 1),
-            "small_put": ("4 KiB PUTs", 1),
-            "listing": ("Listings of 1,000 keys", 1),
-            "large_get": ("GB of 64 MiB GETs", OBJECTS["64m"] / 1e9),
-            "large_put": ("GB of 16 MiB PUTs with a trailer", LARGE_PUT_BYTES / 1e9),
-            "signed_put": ("GB of 16 MiB PUTs with a signed hash", LARGE_PUT_BYTES / 1e9),
-        }
         rows = [
             [title, *(self._cell(f"{kind}.{proxy}", unit) for proxy in _PROXIES)]
-            for kind, (title, unit) in kinds.items()
+            for kind, (title, unit) in RATES.items()
         ]
         return _table(["For each CPU-second", *_PROXIES.values()], rows)
 
     def _release(self) -> str:
-        figures = ("release_get.today", "release_get.release", "small_get_vs_release")
-        row = ["4 KiB GETs", *map(self._cell, figures), self._range("small_get_vs_release")]
-        return _table(["On OSS, for each CPU-second", "Today", RELEASE, "Ratio", "Range"], [row])
+        def cell(name: str) -> str:
+            return self._cell(name) and f"{self._cell(name)} ({self._range(name)})"
+
+        rows = [
+            [title, *(cell(f"{kind}.{dialect}_vs_release") for dialect in REGIONS)]
+            for kind, (title, _) in RATES.items()
+        ]
+        return _table([f"As a multiple of {RELEASE}'s", *map(_PROXIES.get, REGIONS)], rows)
+
+    def _fast_paths(self) -> str:
+        rows = [
+            [title, self._cell(f"{name}_gain"), self._range(f"{name}_gain")]
+            for name, title in FAST_PATHS.items()
+        ]
+        return _table(["The rate with it, as a multiple of that without", "Median", "Range"], rows)
+
+    def _everyday(self) -> str:
+        def cell(figure: str) -> str:
+            count = self._styled(f"calls.{figure}", ",g")
+            return count and f"{count} ({self._styled(f'calls_in_sequence.{figure}', ',g')})"
+
+        rows = [
+            [title, *(cell(f"{call}.{dialect}") for dialect in REGIONS)]
+            for call, title in CALLS.items()
+        ]
+        return _table(["Requests (in sequence)", *map(_PROXIES.get, REGIONS)], rows)
 
     def _held_puts(self) -> str:
         figures = {"": "Puts for each CPU-second", "_ms": "Time for one, ms"}

@@ -13,6 +13,21 @@ LARGE_PUT_BYTES = 16 * MIB
 HELD_PUT_MIB = (1, 8)
 _MANY_CONNECTIONS, _FEW_CONNECTIONS = 16, 4
 _KEYS = 256
+# Each kind's title, and what one request counts for.
+RATES = {
+    "small_get": ("4 KiB GETs", 1),
+    "small_put": ("4 KiB PUTs", 1),
+    "listing": ("Listings of 1,000 keys", 1),
+    "large_get": ("GB of 64 MiB GETs", servers.OBJECTS["64m"] / 1e9),
+    "large_put": ("GB of 16 MiB PUTs with a trailer", LARGE_PUT_BYTES / 1e9),
+    "signed_put": ("GB of 16 MiB PUTs with a signed hash", LARGE_PUT_BYTES / 1e9),
+}
+FAST_PATHS = {
+    "plain_rows": "Reading plain rows as text, for listings",
+    "small_answer": "Its own small answers, for 4 KiB GETs",
+    "batched_log": "The batched log, for 4 KiB GETs",
+    "batched_writes": "Batched writes, for 4 KiB GETs",
+}
 
 Proxies = dict[str, Server]
 
@@ -32,10 +47,10 @@ def side_by_side(rig: Rig, label: str, proxies: Proxies, drivers: dict[str, load
 
 
 def _gets(rig: Rig, label: str, others: list[str], driver: load.Driver) -> Rounds:
-    with _proxies(rig, dict.fromkeys([*others, *rig.dialects], rig.static)) as proxies:
+    with _proxies(rig, dict.fromkeys([*others, *rig.gateways], rig.static)) as proxies:
         yield from side_by_side(rig, label, proxies, dict.fromkeys(proxies, driver))
         yield {f"{label}_peak_mb.{name}": each.peak_megabytes() for name, each in proxies.items()}
-        for name in rig.dialects:
+        for name in rig.gateways:
             check_refuses_damage(proxies[name])
 
 
@@ -57,6 +72,13 @@ def large_get(rig: Rig) -> Rounds:
     return _gets(rig, "large_get", ["nginx", "rclone"], driver)
 
 
+def large_get_wrk(rig: Rig) -> Rounds:
+    """wrk reads 8 KiB at a time, so the proxy's writes back up."""
+    driver = load.with_wrk(rig.folder, [load.get("64m")], _FEW_CONNECTIONS)
+    with _proxies(rig, dict.fromkeys(["nginx", "oss"], rig.static)) as proxies:
+        yield from side_by_side(rig, "large_get_wrk", proxies, dict.fromkeys(proxies, driver))
+
+
 def _large_puts(rig: Rig, label: str, names: list[str], form: load.PostUpload) -> Rounds:
     driver = load.with_new_keys(payloads.blocks(LARGE_PUT_BYTES), form, _FEW_CONNECTIONS)
     with _proxies(rig, dict.fromkeys(names, rig.remembering)) as proxies:
@@ -64,11 +86,11 @@ def _large_puts(rig: Rig, label: str, names: list[str], form: load.PostUpload) -
 
 
 def large_put(rig: Rig) -> Rounds:
-    return _large_puts(rig, "large_put", ["nginx", *rig.dialects], load.with_trailer)
+    return _large_puts(rig, "large_put", ["nginx", *rig.gateways], load.with_trailer)
 
 
 def signed_put(rig: Rig) -> Rounds:
-    return _large_puts(rig, "signed_put", rig.dialects, load.with_signed_hash)
+    return _large_puts(rig, "signed_put", rig.gateways, load.with_signed_hash)
 
 
 def held_put(rig: Rig) -> Rounds:
@@ -93,19 +115,30 @@ def small_put(rig: Rig) -> Rounds:
     fresh = load.with_new_keys([payloads.SMALL], load.with_signed_hash, _MANY_CONNECTIONS)
     # On COS and JSS a put waits to be listed, which takes a vendor that remembers it.
     upstreams = {
-        name: rig.remembering if name in ("cos", "jss") else rig.static
-        for name in ["nginx", *rig.dialects]
+        name: rig.remembering if name.startswith(("cos", "jss")) else rig.static
+        for name in ["nginx", *rig.gateways]
     }
     drivers = {name: fast if each is rig.static else fresh for name, each in upstreams.items()}
     with _proxies(rig, upstreams) as proxies:
         yield from side_by_side(rig, "small_put", proxies, drivers)
 
 
-def listing(rig: Rig) -> Rounds:
-    def driver(proxy: Server) -> load.Driver:
-        page = load.whole_listing(proxy)
-        return load.with_wrk(rig.folder, [load.listing(len(page))], _FEW_CONNECTIONS)
+def _listings(rig: Rig, proxy: Server) -> load.Driver:
+    page = load.whole_listing(proxy)
+    return load.with_wrk(rig.folder, [load.listing(len(page))], _FEW_CONNECTIONS)
 
-    with _proxies(rig, dict.fromkeys(["nginx", *rig.dialects], rig.static)) as proxies:
-        drivers = {name: driver(proxy) for name, proxy in proxies.items()}
+
+def listing(rig: Rig) -> Rounds:
+    with _proxies(rig, dict.fromkeys(["nginx", *rig.gateways], rig.static)) as proxies:
+        drivers = {name: _listings(rig, proxy) for name, proxy in proxies.items()}
         yield from side_by_side(rig, "listing", proxies, drivers)
+
+
+def fast_paths(rig: Rig) -> Rounds:
+    """Each on the load that it is for, against a gateway without it."""
+    start = partial(servers.gateway, rig.folder, rig.static, "oss")
+    for name in FAST_PATHS:
+        with start() as whole, start(without=name) as lacking:
+            proxies = {"with": whole, "without": lacking}
+            driver = _listings(rig, whole) if name == "plain_rows" else small_gets(rig)
+            yield from side_by_side(rig, name, proxies, dict.fromkeys(proxies, driver))

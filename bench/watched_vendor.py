@@ -1,4 +1,4 @@
-"""The OSS emulator behind TLS, with a delay before each answer and a log of what it served."""
+"""An emulator behind TLS, with a delay before each answer and a log of what it served."""
 
 import asyncio
 import sys
@@ -35,15 +35,18 @@ class Watch:
             return web.json_response(log)
         started = time.monotonic()
         await asyncio.sleep(self._delay)
-        reply = await handler(request)
+        # The gateway can act on a download's head while its body is still being sent.
+        answered, reply = time.monotonic(), await handler(request)
         body = getattr(reply, "body", None) or b""
         rows = body.count(b"<Contents>") + body.count(b"<Part>")
-        self._log.append(Served(started, time.monotonic(), rows))
+        self._log.append(Served(started, answered if reply.prepared else time.monotonic(), rows))
         return reply
 
 
-def main(port: str, folder: str) -> None:
-    app = create_app(EmulatorSettings("oss", Path(folder, f"oss-{port}"), ACCESS_KEY, SECRET_KEY))
+def main(port: str, folder: str, cloud: str = "oss") -> None:
+    app = create_app(
+        EmulatorSettings(cloud, Path(folder, f"{cloud}-{port}"), ACCESS_KEY, SECRET_KEY)
+    )
     app.middlewares.append(Watch().around)
     tls = certificates.server_context(Path(folder))
     web.run_app(app, host="127.0.0.1", port=int(port), ssl_context=tls, access_log=None)

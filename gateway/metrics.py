@@ -1,5 +1,6 @@
 """Prometheus metrics. Every label value comes from a fixed table or from the settings."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Literal, cast
@@ -46,6 +47,22 @@ def _bare(metric: Counter | Gauge) -> Callable[..., Value]:
     return cache(lambda *labels: cast(Value, metric.labels(*labels)._value))
 
 
+class _Durations:
+    __slots__ = ("_buckets", "_sum")
+
+    def __init__(self, series: Histogram) -> None:
+        self._buckets = [cast(Value, each) for each in series._buckets]
+        self._sum = cast(Value, series._sum)
+
+    def observe(self, seconds: float) -> None:
+        self._sum.cell[0] += seconds
+        self._buckets[bisect_left(_BUCKETS, seconds)].cell[0] += 1
+
+
+def _bare_latency(metric: Histogram) -> Callable[..., _Durations]:
+    return cache(lambda *labels: _Durations(metric.labels(*labels)))
+
+
 _in_flight = Gauge(
     "s3gateway_requests_in_flight",
     "Requests being served.",
@@ -63,11 +80,11 @@ _key_expiry = Gauge(
 requests = _bare(
     _counter("requests", "Requests by S3 error code, or OK.", "operation", "backend", "code")
 )
-request_duration = cache(
-    _latency("request", "Time from a request's head to its last byte.", "operation").labels
+request_duration = _bare_latency(
+    _latency("request", "Time from a request's head to its last byte.", "operation")
 )
-upstream_duration = cache(
-    _latency("upstream", "Time that one call to a vendor took.", "operation").labels
+upstream_duration = _bare_latency(
+    _latency("upstream", "Time that one call to a vendor took.", "operation")
 )
 payload_bytes = _bare(
     _counter("bytes", "Body bytes from (in) and to (out) clients.", "backend", "direction")

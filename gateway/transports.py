@@ -84,6 +84,11 @@ def cap_buffer(transport: asyncio.BaseTransport, option: int, size: int) -> None
     _set_option(transport, option, size // 2)  # Linux doubles it
 
 
+def set_low_water(transport: asyncio.BaseTransport, size: int) -> None:
+    """The socket is readable only once it holds that much, is full, or has been closed."""
+    _set_option(transport, socket.SO_RCVLOWAT, size)
+
+
 def has_failed(transport: asyncio.BaseTransport) -> bool:
     """For a transport that no longer reads, and so would not notice a reset."""
     return bool(_option(transport, socket.SO_ERROR))

@@ -106,12 +106,12 @@ def test_every_group_and_table_has_a_place_on_the_page():
 def test_a_partial_run_names_its_own_machine_until_the_next_whole_run(tmp_path):
     copy, blocks = tmp_path / "page.md", dict.fromkeys(page.SOURCES, "new")
     copy.write_text(page.PAGE.read_text())
-    page.write(blocks, "here", ["release"], copy)
-    assert blocks_in(copy) == blocks_in(page.PAGE) | {"release": "new\n\nhere"}
+    page.write(blocks, "here", ["delay"], copy)
+    assert blocks_in(copy) == blocks_in(page.PAGE) | {"delay": "new\n\nhere"}
     page.write(blocks, "there", None, copy)
     assert blocks_in(copy) == blocks | {"machine": "there"}
 
 
 def test_a_table_is_not_filled_in_part():
-    assert page.missing_groups(["requests", "release"]) == ["list_parts"]
-    assert not page.missing_groups(["neighbours", "release"])
+    assert page.missing_groups(["requests", "delay"]) == ["list_parts"]
+    assert not page.missing_groups(["neighbours", "delay"])

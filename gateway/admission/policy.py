@@ -33,7 +33,7 @@ class Admission:
         for name in ("", *settings.backends):
             self._by_backend[name].configure(limits.max_requests, first_share=1, rivals=clients - 1)
         # A tenant's small and large requests are two holders.
-        memory = limits.memory_mb * 10**6 - limits.record_cache_bytes
+        memory = limits.memory_mb * 10**6 - limits.bytes_for_records
         self.memory.configure(memory, first_share=FIRST_SHARE_BYTES, rivals=2 * tenants - 1)
         spool = settings.spool_bytes_of_a_worker
         first_share = min(_FIRST_SPOOL_BYTES, spool // 16)

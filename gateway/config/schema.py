@@ -141,9 +141,9 @@ class LimitSettings(Section):
     stall_seconds: Seconds = 60
 
     @property
-    def record_cache_bytes(self) -> int:
-        """The part of `memory_mb` that requests do not get."""
-        return self.memory_mb * 10**6 // 50
+    def bytes_for_records(self) -> int:
+        """Of `memory_mb`, for cached records and those due for removal. Requests get the rest."""
+        return self.memory_mb * 10**6 * 3 // 100
 
 
 class TlsSettings(Section):

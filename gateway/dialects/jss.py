@@ -4,12 +4,14 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import repeat
 from typing import Any
 
 from gateway.config.access_keys import Credentials
 from gateway.config.schema import BackendSettings
 from gateway.config.values import SettingError
-from gateway.dialects import jss_replies
+from gateway.dialects import columns, jss_replies
 from gateway.dialects.base import Dialect
 from gateway.dialects.capabilities import Capabilities
 from gateway.dialects.faults import ErrorTable, Fault, VendorError, bad_reply, each_to, safe_word
@@ -41,6 +43,7 @@ from gateway.s3.model import (
 
 _SUBRESOURCES = frozenset({"partNumber", "uploadId", "uploads"})
 _DIGEST = re.compile(r"[0-9a-f]{32}(-[0-9]+)?")
+_MANY_ROWS = 4  # from here on, reading them by columns is cheaper
 _DEFAULT_CACHE_CONTROL = "max-age=2592000"
 _KEPT_HEADER_CHARS = {"content-type": 128, "cache-control": 30}
 _ERRORS: ErrorTable = {
@@ -186,16 +189,7 @@ class Jss(Dialect):
     def list_objects(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
         def read(reply: Reply) -> ListPage[Entry]:
             page = jss_replies.document("ListObjects", reply.body)
-            entries = [
-                Entry(
-                    row.text("Key", required=True),
-                    self.read_date(row.text("LastModified")),
-                    size=row.number("Size"),
-                    etag=bare_etag(row.text("ETag")),
-                    storage_class=row.text("StorageClass").upper(),
-                )
-                for row in page.rows("Contents")
-            ]
+            entries = self._entries(page.rows("Contents"))
             # No example shows what NextMarker names. The last key is right in any case.
             following = Position("" if entries else page.text("NextMarker"))
             return ListPage(entries, [], page.has_next(may_go_on=bool(entries)), following)
@@ -207,6 +201,24 @@ class Jss(Dialect):
         }
         given = {name: value for name, value in parameters.items() if value}
         return Call("ListObjects", "GET", read, bucket, query=given)
+
+    def _entries(self, rows: list[jss_replies.Record]) -> list[Entry]:
+        if len(rows) < _MANY_ROWS:
+            return [
+                Entry(
+                    row.text("Key", required=True),
+                    self.read_date(row.text("LastModified")),
+                    size=row.number("Size"),
+                    etag=bare_etag(row.text("ETag")),
+                    storage_class=row.text("StorageClass").upper(),
+                )
+                for row in rows
+            ]
+        column = partial(jss_replies.texts, rows)
+        dates = columns.dates(column("LastModified"), self.read_date)
+        sizes, etags = [row.number("Size") for row in rows], columns.etags(column("ETag"))
+        keys, classes = column("Key", required=True), map(str.upper, column("StorageClass"))
+        return list(map(Entry, keys, dates, repeat(""), sizes, etags, classes))
 
     def list_uploads(self, bucket: str, query: ListQuery) -> Call[ListPage[Entry]]:
         def read(reply: Reply) -> ListPage[Entry]:

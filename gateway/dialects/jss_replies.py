@@ -1,6 +1,7 @@
 """JSS's JSON, read without trusting its types or the case of its names."""
 
 import json
+from typing import Any
 
 from gateway.dialects.faults import ErrorInside, bad_reply
 from gateway.dialects.reply_rules import RULES, is_truncated
@@ -8,6 +9,8 @@ from gateway.dialects.reply_rules import RULES, is_truncated
 
 class Record:
     """One JSON object."""
+
+    __slots__ = ("_fields",)
 
     def __init__(self, value: object) -> None:
         if not isinstance(value, dict):
@@ -44,6 +47,15 @@ class Record:
         return [Record(row) for row in value]
 
 
+def texts(rows: list[Record], name: str, *, required: bool = False) -> list[str]:
+    """`Record.text` of each row, in one go where all are plain."""
+    lower = name.lower()
+    values: list[Any] = [row._fields.get(lower) for row in rows]
+    if set(map(type, values)) == {str} and all(values) and "".join(values).isascii():
+        return values
+    return [row.text(name, required=required) for row in rows]
+
+
 def _is_text(value: str) -> bool:
     """JSON escapes can spell half a surrogate pair, which no encoding can write."""
     return value.isascii() or not any("\ud800" <= char <= "\udfff" for char in value)
@@ -56,9 +68,12 @@ def _by_lower_name(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return fields
 
 
+_DECODER = json.JSONDecoder(object_pairs_hook=_by_lower_name)  # `json.loads` would make one a call
+
+
 def parse(body: bytes) -> Record:
     try:
-        return Record(json.loads(body, object_pairs_hook=_by_lower_name))
+        return Record(_DECODER.decode(body.decode(json.detect_encoding(body), "surrogatepass")))
     except (ValueError, RecursionError):
         raise bad_reply("the reply is empty, cut short or not JSON") from None
 

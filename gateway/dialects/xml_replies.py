@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
 
+from gateway.dialects import columns
 from gateway.dialects.faults import ErrorInside, bad_reply, safe_word
 from gateway.dialects.header_map import checked_id, shown_etag
 from gateway.dialects.plain_rows import Columns
@@ -32,7 +33,7 @@ _ROWS = ("Contents", *_VERSION_ROWS, "Upload")
 _ROOTS = {rule.root for rule in RULES.values()}
 _COPY_ROOTS = {"CopyObjectResult", "CopyPartResult"}
 _MAY_REPEAT = ("ChecksumAlgorithm", "CommonPrefixes", "CommonPrefixs")
-_NOT_ESCAPED = re.compile(r"[^\n!-~]|%(?![0-9A-Fa-f]{2})")
+_ESCAPED = re.compile(r"(?:[\n!-$&-~]++|%[0-9A-Fa-f]{2})*+")
 
 
 def document(call_name: str, body: bytes) -> xml.Element:
@@ -200,7 +201,7 @@ def _may_be_misread(names: str, is_escaped: bool, *, was_asked_to: bool) -> bool
     if not (is_escaped or was_asked_to):
         return "\ufffd" in names  # some stores put it for what XML cannot hold
     # Some escape without saying so, and others say so without doing it.
-    return ("%" in names or "+" in names) and (not is_escaped or bool(_NOT_ESCAPED.search(names)))
+    return ("%" in names or "+" in names) and not (is_escaped and _ESCAPED.fullmatch(names))
 
 
 def _token(text: str, root: xml.Element) -> str:
@@ -214,12 +215,13 @@ def _lifted_entries(
     read_date: Callable[[str], float],
     storage_class: Callable[[str], str],
 ) -> list[Entry]:
-    etags = list(map(bare_etag, lifted["ETag"]))
+    etags = columns.etags(lifted["ETag"])
     if set(types := lifted.get("Type", [])) - {"Normal"}:
         etags = [shown_etag(etag, kind.strip()) for etag, kind in zip(etags, types, strict=True)]
     classes = lifted.get("StorageClass") or [""] * len(keys)
     shown = {each: storage_class(each) for each in set(classes)}
-    dates, sizes = map(read_date, lifted["LastModified"]), map(number, lifted["Size"])
+    dates = columns.dates(lifted["LastModified"], read_date)
+    sizes = columns.numbers(lifted["Size"], number)
     return list(map(Entry, keys, dates, repeat(""), sizes, etags, map(shown.__getitem__, classes)))
 
 

@@ -1,5 +1,6 @@
 """The XML documents that answer listings, and their continuation tokens."""
 
+import re
 from base64 import b64decode, urlsafe_b64encode
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from gateway.s3.request import escape_path, escape_paths
 from gateway.s3.results import checksum_leaf, quoted
 from gateway.s3.xml import document, escape, leaves, node
 
+_PLAIN_ETAGS = re.compile("[0-9A-Za-z-]*")
 _TOKEN_VERSION = b"1"
 _OWNER = node("Owner", OWNER)
 OWNERS = node("Initiator", OWNER) + _OWNER
@@ -111,11 +113,12 @@ class Listing:
         entries = self.page.entries
         keys = [entry.key for entry in entries]
         keys = escape_paths(keys) if self.url_encoded else [escape(key) for key in keys]
+        are_plain = _PLAIN_ETAGS.fullmatch("".join([entry.etag or " " for entry in entries]))
         return [
             f"<Contents><Key>{key}</Key><LastModified>{xml_date(entry.modified)}</LastModified>"
             f'<ETag>"{entry.etag}"</ETag><Size>{entry.size}</Size>'
             f"{_storage_class(entry.storage_class)}{owner}</Contents>"
-            if entry.etag.replace("-", "").isalnum() and not entry.restore
+            if are_plain and not entry.restore
             else node("Contents", self._identity(entry), self._stored(entry), owner)
             for key, entry in zip(keys, entries, strict=True)
         ]

@@ -11,7 +11,6 @@ from gateway.s3.errors import S3Error, invalid_argument
 from gateway.text import whole_number
 
 _HOST = re.compile(r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?")
-_UNRESERVED = re.compile(r"[A-Za-z0-9._~-]*")
 _PLAIN_PATH = re.compile(r"[A-Za-z0-9._~/-]*")
 _PLAIN_PATH_BYTES = bytes(byte for byte in range(128) if _PLAIN_PATH.fullmatch(chr(byte)))
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
@@ -23,7 +22,9 @@ _HEADER_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 
 
 def escape(text: str) -> str:
-    return text if _UNRESERVED.fullmatch(text) else quote(text, safe="", errors="surrogateescape")
+    if _PLAIN_PATH.fullmatch(text):
+        return text.replace("/", "%2F")
+    return quote(text, safe="", errors="surrogateescape")
 
 
 def escape_path(text: str) -> str:

@@ -3,6 +3,7 @@
 import hmac
 from base64 import b64encode
 from collections.abc import Container, Iterable, Mapping
+from functools import lru_cache
 
 
 def resource_with_query(path: str, query: Iterable[tuple[str, str]], signed: Container[str]) -> str:
@@ -25,5 +26,11 @@ def sign(
 
 
 def sign_text(secret: str, text: str) -> str:
-    data = text.encode("utf-8", "surrogateescape")
-    return b64encode(hmac.digest(secret.encode(), data, "sha1")).decode()
+    mac = _keyed_mac(secret).copy()
+    mac.update(text.encode("utf-8", "surrogateescape"))
+    return b64encode(mac.digest()).decode()
+
+
+@lru_cache(maxsize=64)  # setting a key up costs more than signing with it
+def _keyed_mac(secret: str) -> hmac.HMAC:
+    return hmac.new(secret.encode(), digestmod="sha1")

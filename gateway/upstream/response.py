@@ -12,6 +12,7 @@ from gateway.dialects.faults import Fault, VendorError, bad_reply, fault_error
 from gateway.s3.limits import KIB, MIB
 from gateway.text import whole_number
 from gateway.upstream import caller
+from gateway.upstream.low_water import SMALLEST_BODY_BYTES, LowWater
 from gateway.upstream.shortage import shortage_behind, shortage_error
 
 MAX_REPLY_BYTES = 32 * MIB
@@ -43,6 +44,7 @@ class Response:
         "_has_no_body",
         "_is_paused",
         "_line",
+        "_low_water",
         "_missing",
         "_parser",
         "_pieces",
@@ -66,6 +68,7 @@ class Response:
         self._pieces: deque[bytes] = deque()
         self._buffered = self._framing_bytes = 0
         self._missing: int | None = None  # of a body whose length is stated
+        self._low_water: LowWater | None = None
         self._failure: BaseException | None = None
         self._waiter: asyncio.Future[None] | None = None
         self._fields: dict[str, str] = {}
@@ -121,6 +124,8 @@ class Response:
 
     def release(self) -> None:
         if line := self._line:
+            if self._low_water:
+                self._low_water.lower()
             if self._is_paused:
                 self._resume()
             if not self.has_ended:
@@ -187,6 +192,8 @@ class Response:
             self.has_ended = True
         elif "content-length" in headers and "transfer-encoding" not in headers:
             self._missing = int(headers["content-length"])
+            if self._missing > SMALLEST_BODY_BYTES and self._line:
+                self._low_water = LowWater(self._line.transport)
 
     def on_body(self, data: bytes) -> None:
         if self.has_ended:
@@ -198,6 +205,8 @@ class Response:
         if self._missing is not None:
             self._missing -= len(data)
             self.has_ended = not self._missing
+            if self._low_water:
+                self._low_water.note(len(data), self._missing)
 
     def on_message_complete(self) -> None:
         self.has_ended = bool(self.status)

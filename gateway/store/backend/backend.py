@@ -30,11 +30,15 @@ class Backend:
         self.opaque_etags = BoundedSet[tuple[str, str, str, bool]]()
         self.trial_results: dict[str, bool] = {}  # of what is tried once, mostly in trials.py
         self.listing_watch = ListingWatch()
-        self.record_cache: Memo[Any] = Memo(0)  # the catalog gives it its share of memory
-        self.chores = Chores()
+        self.record_cache: Memo[Any] = Memo(0)
+        self.chores = Chores(0)
         self.quiet_until = BoundedDict[float]()  # by bucket, for a warning that would recur
         # Where records were written, for credentials that may not list buckets.
         self.buckets_with_records = BoundedSet[str]()
+
+    def allow_for_records(self, memory_bytes: int) -> None:
+        self.record_cache.resize(memory_bytes // 2)
+        self.chores.most_bytes = memory_bytes // 2
 
     async def close(self) -> None:
         await self.chores.cancel()

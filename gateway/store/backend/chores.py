@@ -10,21 +10,20 @@ from gateway import logs
 from gateway.admission.memory import current_allowance
 from gateway.concurrency import PARALLEL_CALLS
 from gateway.s3.errors import S3Error
-from gateway.s3.limits import KIB, MIB
+from gateway.s3.limits import KIB
 from gateway.upstream import Retries
 from gateway.upstream.budget import current_retries
 from gateway.upstream.caller import current_caller
 
 TIDY_SECONDS = 5
-MOST_BYTES = 8 * MIB
 _CHORE_BYTES = 6 * KIB  # its task, and what that refers to
 _NAME_BYTES = 300  # beside its characters
 
 
 class Chores:
-    def __init__(self) -> None:
+    def __init__(self, most_bytes: int) -> None:
         self._sizes: dict[asyncio.Task[None], int] = {}
-        self._room = MOST_BYTES
+        self.most_bytes, self._bytes = most_bytes, 0
         self._turns = asyncio.Semaphore(PARALLEL_CALLS)
 
     def add(
@@ -32,14 +31,14 @@ class Chores:
     ) -> None:
         """`names` are those of the records that `work` holds in memory."""
         size = _CHORE_BYTES + sum(_NAME_BYTES + len(name.encode()) for name in names)
-        if size > self._room:
+        if self._bytes + size > self.most_bytes:
             return
         context = copy_context()
         context.run(_leave_the_request)
         task = asyncio.create_task(self._run(work, delay), context=context)
         task.add_done_callback(self._end)
         self._sizes[task] = size
-        self._room -= size
+        self._bytes += size
 
     async def wait_until_done(self) -> None:
         while self._sizes:
@@ -60,7 +59,7 @@ class Chores:
             logs.unexpected(bug)
 
     def _end(self, task: asyncio.Task[None]) -> None:
-        self._room += self._sizes.pop(task)
+        self._bytes -= self._sizes.pop(task)
 
 
 def _leave_the_request() -> None:

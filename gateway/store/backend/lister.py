@@ -1,6 +1,6 @@
 """A bucket's objects, versions, uploads and parts, listed in spite of a store's habits."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 from itertools import compress, groupby
@@ -43,15 +43,15 @@ class Lister:
         self.can = backend.dialect.capabilities
         self.name = backend.dialect.vendor_bucket(name)
 
-    async def run(self, call: Call[T]) -> T:
+    def run(self, call: Call[T]) -> Awaitable[T]:
         """For look-ups and harmless calls. A client's change goes through `commit.sending`."""
-        return await self.backend.upstream.run(call)
+        return self.backend.upstream.run(call)
 
     async def check_exists(self) -> None:
         await self._page(self.dialect.list_objects, ListQuery(limit=1))
 
-    async def list_objects(self, query: ListQuery) -> ListPage[Entry]:
-        return await self._list(self.dialect.list_objects, query)
+    def list_objects(self, query: ListQuery) -> Awaitable[ListPage[Entry]]:
+        return self._list(self.dialect.list_objects, query)
 
     async def list_versions(self, query: ListQuery) -> ListPage[Entry]:
         is_bare_marker = query.after.key and not query.after.id
@@ -157,10 +157,12 @@ class Lister:
 
         Where the request to escape may be overlooked, nothing shows whether `+` is a space.
         """
-        escaped, plain = replace(query, escaped=True), replace(query, escaped=False)
         if query.escaped and not self.can.may_ignore_parameters:
             page = await self.run(call_for(self.name, query))
-            return await self.run(call_for(self.name, plain)) if page.names_in_doubt else page
+            if page.names_in_doubt:
+                return await self.run(call_for(self.name, replace(query, escaped=False)))
+            return page
+        escaped, plain = replace(query, escaped=True), replace(query, escaped=False)
         try:
             page = await self.run(call_for(self.name, plain))
         except VendorError as error:

@@ -63,7 +63,7 @@ class Catalog:
             if old:
                 self.backends[name].buckets_with_records = old.buckets_with_records
         for backend in self.backends.values():
-            backend.record_cache.resize(settings.limits.record_cache_bytes // len(self.backends))
+            backend.allow_for_records(settings.limits.bytes_for_records // len(self.backends))
         self._default = self.backends.get(settings.default_backend or "")
         self.locks: Locks | None = earlier.locks if earlier else None
         if settings.locks and not earlier:

@@ -17,7 +17,7 @@ from gateway.store.listings.client_page import ClientPage
 from gateway.store.proof.recording import MERGE_TIME_FACTOR
 from gateway.store.records.formats import ObjectRecord, UploadRecord
 from gateway.store.records.object_names import OBJECTS_FOLDER, Listed
-from gateway.store.records.objects import DATE_ERROR_SECONDS, PUT_SECONDS
+from gateway.store.records.objects import DATE_ERROR_SECONDS, LINGER_SECONDS
 from gateway.store.records.store import OTHER_BUCKETS_FOLDER, RecordStore
 from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER
 
@@ -68,9 +68,9 @@ async def await_writes(bucket: Bucket, records: RecordStore, entries: Sequence[E
         return record is not None and not bucket.locks
 
     backend = bucket.backend
-    lately = backend.upstream.clock.now() - PUT_SECONDS - DATE_ERROR_SECONDS
+    lately = backend.upstream.clock.now() - LINGER_SECONDS - DATE_ERROR_SECONDS
     if not bucket.locks and any(_is_of_a_put(each) and each.modified > lately for each in entries):
-        await asyncio.sleep(PUT_SECONDS)
+        await asyncio.sleep(LINGER_SECONDS)
     since = backend.upstream.clock.now() - MERGE_TIME_FACTOR * backend.slow_seconds
     return any(await map_bounded(await_write, [each for each in entries if each.modified >= since]))
 

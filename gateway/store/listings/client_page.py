@@ -71,13 +71,8 @@ class ClientPage:
     def _take(self, fetched: ListPage[Entry], position: Position) -> None:
         page, entries = self._page, fetched.entries
         is_plain = not fetched.prefixes and not self._query.delimiter and len(entries) <= self._room
-        if (
-            is_plain
-            and entries
-            and not any(
-                each.key.startswith(RESERVED_PREFIX) or each.key == position.key for each in entries
-            )
-        ):
+        keys = [each.key for each in entries] if is_plain else []
+        if keys and position.key not in keys and RESERVED_PREFIX not in "".join(keys):
             page.entries += entries
             page.next = Position(entries[-1].key, entries[-1].id)
             self._room -= len(entries)

@@ -103,7 +103,10 @@ class ListingWait:
 
     async def look_before(self, keys: Mapping[str, KeyState | None]) -> None:
         """For keys that are about to change, each with its true state if that is known."""
-        if not self._is_needed or not keys or _are_many(keys):
+        if not self._is_needed or not keys:
+            return
+        if _are_many(keys):
+            self._already_behind.update(keys)  # so that a barrier serves, also if only few change
             return
         try:
             async with _trying_for(_LOOK_BEFORE_SECONDS):

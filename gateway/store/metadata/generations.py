@@ -15,7 +15,7 @@ from gateway.store.backend.key_state import Witness
 from gateway.store.metadata.at_vendor import Draft, Held
 from gateway.store.records.formats import ObjectRecord
 from gateway.store.records.object_names import Listed, generation_after, name_for
-from gateway.store.records.objects import PUT_SECONDS, ObjectRecords
+from gateway.store.records.objects import LINGER_SECONDS, ObjectRecords
 from gateway.store.records.store import listings_too_far_behind
 from gateway.upstream import backoff, caller
 
@@ -146,7 +146,7 @@ class RecordDraft(Draft):
             else:
                 await generations.write_freely(self.record, self.generation)
             await generations.await_listed(self.generation)
-        elif not has_lock and clock.now() - self.sent > PUT_SECONDS:
+        elif not has_lock and clock.now() - self.sent > LINGER_SECONDS:
             # There was time for another put of these bytes, and a delete that takes its record.
             listed = await generations.listed()
             if not listed or listed[-1].generation != self.generation:

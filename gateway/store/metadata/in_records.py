@@ -35,7 +35,12 @@ from gateway.store.records.object_names import (
     generation_after,
     generation_at,
 )
-from gateway.store.records.objects import DATE_ERROR_SECONDS, GRACE_SECONDS, PUT_SECONDS, add_parts
+from gateway.store.records.objects import (
+    DATE_ERROR_SECONDS,
+    GRACE_SECONDS,
+    LINGER_SECONDS,
+    add_parts,
+)
 from gateway.store.records.store import listings_too_far_behind
 from gateway.upstream import Retries, retrying
 
@@ -179,11 +184,12 @@ class MetadataInRecords(DroppedMetadata):
         async def remove() -> None:
             now = None if bucket.locks else await bucket.find(key)
             if not (now and self._records.stem(key, now.etag) == records[0].stem):
-                await self._records.store.remove(entries)
+                # The newest goes last, or a slow reader would take an older one for it.
+                await self._records.store.remove(entries[:-1])
+                await self._records.store.remove(entries[-1:])
 
         if entries:
-            delay = GRACE_SECONDS if bucket.locks else PUT_SECONDS
-            bucket.backend.chores.add(remove, (each.key for each in entries), delay)
+            bucket.backend.chores.add(remove, (each.key for each in entries), LINGER_SECONDS)
 
     # Merges
 
@@ -200,9 +206,12 @@ class MetadataInRecords(DroppedMetadata):
 
     async def publish_merge(self, attempt: Attempt, record: ObjectRecord, marker: str) -> None:
         is_there = attempt.generation and attempt.twin_maker is None and record.etag_is_digest
+        generations = self._generations(record.key, record.etag)
+        if is_there and not self._bucket.locks and time.time() - attempt.started > LINGER_SECONDS:
+            is_there = bool(await generations.listed())  # it may have gone with a twin's object
         if not is_there:
             generation = attempt.generation or generation_at(attempt.started)
-            await self._generations(record.key, record.etag).write_freely(record, generation)
+            await generations.write_freely(record, generation)
 
     def merged_etag(self, etag: str, part_count: int) -> str:
         """Without the count, clients would take a multipart ETag for the MD5 of the bytes."""

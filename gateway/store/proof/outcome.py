@@ -95,7 +95,9 @@ async def record_if_merged(
     `made` is an object that has come since the attempt `name` was sent, with the lock keeping all
     others away. `result` is the vendor's answer, if it is known.
     """
-    if await upload.records.read_result():
+    if recorded := await upload.records.read_result():
+        if upload.marker and (merged := await upload.records.read_attempt(recorded.part_list)):
+            await make_up_for_record(upload, merged, recorded.written())
         return True
     if made and made.info and upload.marker and not verdict.has_marker(upload, made.info):
         made = None

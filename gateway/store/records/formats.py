@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from gateway.s3.checksums import DIGEST_BYTES
 from gateway.s3.errors import S3Error
-from gateway.s3.model import Attributes, Checksum, Encryption, Tags, Written
+from gateway.s3.model import NO_ENCRYPTION, Attributes, Checksum, Encryption, Tags, Written
 
 
 class Record(BaseModel):
@@ -46,7 +46,8 @@ class StoredEncryption(BaseModel):
         return cls.model_validate(encryption, from_attributes=True)
 
     def value(self) -> Encryption:
-        return Encryption(**self.model_dump())
+        fields = vars(self)
+        return Encryption(**fields) if any(fields.values()) else NO_ENCRYPTION
 
 
 class StoredAttributes(BaseModel):

@@ -14,12 +14,14 @@ from gateway.store.records.formats import ObjectRecord
 from gateway.store.records.object_names import name_for, stem_for
 from gateway.store.records.store import RecordStore
 
-# A record stays this long after its object has gone. So a reader that finds the object and no
-# record within this time knows that there was none.
+# In every release, a record stays at least this long after its object has gone. So a reader that
+# finds the object and no record within this time knows that there was none.
 GRACE_SECONDS = 0.1
-# Without locks, a record with no object may be that of a put in flight. So whoever would remove it
-# waits this long and looks for the object again, and a put that took longer looks for its record.
-PUT_SECONDS = 1
+# After a delete or an overwrite it stays this long, for two reasons. The same bytes, put again once
+# it has gone, then have a later date, by which a slow reader tells the two objects apart. And
+# without locks it may belong to a write in flight: the remover then looks for the object again,
+# and only a write that has taken longer than this must look for its record again.
+LINGER_SECONDS = 1
 DATE_ERROR_SECONDS = 1  # the vendor's dates are in whole seconds
 
 

@@ -6,6 +6,7 @@ Here only one key is looked at first, and the others only if the call is lost.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from gateway.concurrency import map_bounded
 from gateway.s3.errors import S3Error
@@ -16,6 +17,7 @@ from gateway.store.commit.key_lock import free_key_locks
 from gateway.store.commit.sending import OutcomeUnknown, no_refusals, send
 from gateway.store.locks.lease import Leases
 from gateway.store.locks.manager import Locks
+from gateway.upstream.caller import CallerGone
 
 LOCKED_KEYS = 100  # in one call
 
@@ -31,7 +33,7 @@ async def delete_free_keys(
         try:
             outcomes = await _delete(bucket, leases, free)
         except S3Error as error:
-            if error.code not in ("AccessDenied", "NotImplemented", "MalformedXML"):
+            if error.status in (500, 503) or isinstance(error, CallerGone):
                 raise
             return []  # it may be about one of the keys, or only about bulk deletes
         await leases.check_is_kept()
@@ -43,7 +45,7 @@ def is_server_error(outcome: Deleted) -> bool:
 
 
 async def _delete(bucket: Bucket, leases: Leases, refs: list[ObjectRef]) -> list[Deleted]:
-    backend, witness = bucket.backend, refs[0]
+    backend, before = bucket.backend, None
 
     async def send_for(some: list[ObjectRef]) -> list[Deleted]:
         call = bucket.dialect.delete_objects(bucket.name, some)
@@ -53,39 +55,33 @@ async def _delete(bucket: Bucket, leases: Leases, refs: list[ObjectRef]) -> list
         has_tries_left = leases.is_unbroken() and backend.settings.attempts > 1
         return has_tries_left and backend.upstream.budget.allows_retry(bucket.name)
 
-    before = None
+    # Removing a version twice does no harm, but a second delete marker would show.
+    whole_keys = [ref for ref in refs if not ref.version_id]
     with suppress(S3Error):  # deleting needs no permission to read
-        before = await KeyState.read(bucket, witness)
+        before = await KeyState.read(bucket, whole_keys[-1]) if whole_keys else None
     try:
         return await send_for(refs)
     except OutcomeUnknown as lost:
         if lost.can_land or not may_send_again():
             raise
         with no_refusals():
-            has_landed = before is not None and await KeyState.read(bucket, witness) != before
-            marked = await _with_markers(bucket, refs)
-            await _check_is_unbroken(leases, lost)
+            states = await map_bounded(partial(KeyState.read, bucket), whole_keys)
+            marked = await _marked(bucket, dict(zip(whole_keys, states, strict=True)))
             rest = await send_for([ref for ref in refs if ref not in marked])
-        # A marker may be an earlier delete's, and a second one would show.
+        # A marker may be an earlier delete's, unless all shows that the whole call has landed.
+        has_landed = lost.is_reply_lost and len(marked) == len(whole_keys) and leases.is_unbroken()
+        if has_landed and before is not None and states[-1] != before:
+            return rest + [Deleted(ref, True, marker_id) for ref, marker_id in marked.items()]
         return rest + [
-            Deleted(ref, True, marker_id) if has_landed else _in_doubt(ref, lost)
-            for ref, marker_id in marked.items()
+            Deleted(ref, error_code=lost.code, error_message=lost.message) for ref in marked
         ]
 
 
-async def _with_markers(bucket: Bucket, refs: list[ObjectRef]) -> dict[ObjectRef, str]:
-    """The keys that a delete marker hides now, with its id. For the rest a repeat does no harm."""
-    whole_keys = [ref for ref in refs if not ref.version_id]
-    states = await map_bounded(lambda ref: KeyState.read(bucket, ref), whole_keys)
-    marker_ids = (state.delete_marker_id for state in states)
-    return {ref: each for ref, each in zip(whole_keys, marker_ids, strict=True) if each}
-
-
-async def _check_is_unbroken(leases: Leases, lost: OutcomeUnknown) -> None:
-    await leases.check_is_kept()
-    if not leases.is_unbroken():
-        raise OutcomeUnknown(lost)
-
-
-def _in_doubt(ref: ObjectRef, lost: OutcomeUnknown) -> Deleted:
-    return Deleted(ref, error_code=lost.code, error_message=lost.message)
+async def _marked(bucket: Bucket, states: dict[ObjectRef, KeyState]) -> dict[ObjectRef, str]:
+    """The keys that a delete marker may hide, each with the marker's id if a HEAD has named it."""
+    may_be_unnamed = bucket.can.may_ignore_parameters and await bucket.versioning()
+    return {
+        ref: state.delete_marker_id
+        for ref, state in states.items()
+        if state.delete_marker_id or (may_be_unnamed and not state.exists)
+    }
