@@ -5,10 +5,18 @@ import sys
 from collections.abc import Callable
 
 from aiohttp import web
+from aiohttp.abc import AbstractStreamWriter
 
 from gateway.dialects import plain_rows
 from gateway.server import accounting, responder, small_answer
+from gateway.transports import next_round
 from gateway.upstream import pool
+
+
+class _Batched(web.Response):
+    async def prepare(self, request: web.BaseRequest) -> AbstractStreamWriter | None:
+        await next_round()
+        return await super().prepare(request)
 
 
 def _aiohttps_answer(
@@ -19,7 +27,7 @@ def _aiohttps_answer(
     *,
     closes_connection: bool,
 ) -> web.Response:
-    response = web.Response(status=status, headers=headers, body=body or None)
+    response = _Batched(status=status, headers=headers, body=body or None)
     if closes_connection:
         response.force_close()
     return response

@@ -189,7 +189,8 @@ class HeaderMap:
         return self.class_names.get(name, name)
 
     def to_version_id(self, headers: Mapping[str, str]) -> str:
-        return checked_id(headers.get(self.named["version-id"], ""))
+        text = headers.get(self.named["version-id"], "")
+        return text and checked_id(text)
 
     def to_written(self, reply: Reply, etag: str | None = None) -> Written:
         """`etag` is from the reply's document, if it has one. The header then does not count."""
@@ -215,15 +216,16 @@ class HeaderMap:
             encryption=self.to_encryption(headers),
         )
         object_type = headers.get(named["object-type"], "")
+        tags, expiration = headers.get(named["tagging-count"]), headers.get(named["expiration"], "")
         info = ObjectInfo(
             UNKNOWN_SIZE if size is None else size,
             shown_etag(etag, object_type),
             modified,
             attributes,
             self.to_version_id(headers),
-            whole_number(headers.get(named["tagging-count"], "")) or 0,
+            (tags and whole_number(tags)) or 0,
             headers.get(named["restore"], ""),
-            mail_safe(headers.get(named["expiration"], "")),
+            expiration and mail_safe(expiration),
             checked_crc64(headers.get(named["hash-crc64ecma"], "")),
             is_plain=object_type.lower() not in ("appendable", "symlink"),
         )

@@ -94,8 +94,10 @@ def authorization_v4(
     also: Sequence[str] = (),
 ) -> str:
     """`also` names headers to sign beyond those that OSS always signs."""
-    pairs = sorted([(escape(name), escape(value)) for name, value in call.query.items()])
-    query = "&".join([f"{name}={value}" if value else name for name, value in pairs])
+    query = ""
+    if call.query:
+        pairs = sorted([(escape(name), escape(value)) for name, value in call.query.items()])
+        query = "&".join([f"{name}={value}" if value else name for name, value in pairs])
     signed = ("content-type", "content-md5", *also)
     lines = [f"{n}:{headers[n]}\n" for n in sorted(headers) if n[:6] == "x-oss-" or n in signed]
     path, additional = _resource(call.bucket, escape_path(call.key)), ";".join(also)

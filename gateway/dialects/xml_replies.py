@@ -127,12 +127,12 @@ def listing(
 
     def name(text: str) -> str:
         as_sent.append(text)
-        return unescape(text) if escaped else xml.exact_text(text, root)
+        return unescape(_without_usual_escapes(text)) if escaped else xml.exact_text(text, root)
 
     def names(texts: list[str]) -> list[str]:
         """All in one go, which is several times cheaper, unless one holds the separator."""
         joined = "\n".join(texts)
-        found = name(joined.replace("%2F", "/") if escaped else joined).split("\n")
+        found = name(joined).split("\n")
         return found if len(found) == len(texts) else [name(each) for each in texts]
 
     def entry(element: xml.Element) -> Entry:
@@ -189,6 +189,11 @@ def listing(
     )
     in_doubt = _may_be_misread("\n".join(as_sent), escaped, was_asked_to=query.escaped)
     return ListPage(entries, prefixes, truncated, following, in_doubt)
+
+
+def _without_usual_escapes(text: str) -> str:
+    """`unquote` takes a step for each escape, and most keys have only these."""
+    return text.replace("%2F", "/").replace("%3D", "=").replace("%3A", ":")
 
 
 def _flag_latest(versions: list[Entry], keys_with_one: set[str]) -> None:

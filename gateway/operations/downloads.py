@@ -4,6 +4,8 @@ Conditions are judged here, on the very reply that is relayed, because the vendo
 state their precedence.
 """
 
+from collections.abc import Awaitable
+
 from gateway.operations.context import Context
 from gateway.operations.replies import Reply, StreamReply
 from gateway.s3 import checksums, conditions, headers
@@ -30,7 +32,7 @@ async def get_object(context: Context) -> Reply | StreamReply:
     read, stored = _Read(context.request), stored_object(context)
     if not context.memory.has_room_for_download():
         context.memory.reserve_download(await _expected_size(read, stored))
-    body = await _open_at_once(read, stored)
+    body = await opening if (opening := _open_at_once(read, stored)) else None
     described = None
     if body is None:
         described = await stored.describe(with_parts=read.needs_parts)
@@ -75,15 +77,15 @@ def _guard_against_resuming(context: Context, read: "_Read", body: Body, span: S
         damaged.check_may_resume(download)
 
 
-async def _open_at_once(read: "_Read", stored: Stored) -> Body | None:
+def _open_at_once(read: "_Read", stored: Stored) -> Awaitable[Body | None] | None:
     """None if the bytes to ask for depend on the object."""
     if read.part_number:
         return None
     if read.byte_range is None:
-        return await stored.open(with_parts=read.needs_parts)
+        return stored.open(with_parts=read.needs_parts)
     if "if-range" in read.request.headers:
         return None
-    return await stored.open_unmeasured(read.byte_range)
+    return stored.open_unmeasured(read.byte_range)
 
 
 def _carry_parts_over(described: ObjectInfo, opened: ObjectInfo) -> None:

@@ -5,6 +5,7 @@ import time
 from datetime import UTC, datetime, timedelta, timezone
 from email.utils import formatdate, parsedate_to_datetime
 from functools import lru_cache
+from math import floor
 
 _MONTHS = {
     name: f"{number:02}"
@@ -49,8 +50,8 @@ def compact_date(seconds: int) -> str:
 
 def xml_date(seconds: float) -> str:
     """Whole seconds, as in S3, so that a listing and a HEAD agree."""
-    day, second = divmod(int(seconds // 1), 86400)
-    return _day(day) + _MINUTES[second // 60] + _SECONDS[second % 60]
+    whole = floor(seconds)
+    return f"{_day(whole // 86400)}{_MINUTES[whole // 60 % 1440]}{_SECONDS[whole % 60]}"
 
 
 @lru_cache(maxsize=4096)

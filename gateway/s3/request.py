@@ -33,7 +33,7 @@ def escape_path(text: str) -> str:
 
 def escape_paths(texts: Sequence[str]) -> list[str]:
     """`escape_path` for many: one pass for each distinct byte, instead of a step for each byte."""
-    joined = b"\xff".join([text.encode() for text in texts])  # a byte that UTF-8 never has
+    joined = b"\xff".join(map(str.encode, texts))  # a byte that UTF-8 never has
     joined = joined.replace(b"%", b"%25")
     for byte in set(joined.translate(None, _PLAIN_PATH_BYTES + b"%\xff")):
         joined = joined.replace(bytes([byte]), b"%%%02X" % byte)

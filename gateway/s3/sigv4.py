@@ -63,8 +63,10 @@ def canonical_request(
     signed_names: Sequence[str],
     payload_hash: str,
 ) -> str:
-    pairs = sorted([(escape(name), escape(value)) for name, value in query])
-    canonical_query = "&".join([f"{name}={value}" for name, value in pairs])
+    canonical_query = ""
+    if query:
+        pairs = sorted([(escape(name), escape(value)) for name, value in query])
+        canonical_query = "&".join([f"{name}={value}" for name, value in pairs])
     lines = "".join([f"{name}:{headers.get(name, '')}\n" for name in signed_names])
     if "  " in lines or "\t" in lines:
         lines = _BLANKS.sub(" ", lines)

@@ -18,6 +18,7 @@ class Purpose(StrEnum):
     SWEEP = "sweep"
 
 
+_BY_WHETHER_RECORD = Purpose.REQUEST, Purpose.RECORD  # an enum's members are slow to look up
 _current_purpose = ContextVar[Purpose | None]("purpose", default=None)
 
 
@@ -36,7 +37,7 @@ def count_call(backend: str, call: Call[Any]) -> None:
         name = call.key or call.query.get("prefix", "")
         # A bulk delete names its keys in its body, and only one of records is harmless.
         is_record = name.startswith(RESERVED_PREFIX) if name else call.is_harmless
-        purpose = Purpose.RECORD if is_record else Purpose.REQUEST
+        purpose = _BY_WHETHER_RECORD[is_record]
     if trace := logs.current_trace.get():
         trace.vendor_calls += 1
     metrics.vendor_calls(backend, purpose, trace.payer if trace else "").inc()

@@ -236,6 +236,8 @@ def changes(key):
     def matches(exchange):
         path, _, query = exchange.target.partition("?")
         is_change = exchange.method in ("PUT", "DELETE") and "uploadId" not in query
+        if exchange.method == "POST" and query.startswith("delete"):
+            return f"<Key>{key}</Key>".encode() in exchange.body
         is_for_key = path.endswith(f"/{key}") and not exchange.is_record
         return is_for_key and (is_change or exchange.is_complete)
 

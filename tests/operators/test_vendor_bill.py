@@ -48,10 +48,13 @@ def test_every_call_is_counted_once_by_its_purpose_and_client(launch, lab, cloud
     Upload(boto_client(gateway.url, "team-b"), "photos", "m").fill(1).complete()
     boto_client(gateway.url, "team-b").list_objects_v2(Bucket="photos")
     seen = vendor.proxy.seen
+    after_answers = 0 if cloud == "jss" else 1  # the bulk delete of receipts
+    wait_until(lambda: sum(b"<Delete" in each.body for each in seen) == after_answers)
     assert calls_by(gateway, "client") == {ACCESS_KEY: of_first, "team-b": len(seen) - of_first}
     of_records = [each for each in seen if each.is_record or b".s3-gateway/" in each.body]
     assert calls_by(gateway, "purpose")["record"] == len(of_records)
-    wait_until(lambda: sum(it["vendor_calls"] for it in events(gateway, "request")) == len(seen))
+    in_lines = len(seen) - after_answers
+    wait_until(lambda: sum(it["vendor_calls"] for it in events(gateway, "request")) == in_lines)
 
 
 def test_no_client_is_named_by_default_and_the_sweep_is_its_own_purpose(launch, vendor):

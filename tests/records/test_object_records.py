@@ -1,5 +1,7 @@
 """JSS behaves like S3 through its object records."""
 
+import asyncio
+
 import pytest
 
 from gateway.s3.model import Attributes
@@ -103,3 +105,36 @@ def test_without_records_what_would_be_dropped_is_refused(stack, bucket):
     s3.put_object(Bucket=bucket, Key="k", ContentType="text/x", CacheControl="no-cache")
     head = s3.head_object(Bucket=bucket, Key="k")
     assert (head["ContentType"], head["CacheControl"]) == ("text/x", "no-cache")
+
+
+def test_the_last_bytes_cost_one_request_more_than_another_range(stack, s3, bucket):
+    def read(asked):
+        stack.proxy.reset()
+        got = s3.get_object(Bucket=bucket, Key="k", Range=f"bytes={asked}")
+        return got["Body"].read(), got["Metadata"], len(stack.proxy.seen)
+
+    s3.put_object(Bucket=bucket, Key="k", Body=b"0123456789", Metadata={"a": "b"})
+    metadata(s3, bucket)
+    assert read("0-1") == (b"01", {"a": "b"}, 2)
+    assert read("-2") == (b"89", {"a": "b"}, 3)
+    assert read("-11") == (b"0123456789", {"a": "b"}, 3)
+
+
+@pytest.mark.parametrize("new", [b"", b"ab", b"abcdefghijklmnop"])
+def test_the_last_bytes_are_those_of_an_object_that_comes_after_its_size_was_read(
+    stack, s3, bucket, new
+):
+    async def overwrite_afterwards(exchange):
+        reply = await exchange.forward()
+        await asyncio.to_thread(s3.put_object, Bucket=bucket, Key="k", Body=new)
+        return reply
+
+    s3.put_object(Bucket=bucket, Key="k", Body=b"0123456789")
+    stack.proxy.on(lambda each: each.method == "HEAD", overwrite_afterwards, times=1)
+    assert s3.get_object(Bucket=bucket, Key="k", Range="bytes=-3")["Body"].read() == new[-3:]
+
+
+def test_overwrites_leave_one_record_for_each_key(stack, s3, bucket):
+    for number in range(20):
+        s3.put_object(Bucket=bucket, Key="ab"[number % 2], Body=b"%d" % number)
+    assert len(stack.vendor_keys(bucket)) == 4

@@ -34,7 +34,7 @@ def unless_absent() -> Iterator[None]:
 class Bucket(Lister):
     """Calls here see the bucket as the vendor does, records included."""
 
-    __slots__ = ("listings", "locks", "records")
+    __slots__ = ("global_name", "listings", "locks", "records")
 
     def __init__(
         self,
@@ -49,15 +49,10 @@ class Bucket(Lister):
         self.locks = locks
         self.listings = listings or backend.settings.listings
         self.records = records or backend.settings.records
-
-    @property
-    def global_name(self) -> str:
-        """The same for every backend, route and replica that reaches this bucket."""
-        # A cloud's bucket names are unique across its regions and endpoints.
-        where = (
-            self.backend.settings.dialect if self.dialect.default_endpoint else self.dialect.host
-        )
-        return f"{where}/{self.name}"
+        # The same for every backend, route and replica that reaches this bucket. A cloud's bucket
+        # names are unique across its regions and endpoints.
+        where = backend.settings.dialect if self.dialect.default_endpoint else self.dialect.host
+        self.global_name = f"{where}/{self.name}"
 
     def lock_name(self, key: str) -> str:
         return f"{self.global_name}/{key}"

@@ -76,10 +76,12 @@ async def free_key_locks(
     async def take(key: str) -> None:
         await asyncio.sleep(0)  # the file store never yields, and other requests are waiting
         name, holder = bucket.lock_name(key), Holder.of(bucket, key, "").model_dump_json()
+        backend, started = bucket.backend.name, clock.now()
         try:
             with suppress(LockBusy):
                 if not failures:
-                    leases[key] = await locks.take(bucket.backend.name, name, holder, never, 0)
+                    leases[key] = await locks.take(backend, name, holder, never, 0)
+                    metrics.lock_wait(backend).observe(clock.now() - started)
         except S3Error as error:  # the others are left to end, or they would strand their locks
             failures.append(error)
 

@@ -20,6 +20,8 @@ from gateway.store.records.store import listings_too_far_behind
 from gateway.upstream import backoff, caller
 
 _LOOKS = 8
+# A put of the same bytes that outranks a listed record, and a delete after it, take more than this.
+_RIVAL_TRIPS = 5
 
 
 class Known(NamedTuple):
@@ -86,7 +88,7 @@ class Generations:
         So unless it `is_hidden`, the record only gets its place in the order for now.
         """
         if not is_hidden:
-            return RecordDraft(self, record, generation_after(earlier), earlier, sent=None)
+            return RecordDraft(self, record, generation_after(earlier), earlier, safe_until=None)
         for look in range(_LOOKS):
             if look:
                 # Without a pause, rivals outrank each other in turn. They write during it too.
@@ -94,9 +96,11 @@ class Generations:
                 earlier = [*earlier, *await self.listed()]
             generation, sent = generation_after(earlier), clock.now()
             await self.write(held, record, generation)
-            earlier = await self.await_listed(generation)
+            written, earlier = clock.now(), await self.await_listed(generation)
             if earlier[-1].generation == generation:
-                return RecordDraft(self, record, generation, earlier[:-1], sent)
+                round_trip = min(written - sent, clock.now() - written)
+                safe_until = min(sent + LINGER_SECONDS, written + _RIVAL_TRIPS * round_trip)
+                return RecordDraft(self, record, generation, earlier[:-1], safe_until)
         raise S3Error("SlowDown", "Too many writes of this key are running at once.")
 
     async def write(self, held: Held, record: ObjectRecord, generation: str) -> None:
@@ -134,11 +138,12 @@ class RecordDraft(Draft):
     record: ObjectRecord
     generation: str
     superseded: Sequence[Listed]
-    sent: float | None  # from then on others could see the record; None if it is not written yet
+    # Until then no rival can have taken the record's place. None if it is not written yet.
+    safe_until: float | None
 
     async def publish(self, held: Held) -> None:
         generations, has_lock = self.generations, held.lease and held.lease.is_unbroken()
-        if self.sent is None:
+        if self.safe_until is None:
             # The object is there, and its place in the order was taken while its client waited.
             if held.lease:
                 with caller.regardless():
@@ -146,7 +151,7 @@ class RecordDraft(Draft):
             else:
                 await generations.write_freely(self.record, self.generation)
             await generations.await_listed(self.generation)
-        elif not has_lock and clock.now() - self.sent > LINGER_SECONDS:
+        elif not has_lock and clock.now() > self.safe_until:
             # There was time for another put of these bytes, and a delete that takes its record.
             listed = await generations.listed()
             if not listed or listed[-1].generation != self.generation:
@@ -157,5 +162,5 @@ class RecordDraft(Draft):
 
     async def discard(self) -> None:
         """A rival may store the same bytes, and must not show this record."""
-        if self.sent is not None:
+        if self.safe_until is not None:
             await self.generations.remove_now(self.record, self.generation)

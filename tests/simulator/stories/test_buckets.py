@@ -70,9 +70,18 @@ async def test_a_put_writes_its_record_again_if_that_went_during_a_slow_reply(s)
 
 @story(Setup("jss", locks=False))
 async def test_without_locks_a_refused_delete_of_its_bucket_can_cost_a_put_its_metadata(s):
-    s.fail("put=slow:1", "delete-object-record=slow:2")
+    s.fail("put=slow:2", "delete-object-record=slow:2")
     writing = s.a.put(SCRATCH_KEY, checksum="CRC32")
     async with s.during(writing, after="write-object-record") as put:
         deleting = asyncio.create_task(s.b.delete_bucket())
     assert (put.result().answer, (await deleting).answer) == (h.OK, "BucketNotEmpty")
     assert not (await s.b.read(SCRATCH_KEY)).told["stamp"]
+
+
+@story(Setup("jss", locks=False))
+async def test_a_delete_of_its_bucket_spares_the_record_of_a_put_that_takes_under_a_second(s):
+    s.fail_where(lambda call: call.label == "a.1", "slow:0.25")
+    async with s.during(s.a.put(SCRATCH_KEY, stamp="kept"), after="write-object-record"):
+        deleting = asyncio.create_task(s.b.delete_bucket())
+    assert (await deleting).answer == "BucketNotEmpty"
+    assert (await s.b.read(SCRATCH_KEY)).told["stamp"] == "kept"

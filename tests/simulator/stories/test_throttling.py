@@ -213,7 +213,7 @@ async def test_a_throttled_barrier_does_not_end_the_wait(s, throttled):
 
 # Bulk deletes
 
-ONE_BY_ONE = [Setup("oss"), Setup("oss", VERSIONED), Setup("cos"), Setup("jss", locks=False)]
+IN_MANY_CALLS = [Setup("oss"), Setup("oss", VERSIONED), Setup("cos"), Setup("jss", locks=False)]
 
 
 async def stored_keys(s, count):
@@ -226,10 +226,10 @@ def is_there(s, key):
     return h.version_in(s.history.states[key].last) is not None
 
 
-@pytest.mark.parametrize("setup", ONE_BY_ONE, ids=lambda setup: setup.name)
+@pytest.mark.parametrize("setup", IN_MANY_CALLS, ids=lambda setup: setup.name)
 def test_a_throttled_bulk_delete_stops_early_with_503_and_its_retry_finishes_it(setup):
     async def race(s):
-        keys = await stored_keys(s, 100)
+        keys = await stored_keys(s, 100 if setup.cloud == "jss" else 210)
         s.fail_where(lambda call: call.kind == h.DELETE and call.key >= keys[20])
         throttled = []
         for _ in range(10):
@@ -240,7 +240,7 @@ def test_a_throttled_bulk_delete_stops_early_with_503_and_its_retry_finishes_it(
         assert throttled[0] <= 3 * 16 and throttled[-1] < 2 * 16
         s.fail_where(lambda call: False)
         await s.a.delete_batch(keys)
-        assert s.a.last_body.count(b"<Deleted>") == 100
+        assert s.a.last_body.count(b"<Deleted>") == len(keys)
         assert not any(is_there(s, key) for key in keys)
 
     assert not judge(tell(setup, race)).violations
@@ -248,11 +248,11 @@ def test_a_throttled_bulk_delete_stops_early_with_503_and_its_retry_finishes_it(
 
 @story(Setup("cos", listing_lag_seconds=2).with_replicas(hold_seconds=0))
 async def test_a_bulk_delete_that_stops_after_its_200_says_which_keys_are_gone(s):
-    keys = await stored_keys(s, 100)
+    keys = await stored_keys(s, 210)
     s.fail_where(lambda call: call.kind == h.DELETE and call.key >= keys[20])
     request = await s.a.delete_batch(keys)
     gone = re.findall(r"<Deleted><Key>(\d+)", s.a.last_body.decode())
-    assert [f"{BUCKET}/{each}" for each in gone] == keys[:20]
-    assert s.a.last_body.count(b"<Code>SlowDown</Code>") == 80
-    assert sum(call.kind == h.DELETE for call in calls_of(s, request)) <= 20 + 3 * 16
+    assert [f"{BUCKET}/{each}" for each in gone] == keys[:100]
+    assert s.a.last_body.count(b"<Code>SlowDown</Code>") == 110
+    assert sum(call.kind == h.DELETE for call in calls_of(s, request)) <= 1 + 3
     await s.b.send(h.Request(h.LIST, keys[0]))

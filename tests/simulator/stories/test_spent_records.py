@@ -1,0 +1,138 @@
+"""Records go after the answer, and never from under a live object or a slow reader."""
+
+import asyncio
+import time
+
+import pytest
+
+from tests.simulator.rig import history as h
+from tests.simulator.rig import s3
+from tests.simulator.rig.setups import KEY, Setup
+from tests.simulator.story import now, story
+
+SAME = b"the same"
+ON_JSS = pytest.mark.parametrize("locks", [True, False])
+
+
+def object_records(s):
+    return [name for name, kept in s.history.records.items() if kept and "/objects/" in name]
+
+
+async def upload_of(client, body, **fields):
+    upload = await client.create_upload(**fields)
+    return upload, [await client.put_part(upload, body=body)]
+
+
+@ON_JSS
+@pytest.mark.parametrize("way", ["put", "bare put", "copy", "upload", "delete"])
+def test_whatever_replaces_an_object_takes_its_records_after_the_answer(way, locks):
+    async def race(s):
+        await s.a.put("data/b", stamp="")
+        for _ in range(5):
+            await s.a.put()
+        await asyncio.sleep(2)
+        [old] = object_records(s)
+        if way == "upload":
+            await s.a.complete(*await s.upload())
+        elif way == "copy":
+            await s.a.copy("data/b")
+        else:
+            await (s.a.delete() if way == "delete" else s.a.put(stamp="new" * (way == "put")))
+        assert old in object_records(s)
+        await asyncio.sleep(2)
+        assert old not in object_records(s)
+
+    story(Setup("jss", locks=locks))(race)()
+
+
+@ON_JSS
+@pytest.mark.parametrize("pause", [0, 0.5, 0.99, 1.01, 2])
+def test_the_old_bytes_put_again_keep_their_own_record_however_late_the_removal(pause, locks):
+    async def race(s):
+        await s.a.put(body=SAME)
+        s.fail_always("delete-object-record=slow:2")
+        await s.a.put()
+        await asyncio.sleep(pause)
+        await s.b.put(body=SAME, stamp="back")
+        await asyncio.sleep(8)
+        assert (await s.a.read()).told["stamp"] == "back"
+
+    story(Setup("jss", locks=locks))(race)()
+
+
+@pytest.mark.parametrize("fault", ["refused", "swallowed", "dropped"])
+@story(Setup("jss"))
+async def test_an_overwrite_succeeds_although_the_old_records_cannot_be_listed(s, fault):
+    old = await s.a.put()
+    s.fail_where(lambda call: call.key.endswith(old.told["etag"]), fault)
+    began = now()
+    assert (await s.a.put(stamp="")).answer == h.OK and now() - began < 2.1
+
+
+@story(Setup("jss"))
+async def test_a_slow_read_has_metadata_although_its_bytes_go_and_come_back_within_a_second(s):
+    async def put_back():
+        await asyncio.sleep(0.05)
+        await s.a.put(body=SAME, stamp="two")
+
+    await asyncio.sleep(1.02 - time.time() % 1)
+    await s.a.put(body=SAME, stamp="one")
+    async with s.during(s.b.read(), after="get") as read:
+        await s.a.put()
+        await asyncio.sleep(0.15)
+        s.fail("list-object-record=slow-reply:0.2")
+        back = asyncio.create_task(put_back())
+    await back
+    assert read.result().told["stamp"] in ("one", "two")
+
+
+@ON_JSS
+def test_a_slow_read_never_falls_back_on_a_superseded_record(locks):
+    async def race(s):
+        await s.a.put(body=SAME, stamp="one")
+        await asyncio.sleep(5)
+        s.fail("delete-object-record=slow:2.5")
+        await s.a.put(body=SAME, stamp="two")
+        async with s.during(s.b.read(), after="get") as read:
+            s.fail("delete-object-record=slow:2.5")
+            await s.a.delete()
+            await asyncio.sleep(1.2)
+        assert read.result().answer == "NoSuchKey"
+
+    story(Setup("jss", locks=locks))(race)()
+
+
+@story(Setup("jss", locks=False))
+async def test_a_slow_merge_has_a_record_although_its_twin_was_overwritten_meanwhile(s):
+    slow, twin = await upload_of(s.a, SAME, stamp="slow"), await upload_of(s.b, SAME)
+    s.fail("merge=slow:6")
+    merging = asyncio.create_task(s.a.complete(*slow))
+    await asyncio.sleep(0.5)
+    await s.b.complete(*twin)
+    await s.b.put()
+    etag, told = (await merging).told["etag"], (await s.b.read()).told
+    assert (told["etag"], told["stamp"]) == (etag, "slow")
+
+
+@pytest.mark.parametrize("mender", ["repeat", "next writer"])
+@story(Setup("oss"))
+async def test_a_result_on_record_does_not_hide_that_the_checksum_is_not(s, mender):
+    upload, parts = await s.upload(checksum=s3.COMPOSITE)
+    s.fail_where(lambda call: call.kind == h.WRITE_OBJECT_RECORD, "refused")
+    assert (await s.a.complete(upload, parts)).answer in h.SERVER_ERRORS
+    assert not (await s.b.read()).told["checksum"]  # which must not be remembered
+    s.fail_where(lambda call: False)
+    await (s.b.complete(upload, parts) if mender == "repeat" else s.b.set_tags())
+    assert (await s.b.read()).told["checksum"]
+
+
+@ON_JSS
+def test_a_cached_record_gives_way_at_once_to_another_replicas_write(locks):
+    async def race(s):
+        for stamp in ("one", "two", ""):
+            await s.a.put(body=SAME, stamp=stamp)
+            assert (await s.b.read()).told["stamp"] == stamp
+            tags = (await s.a.set_tags()).tags
+            assert (await s.b.read(KEY, h.GET_TAGS)).told["tags"] == tags
+
+    story(Setup("jss", locks=locks))(race)()
