@@ -19,6 +19,7 @@ class Admission:
 
     def __init__(self) -> None:
         self.memory = Memory()
+        self._for_records = 0
         self.spool = SharedLimit()
         self.connections = Connections(self.memory)
         self._busy_connections = SharedLimit()
@@ -33,8 +34,9 @@ class Admission:
         for name in ("", *settings.backends):
             self._by_backend[name].configure(limits.max_requests, first_share=1, rivals=clients - 1)
         # A tenant's small and large requests are two holders.
-        memory = limits.memory_mb * 10**6 - limits.bytes_for_records
-        self.memory.configure(memory, first_share=FIRST_SHARE_BYTES, rivals=2 * tenants - 1)
+        memory = limits.memory_mb * 10**6
+        left = memory - self._for_records
+        self.memory.configure(left, first_share=FIRST_SHARE_BYTES, rivals=2 * tenants - 1)
         spool = settings.spool_bytes_of_a_worker
         first_share = min(_FIRST_SPOOL_BYTES, spool // 16)
         self.spool.configure(spool, first_share=first_share, rivals=tenants - 1)
@@ -45,16 +47,22 @@ class Admission:
         metrics.memory_limit.set(memory)
         metrics.connections_limit.set(connections)
 
+    def charge_for_records(self, more: int) -> None:
+        """What cached records and those due for removal hold, requests cannot have."""
+        self._for_records += more
+        self.memory.limit -= more
+
     def charged_bytes(self) -> int:
-        return self.memory.used + self.connections.charged_bytes
+        return self.memory.used + self._for_records + self.connections.charged_bytes
 
     def usage(self, backends: Iterable[str]) -> dict[tuple[str, str], tuple[int, int]]:
         """What is in use and the most that may be, by the limit's setting and its backend."""
         requests = {name: self._by_backend[name] for name in backends}
+        records = self._for_records
         return {
             **{("max_requests", name): (each.used, each.limit) for name, each in requests.items()},
             ("max_connections", ""): (self.connections.count, self.connections.limit),
-            ("memory_mb", ""): (self.memory.used, self.memory.limit),
+            ("memory_mb", ""): (self.memory.used + records, self.memory.limit + records),
             ("spool_mb", ""): (self.spool.used, self.spool.limit),
         }
 

@@ -142,7 +142,7 @@ class LimitSettings(Section):
 
     @property
     def bytes_for_records(self) -> int:
-        """Of `memory_mb`, for cached records and those due for removal. Requests get the rest."""
+        """The most of `memory_mb` that cached records and those due for removal may hold."""
         return self.memory_mb * 10**6 * 3 // 100
 
 

@@ -48,6 +48,8 @@ class Front:
             settings, catalog, self._completions, self.admission.spool, self._cache, self._damaged
         )
         self.admission.configure(settings)
+        for backend in catalog.backends.values():
+            backend.charge_for_records = self.admission.charge_for_records
 
     def catalogs_in_use(self) -> set[Catalog]:
         return {self.service.catalog, *(service.catalog for service, _ in self._handlers.values())}

@@ -1,6 +1,7 @@
 """What is removed after an answer is bounded, and a stop waits for it."""
 
 import asyncio
+from itertools import accumulate
 
 import pytest
 
@@ -10,7 +11,9 @@ from tests.support.stack import Lab
 
 
 async def test_what_finds_no_room_is_dropped_and_room_comes_back():
-    chores, done = Chores(100_000), []
+    charges, done = [], []
+    chores = Chores(charges.append)
+    chores.most_bytes = 100_000
 
     async def work():
         done.append(1)
@@ -23,10 +26,12 @@ async def test_what_finds_no_room_is_dropped_and_room_comes_back():
         await chores.wait_until_done()
         counts.append(len(done))
     assert 0 < counts[0] < 20 and counts[1] == 2 * counts[0]
+    assert 90_000 < max(accumulate(charges)) <= 100_000 and sum(charges) == 0
 
 
 async def test_cancelling_ends_those_that_wait_and_those_at_work():
-    chores, began = Chores(10**6), asyncio.Event()
+    chores, began = Chores(lambda more: None), asyncio.Event()
+    chores.most_bytes = 10**6
 
     async def work():
         began.set()

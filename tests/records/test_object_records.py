@@ -138,3 +138,13 @@ def test_overwrites_leave_one_record_for_each_key(stack, s3, bucket):
     for number in range(20):
         s3.put_object(Bucket=bucket, Key="ab"[number % 2], Body=b"%d" % number)
     assert len(stack.vendor_keys(bucket)) == 4
+
+
+def test_cached_records_count_in_the_memory_limit_and_keep_within_their_share(stack, bucket):
+    s3 = stack.another_gateway(limits={"memory_mb": 64}).s3
+    memory = stack.lab.running[-1].front.admission.memory
+    bulky = {f"n{number}": "," * 25 for number in range(50)}
+    for number in range(12):
+        s3.put_object(Bucket=bucket, Key=f"k{number}", Metadata=bulky)
+        assert metadata(s3, bucket, f"k{number}") == bulky
+    assert 500_000 < 64_000_000 - memory.limit <= 0.03 * 64_000_000 / 2

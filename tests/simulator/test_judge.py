@@ -308,6 +308,8 @@ async def _removal(s):
 
 
 async def _identical_puts(s):
+    # Far from the vendor, `a` cannot tell that there was time for a rival.
+    s.fail_where(lambda call: call.label == "a.1", "slow:0.1")
     async with s.during(s.a.put(body=bytes_named("same")), after="list-object-record"):
         async with s.during(s.b.put(body=bytes_named("same")), after="list-object-record"):
             pass

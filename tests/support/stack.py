@@ -109,7 +109,7 @@ class Lab:
     def __init__(self, folder):
         self.folder = folder
         self.loop = BackgroundLoop()
-        self._running = []
+        self.running = []
 
     def vendor(self, dialect, *, proxied=False, **emulator_settings):
         if dialect == "s3":
@@ -135,14 +135,12 @@ class Lab:
             backends = {backends.dialect: backends.backend()}
         content = gateway_settings(backends, **{"shutdown": {"drain_seconds": 1}, **settings})
         listener = listen()
-        self._running.append(
-            self.loop.enter(serving_s3(Settings.model_validate(content), listener))
-        )
+        self.running.append(self.loop.enter(serving_s3(Settings.model_validate(content), listener)))
         return Endpoint(f"{'https' if 'tls' in settings else 'http'}://{address_of(listener)}")
 
     def settle(self):
         """Waits for the records that the gateways remove after they have answered."""
-        for each in self._running:
+        for each in self.running:
             self.loop.run(each.finish_chores())
 
     def behind_the_gateway(self, vendor, bucket, work):

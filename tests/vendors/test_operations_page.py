@@ -7,8 +7,8 @@ from pathlib import Path
 import requests
 from botocore import xform_name
 from botocore.exceptions import ClientError
+from prometheus_client import REGISTRY
 
-from gateway import metrics
 from gateway.operations.table import OPERATIONS, POST_OBJECT
 from tests.buckets.helpers import allowing, policy_of
 from tests.support.uploads import Upload
@@ -83,8 +83,8 @@ def post_object(s3, **where):
 
 
 def vendor_calls(operation, backend):
-    [family] = metrics.upstream_duration(operation, backend).collect()
-    return next(each.value for each in family.samples if each.name.endswith("_count"))
+    labels = {"operation": operation, "backend": backend}
+    return REGISTRY.get_sample_value("s3gateway_upstream_duration_seconds_count", labels) or 0
 
 
 def test_each_cell(stack, bucket):

@@ -1,5 +1,6 @@
 """A dialect joined to the connection that carries its calls, and what is known of the store."""
 
+from collections.abc import Callable
 from typing import Any
 
 from gateway.config.schema import BackendSettings
@@ -30,8 +31,9 @@ class Backend:
         self.opaque_etags = BoundedSet[tuple[str, str, str, bool]]()
         self.trial_results: dict[str, bool] = {}  # of what is tried once, mostly in trials.py
         self.listing_watch = ListingWatch()
-        self.record_cache: Memo[Any] = Memo(0)
-        self.chores = Chores(0)
+        self.charge_for_records: Callable[[int], None] = lambda more: None  # a server sets it
+        self.record_cache: Memo[Any] = Memo(self._charge)
+        self.chores = Chores(self._charge)
         self.quiet_until = BoundedDict[float]()  # by bucket, for a warning that would recur
         # Where records were written, for credentials that may not list buckets.
         self.buckets_with_records = BoundedSet[str]()
@@ -42,7 +44,11 @@ class Backend:
 
     async def close(self) -> None:
         await self.chores.cancel()
+        self.allow_for_records(0)
         await self.upstream.close()
+
+    def _charge(self, more: int) -> None:
+        self.charge_for_records(more)
 
     async def list_buckets(self) -> list[Entry]:
         async def fetch(query: ListQuery) -> ListPage[Entry]:

@@ -21,9 +21,11 @@ _NAME_BYTES = 300  # beside its characters
 
 
 class Chores:
-    def __init__(self, most_bytes: int) -> None:
+    def __init__(self, charge: Callable[[int], None]) -> None:
+        """It takes none until `most_bytes` is set. `charge` hears each change in its bytes."""
         self._sizes: dict[asyncio.Task[None], int] = {}
-        self.most_bytes, self._bytes = most_bytes, 0
+        self.most_bytes = self._bytes = 0
+        self._charge = charge
         self._turns = asyncio.Semaphore(PARALLEL_CALLS)
 
     def add(
@@ -39,6 +41,7 @@ class Chores:
         task.add_done_callback(self._end)
         self._sizes[task] = size
         self._bytes += size
+        self._charge(size)
 
     async def wait_until_done(self) -> None:
         while self._sizes:
@@ -59,7 +62,9 @@ class Chores:
             logs.unexpected(bug)
 
     def _end(self, task: asyncio.Task[None]) -> None:
-        self._bytes -= self._sizes.pop(task)
+        size = self._sizes.pop(task)
+        self._bytes -= size
+        self._charge(-size)
 
 
 def _leave_the_request() -> None:

@@ -15,8 +15,10 @@ _FIELD_BYTES = 128
 class Memo(Generic[T]):
     """Keeps the latest used. Callers of `get` that ask at the same time share one question."""
 
-    def __init__(self, most_bytes: int) -> None:
-        self._most_bytes, self._bytes = most_bytes, 0
+    def __init__(self, charge: Callable[[int], None]) -> None:
+        """It keeps nothing until it is given a size. `charge` hears each change in its bytes."""
+        self._most_bytes = self._bytes = 0
+        self._charge = charge
         self._known = OrderedDict[Hashable, tuple[T, int]]()  # with its size, the latest used last
         self._asking: dict[Hashable, asyncio.Task[T | None]] = {}
 
@@ -39,8 +41,8 @@ class Memo(Generic[T]):
         return value
 
     def recall(self, name: Hashable) -> T | None:
-        if known := self._known.pop(name, None):
-            self._known[name] = known
+        if known := self._known.get(name):
+            self._known.move_to_end(name)
             return known[0]
         return None
 
@@ -49,16 +51,18 @@ class Memo(Generic[T]):
         if (size := rough_size((name, value))) <= self._most_bytes:
             self._known[name] = value, size
             self._bytes += size
+            self._charge(size)
             self.resize(self._most_bytes)
 
     def resize(self, most_bytes: int) -> None:
         self._most_bytes = most_bytes
         while self._bytes > most_bytes:
-            self._bytes -= self._known.popitem(last=False)[1][1]
+            self.forget(next(iter(self._known)))
 
     def forget(self, name: Hashable) -> None:
         if known := self._known.pop(name, None):
             self._bytes -= known[1]
+            self._charge(-known[1])
 
     def _end(self, name: Hashable, task: asyncio.Task[T | None]) -> None:
         del self._asking[name]

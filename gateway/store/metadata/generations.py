@@ -1,6 +1,7 @@
 """The records of one key and ETag, where their generations are times and the newest counts."""
 
 import asyncio
+import time
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from gateway.store.backend.chores import TIDY_SECONDS
 from gateway.store.backend.key_state import Witness
 from gateway.store.metadata.at_vendor import Draft, Held
 from gateway.store.records.formats import ObjectRecord
-from gateway.store.records.object_names import Listed, generation_after, name_for
+from gateway.store.records.object_names import Listed, generation_after, generation_beside, name_for
 from gateway.store.records.objects import LINGER_SECONDS, ObjectRecords
 from gateway.store.records.store import listings_too_far_behind
 from gateway.upstream import backoff, caller
@@ -138,7 +139,8 @@ class RecordDraft(Draft):
     record: ObjectRecord
     generation: str
     superseded: Sequence[Listed]
-    # Until then no rival can have taken the record's place. None if it is not written yet.
+    # Until then a rival, unless it is nearer to the vendor, has had no time to take the record's
+    # place and leave again. None if the record is not written yet.
     safe_until: float | None
 
     async def publish(self, held: Held) -> None:
@@ -158,6 +160,8 @@ class RecordDraft(Draft):
                 listed, newest = await generations.newest()
                 if not newest or newest.written != self.record.written:  # new tags copy the record
                     await generations.draft(held, self.record, listed)
+            elif time.time() - self.record.written > LINGER_SECONDS:  # its removal may be under way
+                await generations.write_freely(self.record, generation_beside(self.generation))
         generations.remove_soon(self.superseded)
 
     async def discard(self) -> None:

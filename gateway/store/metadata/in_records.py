@@ -34,6 +34,7 @@ from gateway.store.records.object_names import (
     Listed,
     generation_after,
     generation_at,
+    generation_beside,
 )
 from gateway.store.records.objects import (
     DATE_ERROR_SECONDS,
@@ -207,11 +208,12 @@ class MetadataInRecords(DroppedMetadata):
     async def publish_merge(self, attempt: Attempt, record: ObjectRecord, marker: str) -> None:
         is_there = attempt.generation and attempt.twin_maker is None and record.etag_is_digest
         generations = self._generations(record.key, record.etag)
-        if is_there and not self._bucket.locks and time.time() - attempt.started > LINGER_SECONDS:
-            is_there = bool(await generations.listed())  # it may have gone with a twin's object
         if not is_there:
             generation = attempt.generation or generation_at(attempt.started)
             await generations.write_freely(record, generation)
+        elif not self._bucket.locks and time.time() - attempt.started > LINGER_SECONDS:
+            # It may be on its way out, with an identical object that was replaced meanwhile.
+            await generations.write_freely(record, generation_beside(attempt.generation))
 
     def merged_etag(self, etag: str, part_count: int) -> str:
         """Without the count, clients would take a multipart ETag for the MD5 of the bytes."""

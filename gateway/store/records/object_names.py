@@ -40,6 +40,11 @@ def generation_at(seconds: float) -> str:
     return f"{int(seconds * 1e6):0{_STAMP_DIGITS}x}{'0' * 8}"
 
 
+def generation_beside(generation: str) -> str:
+    """For a second copy of a record: it has a name of its own, and the same place in the order."""
+    return generation[:_STAMP_DIGITS] + secrets.token_hex(4)
+
+
 class Listed(NamedTuple):
     """An object record, as far as a listing shows it."""
 

@@ -20,7 +20,7 @@ GRACE_SECONDS = 0.1
 # After a delete or an overwrite it stays this long, for two reasons. The same bytes, put again once
 # it has gone, then have a later date, by which a slow reader tells the two objects apart. And
 # without locks it may belong to a write in flight: the remover then looks for the object again,
-# and only a write that has taken longer than this must look for its record again.
+# and only a write that has taken longer than this must see to its record again.
 LINGER_SECONDS = 1
 DATE_ERROR_SECONDS = 1  # the vendor's dates are in whole seconds
 

@@ -69,13 +69,13 @@ async def test_a_put_writes_its_record_again_if_that_went_during_a_slow_reply(s)
 
 
 @story(Setup("jss", locks=False))
-async def test_without_locks_a_refused_delete_of_its_bucket_can_cost_a_put_its_metadata(s):
+async def test_without_locks_a_slow_put_makes_up_for_the_record_that_a_refused_delete_took(s):
     s.fail("put=slow:2", "delete-object-record=slow:2")
     writing = s.a.put(SCRATCH_KEY, checksum="CRC32")
     async with s.during(writing, after="write-object-record") as put:
         deleting = asyncio.create_task(s.b.delete_bucket())
     assert (put.result().answer, (await deleting).answer) == (h.OK, "BucketNotEmpty")
-    assert not (await s.b.read(SCRATCH_KEY)).told["stamp"]
+    assert (await s.b.read(SCRATCH_KEY)).told["stamp"] == put.result().stamp
 
 
 @story(Setup("jss", locks=False))

@@ -102,16 +102,21 @@ def test_a_slow_read_never_falls_back_on_a_superseded_record(locks):
     story(Setup("jss", locks=locks))(race)()
 
 
+@pytest.mark.parametrize("removal", ["slow:0.01", "slow:0.3", "slow:2", "late:4"])
+@pytest.mark.parametrize("seconds", [1.7, 3, 6])
 @story(Setup("jss", locks=False))
-async def test_a_slow_merge_has_a_record_although_its_twin_was_overwritten_meanwhile(s):
+async def test_a_slow_merge_has_a_record_although_its_twin_was_overwritten(s, seconds, removal):
     slow, twin = await upload_of(s.a, SAME, stamp="slow"), await upload_of(s.b, SAME)
-    s.fail("merge=slow:6")
+    s.fail(f"merge=slow:{seconds}")
+    s.fail_always(f"delete-object-record={removal}")
     merging = asyncio.create_task(s.a.complete(*slow))
     await asyncio.sleep(0.5)
     await s.b.complete(*twin)
     await s.b.put()
-    etag, told = (await merging).told["etag"], (await s.b.read()).told
-    assert (told["etag"], told["stamp"]) == (etag, "slow")
+    etag = (await merging).told["etag"]
+    await asyncio.sleep(10)
+    told = (await s.b.read()).told
+    assert told["etag"] == etag and told["stamp"] in ("slow", twin[0].created.stamp)
 
 
 @pytest.mark.parametrize("mender", ["repeat", "next writer"])
