@@ -85,7 +85,8 @@ def _on_cloud(rig: Rig, cloud: str) -> Figures:
         watched, s3 = Watched(rig, vendor), _client(gateway)
         s3.create_bucket(Bucket="bench")
         for name, call in _calls(s3, _client(locking)).items():
-            watched.served(next_delay=_DELAY_SECONDS)
+            # Large parts arrive at different times, and must still be seen to overlap.
+            watched.served(next_delay=_DELAY_SECONDS * (1.5 if name == "upload" else 1))
             call()
             answered, log = time.monotonic(), watched.served_until_quiet()
             figures[f"calls.{name}.{cloud}"] = len(log)

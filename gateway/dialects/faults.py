@@ -141,7 +141,7 @@ class ErrorInside(Exception):
 
 def safe_word(text: object) -> str:
     word = text.strip() if isinstance(text, str) else ""
-    return word if _SAFE_WORD.fullmatch(word) else ""
+    return word if word and _SAFE_WORD.fullmatch(word) else ""
 
 
 def fault_error(

@@ -1,8 +1,10 @@
 """A client's request, decoded once: addressing, query and headers."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from urllib.parse import quote, unquote
 
 from gateway.names import BUCKET_NAME
@@ -172,12 +174,13 @@ def _origin_form(target: str) -> str:
 
 
 def _fold_headers(raw_headers: Iterable[tuple[str, str]]) -> dict[str, str]:
-    headers: dict[str, str] = {}
-    size = 0
-    for name, value in raw_headers:
-        size += len(name) + len(value)
-        name, value = name.lower(), value.strip(" \t")
-        headers[name] = f"{headers[name]},{value}" if name in headers else value
-    if size > limits.HEADER_BYTES:
+    pairs = list(raw_headers)
+    if len("".join(chain.from_iterable(pairs))) > limits.HEADER_BYTES:
         raise S3Error("RequestHeaderSectionTooLarge")
+    headers = {name.lower(): value.strip(" \t") for name, value in pairs}
+    if len(headers) < len(pairs):
+        values = defaultdict(list)
+        for name, value in pairs:
+            values[name.lower()].append(value.strip(" \t"))
+        headers = {name: ",".join(each) for name, each in values.items()}
     return headers

@@ -6,8 +6,6 @@ A first try is free. A retry costs one token, which ten successes or one second 
 import asyncio
 import math
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import Enum, auto
 
@@ -34,13 +32,19 @@ class Retries(Enum):
 current_retries = ContextVar("retries", default=Retries.BUDGETED)
 
 
-@contextmanager
-def retrying(manner: Retries) -> Iterator[None]:
-    token = current_retries.set(manner)
-    try:
-        yield
-    finally:
-        current_retries.reset(token)
+class retrying:
+    """Used as a function. With `contextmanager` it would cost every write more."""
+
+    __slots__ = ("_manner", "_token")
+
+    def __init__(self, manner: Retries) -> None:
+        self._manner = manner
+
+    def __enter__(self) -> None:
+        self._token = current_retries.set(self._manner)
+
+    def __exit__(self, *raised: object) -> None:
+        current_retries.reset(self._token)
 
 
 class RetryBudget:

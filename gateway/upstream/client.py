@@ -82,7 +82,7 @@ class Upstream:
         """In Unix time. None for credentials from the settings, and 0 while there are none."""
         return self._credentials.expiry()
 
-    async def run(self, call: Call[T], window: Window | None = None) -> T:
+    def run(self, call: Call[T], window: Window | None = None) -> Awaitable[T]:
         """`window` is for a change under a lock."""
         look = partial(last_look, window) if call.is_change else None
 
@@ -108,7 +108,7 @@ class Upstream:
             return await attempt()  # the refusal has told the right time
 
         tried = partial(attempt_in_window, window) if window else attempt
-        return await self._retrying(call, tried, lambda: not call.is_change)
+        return self._retrying(call, tried, lambda: not call.is_change)
 
     async def stream(
         self, call: Call[T], chunks: AsyncIterator[Buffer], size: int, look: LastLook | None = None

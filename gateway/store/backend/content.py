@@ -59,6 +59,7 @@ class Transfer(Generic[T]):
         self._bucket = bucket
         self._content = content
         self.size = content.size
+        self._checksum: Checksum | None = None
         self._sending: asyncio.Task[T] | None = None
         # Where the vendor reports no digest of its own, the ETag is mostly the MD5.
         compared = bucket.can.stored_digest or ("" if self.is_buffered else MD5)
@@ -86,13 +87,13 @@ class Transfer(Generic[T]):
             await asyncio.gather(self._sending, return_exceptions=True)
             self._sending = None  # its error's frames refer to this transfer
 
-    async def finish(self, window: Window | None) -> T:
+    def finish(self, window: Window | None) -> Awaitable[T]:
         """Only a buffered body can be finished more than once."""
         if self.is_buffered:
-            return await self._answer(self._bucket.backend.upstream.run(self.call, window))
+            return self._answer(self._bucket.backend.upstream.run(self.call, window))
         assert self._sending
         self._window.set_result(window)
-        return await self._answer(self._sending)
+        return self._answer(self._sending)
 
     def agrees(self, etag: str, crc64: int | None) -> bool | None:
         """Whether what the vendor says that it stored is this body. None if that does not show."""
@@ -135,8 +136,10 @@ class Transfer(Generic[T]):
         return int.from_bytes(self._content.digests.digest(VENDOR_CRC64)) if is_computed else None
 
     def checksum(self) -> Checksum | None:
-        algorithm = self._content.checksum_algorithm
-        return self._content.digests.checksum(algorithm) if algorithm else None
+        """Once the whole body has been read."""
+        if not self._checksum and (algorithm := self._content.checksum_algorithm):
+            self._checksum = self._content.digests.checksum(algorithm)
+        return self._checksum
 
     async def _stream_all_but_the_end(self) -> None:
         verified: asyncio.Future[Any] = asyncio.get_running_loop().create_future()

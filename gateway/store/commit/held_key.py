@@ -59,8 +59,10 @@ class HeldKey:
         witness = await self.watch(self.before, result_in)
         return witness and witness._replace(read=self.look)
 
-    async def send(self, call: Call[T] | Transfer[T], witness: Witness[Any, T] | None = None) -> T:
-        return await send(self.bucket, call, self.lease, witness)
+    def send(
+        self, call: Call[T] | Transfer[T], witness: Witness[Any, T] | None = None
+    ) -> Awaitable[T]:
+        return send(self.bucket, call, self.lease, witness)
 
     async def send_with_intent(
         self, call: Call[T] | Transfer[T], witness: Witness[Any, T] | None, work: Work

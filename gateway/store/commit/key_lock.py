@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext, suppress
 from typing import Any
 
 from gateway import clock, logs, metrics
@@ -44,15 +44,17 @@ def _explanation(intent: Intent | None) -> str:
     )
 
 
+def key_lock(change: Change[Any]) -> AbstractAsyncContextManager[HeldKey]:
+    if locks := change.bucket.locks:
+        return _holding(locks, change)
+    return nullcontext(HeldKey(change.bucket, change.ref, change.customer_key, None))
+
+
 @asynccontextmanager
-async def key_lock(change: Change[Any]) -> AsyncIterator[HeldKey]:
-    bucket = change.bucket
-    if bucket.locks is None:
-        yield HeldKey(bucket, change.ref, change.customer_key, None)
-        return
-    lease = await _take(bucket.locks, change)
+async def _holding(locks: Locks, change: Change[Any]) -> AsyncIterator[HeldKey]:
+    lease = await _take(locks, change)
     try:
-        yield HeldKey(bucket, change.ref, change.customer_key, lease)
+        yield HeldKey(change.bucket, change.ref, change.customer_key, lease)
     except S3Error:
         await lease.release()
         raise

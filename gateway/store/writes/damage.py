@@ -25,6 +25,8 @@ async def check_put(held: HeldKey, transfer: Transfer[Written], written: Written
     def is_right(info: ObjectInfo) -> bool:
         return bool(transfer.agrees(info.etag, info.crc64))
 
+    if (md5 := transfer.md5()) and written.etag == md5.hex():
+        return
     agrees = transfer.agrees(written.etag, written.crc64)
     if agrees is not False and transfer.doubts_etag(written, held.customer_key):
         state = await correct_etag(held, written, is_right)

@@ -1,6 +1,6 @@
 """PutObject, and the end of every copy whose bytes pass through the gateway."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import Any
 
@@ -22,16 +22,16 @@ from gateway.store.writes.spool import Spool
 from gateway.upstream import Retries, retrying
 
 
-async def put_object(
+def put_object(
     bucket: Bucket,
     key: str,
     attributes: Attributes,
     condition: WriteCondition,
     content: Content,
     spool: Spool | None = None,
-) -> Written:
+) -> Awaitable[Written]:
     """With a `spool`, the body is held whole before the vendor hears of it."""
-    return await commit(Put(bucket, key, attributes, condition, content, spool))
+    return commit(Put(bucket, key, attributes, condition, content, spool))
 
 
 async def watch_write(
@@ -50,7 +50,7 @@ async def watch_write(
 
     if marker:
         return Witness(None, marked_object, lambda written: written, sees_token=True)
-    return await held.watch_key(result_in)
+    return await held.watch_key(result_in) if held.lease else None
 
 
 def _described(attributes: Attributes) -> object:
