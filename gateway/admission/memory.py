@@ -106,7 +106,9 @@ class Allowance:
 
     def reserve_upload(self, received: int) -> None:
         most = _UPLOAD_BYTES + (_TLS_UPLOAD_BYTES if self._has_tls else 0)
-        self.reserve("upload", min(4 * received, _HELD_UPLOAD_BYTES if self.is_held else most))
+        size = min(4 * received, _HELD_UPLOAD_BYTES if self.is_held else most)
+        if size != self._uses.get("upload"):  # it soon stops growing
+            self.reserve("upload", size)
 
     def can_spare_large_reads(self, size: int) -> bool:
         if self._has_tls and size < _LARGE_READS_BYTES:

@@ -42,12 +42,13 @@ def fit_receive_buffer(
 class SendQueue:
     """It holds what is yet to be sent, and what a distant peer has yet to acknowledge."""
 
-    __slots__ = ("_is_deep", "_memory", "_since", "_transport", "_written")
+    __slots__ = ("_is_deep", "_memory", "_room", "_since", "_transport", "_written")
 
-    def __init__(self, memory: Allowance, transport: asyncio.BaseTransport) -> None:
+    def __init__(self, memory: Allowance, transport: asyncio.WriteTransport) -> None:
         self._memory = memory
         self._transport = transport
         self._is_deep = False
+        self._room = 0  # until this much more is written, the queue cannot outgrow its charge
         self._written, self._since = 0, clock.now()
 
     def fit(self, written: int) -> bool:
@@ -60,8 +61,12 @@ class SendQueue:
             if is_fast and memory.can_spare("sending", _DEEP_QUEUE_BYTES):
                 self._is_deep = True
                 self._let_wait(_DEEP_QUEUE_BYTES)
+        self._room -= written
+        if self._room > 0:
+            return True
         size = bytes_in_kernel(transport, termios.TIOCOUTQ)
         if memory.can_spare("sending", size - _SEND_QUEUE_BYTES):
+            self._room = memory.held_for("sending") - size - transport.get_write_buffer_size()
             return True
         cap_buffer(transport, socket.SO_SNDBUF, _SEND_QUEUE_BYTES + memory.held_for("sending"))
         return False

@@ -107,8 +107,14 @@ def authorization(
 def _canonical(items: Mapping[str, str]) -> tuple[str, str]:
     if not items:
         return "", ""
-    pairs = sorted([(escape(name).lower(), escape(value)) for name, value in items.items()])
-    return ";".join([name for name, _ in pairs]), "&".join([f"{n}={v}" for n, v in pairs])
+    names, in_order = _canonical_names(tuple(items))
+    return names, "&".join([f"{escaped}={escape(items[name])}" for escaped, name in in_order])
+
+
+@lru_cache(maxsize=64)  # calls of one kind have the same ones
+def _canonical_names(names: tuple[str, ...]) -> tuple[str, list[tuple[str, str]]]:
+    in_order = sorted((escape(name).lower(), name) for name in names)
+    return ";".join(escaped for escaped, _ in in_order), in_order
 
 
 class Cos(XmlDialect):
@@ -245,7 +251,8 @@ class Cos(XmlDialect):
 
     def _escape_key(self, key: str) -> str:
         # COS merges bare slashes, so each one that follows another is escaped.
-        return _REPEATED_SLASH.sub("%2F", with_hidden_dot_segments(escape_path(key)))
+        path = with_hidden_dot_segments(escape_path(key))
+        return _REPEATED_SLASH.sub("%2F", path) if "//" in key or "%2F" in path else path
 
     def _copy_source(self, bucket: str, key: str) -> str:
         return f"{bucket}.cos.{self.settings.region}.myqcloud.com/{escape_path(key)}"

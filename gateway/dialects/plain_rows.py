@@ -24,7 +24,7 @@ def lift(body: bytes) -> tuple[bytes, Columns] | None:
     first_end = body.find(_CLOSE, start) + len(_CLOSE)
     if not 0 < start < first_end < end:
         return None
-    form = _LEAF.sub(r"<\1></\1>", body[start:first_end].decode("latin-1"))
+    form = _LEAF.sub(_emptied, body[start:first_end].decode("latin-1"))
     row = _pattern_for(form) if len(form) <= _LONGEST_FORM else None
     if row is None:
         return None
@@ -33,6 +33,10 @@ def lift(body: bytes) -> tuple[bytes, Columns] | None:
         return None
     columns = {name: pieces[index::step] for name, index in row.groupindex.items()}
     return (body[:first_end] + body[end:], columns) if all(columns["Key"]) else None
+
+
+def _emptied(leaf: re.Match[str]) -> str:
+    return f"<{leaf[1]}></{leaf[1]}>"  # a template would be expanded at several times the cost
 
 
 @lru_cache(maxsize=16)

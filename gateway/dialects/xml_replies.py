@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from itertools import repeat
 
 from gateway.dialects import columns
@@ -40,13 +41,20 @@ def document(call_name: str, body: bytes) -> xml.Element:
     """The root of a document that is what the call's rule asks for."""
     rule, root = RULES[call_name], _parsed(body)
     name = xml.name_of(root)
-    is_of_another_call = name in _ROOTS - {rule.root} and {name, rule.root} != _COPY_ROOTS
-    other_rows = [row for row in (*_ROWS, "Part") if rule.rows and row not in rule.rows]
-    spellings = (*rule.fields, *[field.replace("Id", "ID") for field in rule.fields])
+    is_of_another_call = name != rule.root and name in _ROOTS and {name, rule.root} != _COPY_ROOTS
+    spellings, other_rows = _telltales(call_name)
     shows_its_kind = (name == rule.root and rule.may_be_bare) or _has(root, *spellings)
     if not shows_its_kind or _has(root, *other_rows) or (is_of_another_call and not rule.rows):
         raise bad_reply(f"the reply is not a {rule.root}")
     return root
+
+
+@cache
+def _telltales(call_name: str) -> tuple[set[str], list[str]]:
+    """The fields that show a document to be this call's, and the rows that show it not to be."""
+    rule = RULES[call_name]
+    spellings = {*rule.fields, *[field.replace("Id", "ID") for field in rule.fields]}
+    return spellings, [row for row in (*_ROWS, "Part") if rule.rows and row not in rule.rows]
 
 
 def rooted(body: bytes, name: str) -> xml.Element:

@@ -113,7 +113,8 @@ class _Read:
     def answer(self, info: ObjectInfo) -> tuple[Reply, Span]:
         request, reply = self.request, Reply(headers=headers.object_headers(info))
         span, checksum = Span(0, info.size), info.checksum
-        if conditions.is_not_modified(request.headers, info):
+        has_conditions = not request.headers.keys().isdisjoint(conditions.READ_CONDITIONS)
+        if has_conditions and conditions.is_not_modified(request.headers, info):
             kept = {
                 name: reply.headers[name] for name in _NOT_MODIFIED_HEADERS if name in reply.headers
             }

@@ -210,9 +210,9 @@ def object_headers(info: ObjectInfo) -> dict[str, str]:
         "Accept-Ranges": "bytes",
         "content-type": DEFAULT_CONTENT_TYPE,
         **attributes.content_headers,
-        **version_headers(info.version_id),
-        **encryption_headers(attributes.encryption),
     }
+    if info.version_id or attributes.encryption is not NO_ENCRYPTION:
+        headers |= version_headers(info.version_id) | encryption_headers(attributes.encryption)
     for name, value in attributes.metadata.items():
         headers[METADATA_PREFIX + name] = value
     if attributes.storage_class not in ("", "STANDARD"):

@@ -1,10 +1,8 @@
 """A client's request, decoded once: addressing, query and headers."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from urllib.parse import quote, unquote
 
 from gateway.names import BUCKET_NAME
@@ -14,6 +12,7 @@ from gateway.text import whole_number
 
 _HOST = re.compile(r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?")
 _PLAIN_PATH = re.compile(r"[A-Za-z0-9._~/-]*")
+_BASE64_OR_PATH = re.compile(r"[A-Za-z0-9._~/=+:-]*")
 _PLAIN_PATH_BYTES = bytes(byte for byte in range(128) if _PLAIN_PATH.fullmatch(chr(byte)))
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 _LISTING_PARAMETERS = frozenset(
@@ -24,8 +23,8 @@ _HEADER_NAME = re.compile(r"[a-z0-9!#$%&'*+.^_`|~-]+")
 
 
 def escape(text: str) -> str:
-    if _PLAIN_PATH.fullmatch(text):
-        return text.replace("/", "%2F")
+    if _BASE64_OR_PATH.fullmatch(text):  # nearly all that is signed, and `quote` is slow
+        return text.replace("/", "%2F").replace("=", "%3D").replace("+", "%2B").replace(":", "%3A")
     return quote(text, safe="", errors="surrogateescape")
 
 
@@ -150,7 +149,7 @@ def parse_request(
     host_match = _HOST.fullmatch(host)
     if not host_match:
         raise invalid_argument("Host", "is missing or is not a host name")
-    raw_path, _, raw_query = _origin_form(target).partition("?")
+    raw_path, _, raw_query = (target if target[:1] == "/" else _origin_form(target)).partition("?")
 
     if domain and (host_name := host_match[1].lower()).endswith("." + domain):
         in_host, bucket, raw_key = True, host_name[: -len(domain) - 1], raw_path[1:]
@@ -165,8 +164,6 @@ def parse_request(
 
 
 def _origin_form(target: str) -> str:
-    if target.startswith("/"):
-        return target
     absolute = re.fullmatch(r"https?://[^/?]*/?(.*)", target, re.DOTALL)
     if not absolute:
         raise S3Error("InvalidURI")
@@ -174,13 +171,12 @@ def _origin_form(target: str) -> str:
 
 
 def _fold_headers(raw_headers: Iterable[tuple[str, str]]) -> dict[str, str]:
-    pairs = list(raw_headers)
-    if len("".join(chain.from_iterable(pairs))) > limits.HEADER_BYTES:
+    headers: dict[str, str] = {}
+    size = 0
+    for name, value in raw_headers:
+        size += len(name) + len(value)
+        name, value = name.lower(), value.strip(" \t")
+        headers[name] = f"{headers[name]},{value}" if name in headers else value
+    if size > limits.HEADER_BYTES:
         raise S3Error("RequestHeaderSectionTooLarge")
-    headers = {name.lower(): value.strip(" \t") for name, value in pairs}
-    if len(headers) < len(pairs):
-        values = defaultdict(list)
-        for name, value in pairs:
-            values[name.lower()].append(value.strip(" \t"))
-        headers = {name: ",".join(each) for name, each in values.items()}
     return headers

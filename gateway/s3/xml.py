@@ -8,6 +8,7 @@ import re
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from encodings.aliases import aliases
+from functools import lru_cache
 from typing import cast
 
 from lxml import etree
@@ -177,7 +178,12 @@ def name_of(element: Element) -> str:
 
 
 def children(parent: Element, *names: str) -> Iterator[Element]:
-    return parent.iterchildren(*[f"{{*}}{name}" for name in names])
+    return parent.iterchildren(*_in_any_namespace(names))
+
+
+@lru_cache(maxsize=256)
+def _in_any_namespace(names: tuple[str, ...]) -> list[str]:
+    return [f"{{*}}{name}" for name in names]
 
 
 def descendants(parent: Element, name: str) -> Iterator[Element]:

@@ -31,6 +31,7 @@ class BodyReader:
         "_deadline",
         "_has_begun",
         "_has_large_reads",
+        "_length",
         "_memory",
         "_offset",
         "_portions",
@@ -51,7 +52,7 @@ class BodyReader:
         self._timer: asyncio.TimerHandle | None = None
         self._portions = ChunkPortions()
         self._received = b""  # handed on up to `_offset`
-        self._offset = 0
+        self._offset = self._length = 0
 
     def charge_to(self, memory: Allowance) -> None:
         """Before this, only a form's fields may be read."""
@@ -105,7 +106,8 @@ class BodyReader:
         request, transport = self._request, self._request.transport
         if not transport or request.content.is_eof():
             return
-        missing = (request.content_length or PUT_BYTES) - self._trace.bytes_in
+        self._length = self._length or request.content_length or PUT_BYTES
+        missing = self._length - self._trace.bytes_in
         if missing <= _FIRST_BYTES:  # too little to stop the reading
             return
         if not fit_receive_buffer(memory, transport):

@@ -30,7 +30,7 @@ _DISCARD_SECONDS = 10
 
 
 def new_request_id() -> str:
-    return f"{random.getrandbits(64):016X}"
+    return random.getrandbits(64).to_bytes(8).hex().upper()
 
 
 class RequestLoop(web.RequestHandler):

@@ -51,7 +51,7 @@ async def understand(
     if "authorization" not in request.headers and public.may_serve(service, request):
         return _understand_unsigned(service, request, http, body, trace)
     form = None
-    if is_post_upload(request):
+    if request.method == "POST" and is_post_upload(request):
         form = await read_fields(request, body.read, service.settings.limits.stall_seconds)
     try:
         if form:

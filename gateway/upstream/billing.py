@@ -1,7 +1,5 @@
 """Counting vendor calls, each of which is billed: by what it is for, and for whom."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import StrEnum
 from typing import Any
@@ -9,6 +7,7 @@ from typing import Any
 from gateway import logs, metrics
 from gateway.dialects.wire import Call
 from gateway.names import RESERVED_PREFIX
+from gateway.upstream.scoped import Scoped
 
 
 class Purpose(StrEnum):
@@ -22,14 +21,9 @@ _BY_WHETHER_RECORD = Purpose.REQUEST, Purpose.RECORD  # an enum's members are sl
 _current_purpose = ContextVar[Purpose | None]("purpose", default=None)
 
 
-@contextmanager
-def calls_for(purpose: Purpose) -> Iterator[None]:
+def calls_for(purpose: Purpose) -> Scoped[Purpose | None]:
     """Any other call is for a record if it names one, and otherwise for the request itself."""
-    token = _current_purpose.set(purpose)
-    try:
-        yield
-    finally:
-        _current_purpose.reset(token)
+    return Scoped(_current_purpose, purpose)
 
 
 def count_call(backend: str, call: Call[Any]) -> None:

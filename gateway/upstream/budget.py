@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from enum import Enum, auto
 
 from gateway import clock, metrics
+from gateway.upstream.scoped import Scoped
 
 TOKENS = 100
 MOST_BUCKETS = 1024
@@ -32,19 +33,8 @@ class Retries(Enum):
 current_retries = ContextVar("retries", default=Retries.BUDGETED)
 
 
-class retrying:
-    """Used as a function. With `contextmanager` it would cost every write more."""
-
-    __slots__ = ("_manner", "_token")
-
-    def __init__(self, manner: Retries) -> None:
-        self._manner = manner
-
-    def __enter__(self) -> None:
-        self._token = current_retries.set(self._manner)
-
-    def __exit__(self, *raised: object) -> None:
-        current_retries.reset(self._token)
+def retrying(manner: Retries) -> Scoped[Retries]:
+    return Scoped(current_retries, manner)
 
 
 class RetryBudget:

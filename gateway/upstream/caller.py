@@ -5,12 +5,12 @@ changes its data is sent after it has gone, whether for the first time or again.
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Protocol
 
 from gateway.s3.errors import S3Error
+from gateway.upstream.scoped import Scoped
 
 
 class Caller(Protocol):
@@ -42,7 +42,7 @@ def is_present() -> bool:
 
 
 async def check_caller_waits() -> None:
-    if not await is_waiting():
+    if (caller := current_caller.get()) is not None and not await caller.is_waiting():
         raise CallerGone
 
 
@@ -59,13 +59,8 @@ def has_time_to_retry(seconds_tried: float, pause: float) -> bool:
     return pause + 2 * seconds_tried < seconds_to_status()
 
 
-@contextmanager
-def acting_for(caller: Caller | None) -> Iterator[None]:
-    token = current_caller.set(caller)
-    try:
-        yield
-    finally:
-        current_caller.reset(token)
+def acting_for(caller: Caller | None) -> AbstractContextManager[None]:
+    return Scoped(current_caller, caller)
 
 
 def regardless() -> AbstractContextManager[None]:

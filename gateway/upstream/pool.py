@@ -66,7 +66,8 @@ class Pool:
             if isinstance(body, bytes):
                 connection.transport.write(head + body)
                 connection.expect_within(silence_seconds)
-                await response.await_head()
+                while not response.status:  # `await_head`, without a coroutine for each call
+                    await response.progress()
             else:
                 await _stream(body, head, connection, response, silence_seconds)
         except BaseException:

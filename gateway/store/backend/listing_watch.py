@@ -83,6 +83,8 @@ async def _look_up(fetch: Fetch, keys: list[str]) -> dict[str, Entry]:
         after = page.next.key
     found = {entry.key: entry for entry in page.entries}
     beyond = [key for key in keys if page.truncated and found and key > page.entries[-1].key]
+    if not beyond:
+        return found
     halves = beyond[: len(beyond) // 2], beyond[len(beyond) // 2 :]
     for more in await map_bounded(partial(_look_up, fetch), [half for half in halves if half]):
         found |= more

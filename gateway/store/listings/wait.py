@@ -144,7 +144,9 @@ class ListingWait:
         self._latest = backend.upstream.clock.now() + _CLOCK_ERROR_SECONDS
         try:
             async with _trying_for(self._seconds):
-                if not (_are_many(effects) and await self._has_caught_up()):
+                if len(effects) == 1:  # it needs no task of its own
+                    await self._until_shown(effects[0])
+                elif not (_are_many(effects) and await self._has_caught_up()):
                     await asyncio.gather(*map(self._until_shown, effects))
         except TimeoutError:
             metrics.listing_waits_failed(backend.name, "timeout").inc()

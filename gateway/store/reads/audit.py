@@ -92,7 +92,7 @@ async def _lasting_obstacle(stored: Stored, error: S3Error) -> str:
 
 
 async def _read(stored: Stored, listed: Entry, on_bytes: Callable[[int], object]) -> _Reading:
-    download = await stored.open_unchecked(with_parts=True)
+    download = (await stored.open(with_parts=True)).unchecked
     info, digests = download.info, Digests()
     try:
         checks = dict(_sure_checks(stored, info))

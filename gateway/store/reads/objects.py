@@ -74,16 +74,11 @@ class Stored:
         self, byte_range: ByteRange | None = None, *, with_parts: bool = False
     ) -> "Body":
         """The body holds at least `byte_range`; the caller narrows it and closes it."""
-        return Body(self, await self.open_unchecked(byte_range, with_parts=with_parts))
-
-    async def open_unchecked(
-        self, byte_range: ByteRange | None = None, *, with_parts: bool = False
-    ) -> Download:
         for _ in range(_LOOKS):
             asked, download = clock.now(), await self._download(byte_range)
             try:
                 if await self._restore(download.info, asked, with_parts):
-                    return download
+                    return Body(self, download)
             except BaseException:
                 download.close()
                 raise
@@ -172,20 +167,20 @@ class Body:
         # Entered when the check fails, and left once that is explained or has been raised.
         self.on_mismatch: Callable[[], AbstractContextManager[None]] = nullcontext
         self._stored = stored
-        self._download = download
+        self.unchecked = download
         self._read_bytes = 0
         self._check: verify.Check | None = None
 
     @property
     def span(self) -> Span:
-        return self._download.span
+        return self.unchecked.span
 
     def narrow(self, span: Span) -> None:
-        self._download.narrow(span)
+        self.unchecked.narrow(span)
 
     async def read(self) -> bytes:
         """The next bytes, or none at the end."""
-        data = await self._download.read()
+        data = await self.unchecked.read()
         if data and not self._read_bytes and self.span.size == self.info.size:
             self._check = verify.expected_digest(self._stored.bucket, self.info)
         self._read_bytes += len(data)
@@ -198,7 +193,7 @@ class Body:
         return data
 
     def close(self) -> None:
-        self._download.close()
+        self.unchecked.close()
 
     async def _is_cleared(self, check: verify.Check) -> bool:
         if check.is_sure or not isinstance(check, verify.WholeCheck):
