@@ -277,7 +277,11 @@ def test_a_good_export_is_not_replaced_by_a_worse_one(
     stack.proxy.on(lambda call: call.method == "HEAD", vendor_error("jss", 403, "AccessDenied"))
     assert (export().status, "AccessDenied" in (tmp_path / "out.partial").read_text()) == (2, True)
     stack.proxy.reset()
-    stack.proxy.on(lambda it: it.is_record and bucket in it.headers["Host"], drop_request)
+
+    def seeks_records(call):  # `check` may also sample this bucket, with a key that is no record
+        return call.is_listing and call.is_record and bucket in call.headers["Host"]
+
+    stack.proxy.on(seeks_records, drop_request)
     assert "Could not look for records" in export(backend=elsewhere | {"attempts": 1}).out
     assert "Could not look" in upkeep("check", backend=elsewhere | {"attempts": 1}).words
     assert (tmp_path / "out").read_text() == good

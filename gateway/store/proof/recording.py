@@ -99,9 +99,8 @@ async def record_success(upload: OpenUpload, attempt: Attempt, written: Written)
             return await is_written(upload.records.write_result(result))
         # The client is owed its checksum. The parts' sizes are in the provisional record too.
         published = publish() if attempt.checksum else is_written(publish())
-        return False not in await together(
-            published, is_written(upload.records.write_result(result))
-        )
+        outcomes = await together(published, is_written(upload.records.write_result(result)))
+        return False not in outcomes
 
 
 async def make_up_for_record(upload: OpenUpload, attempt: Attempt, written: Written) -> None:

@@ -167,7 +167,7 @@ class Body:
         # Entered when the check fails, and left once that is explained or has been raised.
         self.on_mismatch: Callable[[], AbstractContextManager[None]] = nullcontext
         self._stored = stored
-        self.unchecked = download
+        self.unchecked = download  # for a reader with checks of its own
         self._read_bytes = 0
         self._check: verify.Check | None = None
 
