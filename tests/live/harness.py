@@ -40,6 +40,7 @@ class Customer:
             place.delete("gone")
             place.upload("whole", ChecksumAlgorithm="CRC32").put(1, b"x").complete()
             place.upload("open").put(1, b"x")
+        lab.settle()
         self.configure()
 
     def configure(self, backend=None, **settings):

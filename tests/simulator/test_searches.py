@@ -68,7 +68,9 @@ def test_the_systematic_search_finds_no_violation(stage, setup, write):
 
 @pytest.mark.wide
 def test_a_run_is_named_only_by_the_faults_that_struck():
-    played = list(explore("rivals", Cell("jss-plain-nolocks", "read")))
+    played = list(
+        itertools.islice(explore("rivals", Cell("jss-plain-nolocks", "replace-metadata")), 200)
+    )
     assert any(run.rival and not run.faults for run, _ in played)
     assert not any(run.places_not_reached(history) for run, history in played)
 

@@ -26,6 +26,12 @@ class Scene:
     async def an_object(self):
         self.old = await self._client.put(body=bytes_named("old"))
 
+    async def a_cached_record(self):
+        """An object that has a record on every cloud, which the writer's replica has read."""
+        await self.an_upload(checksum=s3.COMPOSITE)
+        await self._client.complete(self.upload, self.parts)
+        await self._client.read()
+
     async def two_objects(self):
         await self.an_object()
         await self._client.put(OTHER_KEY)
@@ -96,6 +102,12 @@ async def _upload(client, scene):
     if upload := await client.create_upload():
         part = await client.put_part(upload, size=_STREAMED_BYTES, has_md5=True)
         await client.list_parts(upload)
+        await (client.complete(upload, [part]) if part.etag else client.abort(upload))
+
+
+async def _upload_same_part(client, scene):
+    if upload := await client.create_upload():
+        part = await client.put_part(upload, body=scene.parts[0].body)
         await (client.complete(upload, [part]) if part.etag else client.abort(upload))
 
 
@@ -252,6 +264,18 @@ WRITES = {
     # No write, but it takes several calls, between which the key may change.
     "read": Write(
         Scene.an_object, lambda client, scene: client.read(), ("put", "put-same-bytes", "delete")
+    ),
+    "read-again": Write(
+        Scene.a_cached_record,
+        lambda client, scene: client.read(),
+        ("put", "upload-same-part", "set-tags", "delete"),
+        lambda setup: setup.shares_records,
+    ),
+    "upload-same-part": Write(
+        Scene.a_cached_record,
+        _upload_same_part,
+        ("read-again", "put"),
+        lambda setup: setup.cloud == "jss" and setup.shares_records,
     ),
     "delete-bucket": Write(
         Scene.an_emptied_bucket,

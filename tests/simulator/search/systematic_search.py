@@ -59,6 +59,8 @@ class Cell(NamedTuple):
         setup = SETUPS[self.setup]
         if self.write == "complete":
             return self.setup in _MAIN_SETUPS_OF_COMPLETE
+        if self.write == "upload-same-part":  # it is there as a rival
+            return False
         if self.write.endswith("-bucket") and not setup.locks:  # buckets take no lock anyway
             return False
         # JSS has no copy of its own, and its encryption is metadata.
