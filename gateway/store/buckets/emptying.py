@@ -16,7 +16,7 @@ from gateway.store.buckets.settings.removal import Removal
 from gateway.store.listings.client_page import ClientPage
 from gateway.store.proof.recording import MERGE_TIME_FACTOR
 from gateway.store.records.formats import ObjectRecord, UploadRecord
-from gateway.store.records.object_names import OBJECTS_FOLDER, Listed
+from gateway.store.records.object_names import OBJECTS_FOLDER, is_dated_record
 from gateway.store.records.objects import DATE_ERROR_SECONDS, LINGER_SECONDS
 from gateway.store.records.store import OTHER_BUCKETS_FOLDER, RecordStore
 from gateway.store.records.uploads import RESULT_NAME, UPLOADS_FOLDER
@@ -69,11 +69,7 @@ async def await_writes(bucket: Bucket, records: RecordStore, entries: Sequence[E
 
     backend = bucket.backend
     lately = backend.upstream.clock.now() - LINGER_SECONDS - DATE_ERROR_SECONDS
-    if not bucket.locks and any(_is_of_a_put(each) and each.modified > lately for each in entries):
+    if not bucket.locks and any(is_dated_record(it) and it.modified > lately for it in entries):
         await asyncio.sleep(LINGER_SECONDS)
     since = backend.upstream.clock.now() - MERGE_TIME_FACTOR * backend.slow_seconds
     return any(await map_bounded(await_write, [each for each in entries if each.modified >= since]))
-
-
-def _is_of_a_put(entry: Entry) -> bool:
-    return entry.key.startswith(OBJECTS_FOLDER) and Listed.of(entry).is_dated

@@ -71,6 +71,11 @@ class Listed(NamedTuple):
         return self.stem.removeprefix(OBJECTS_FOLDER).rpartition(".")[0]
 
 
+def is_dated_record(entry: Entry) -> bool:
+    """Such a record holds its object's metadata, and readers find it by a listing."""
+    return entry.key.startswith(OBJECTS_FOLDER) and Listed.of(entry).is_dated
+
+
 def generation_after(earlier: Iterable[Listed], *, at_once: bool = False) -> str:
     """Sorts after these even if the clock of the replica that wrote them runs ahead.
 

@@ -7,7 +7,7 @@ import pytest
 
 from tests.simulator.rig import history as h
 from tests.simulator.rig import s3
-from tests.simulator.rig.setups import KEY, Setup
+from tests.simulator.rig.setups import ELSEWHERE, KEY, ON, SCRATCH_KEY, Setup
 from tests.simulator.story import now, story
 
 SAME = b"the same"
@@ -84,6 +84,22 @@ async def test_a_slow_read_has_metadata_although_its_bytes_go_and_come_back_with
         back = asyncio.create_task(put_back())
     await back
     assert read.result().told["stamp"] in ("one", "two")
+
+
+@ON_JSS
+@pytest.mark.parametrize("records", [ON, ELSEWHERE])
+def test_a_quick_read_has_metadata_although_its_object_and_bucket_are_deleted(records, locks):
+    async def race(s):
+        await s.a.put(SCRATCH_KEY, stamp="kept")
+        await asyncio.sleep(5)
+        async with s.during(s.a.read(SCRATCH_KEY), after="get") as read:
+            await s.b.delete(SCRATCH_KEY)
+            deleting = asyncio.create_task(s.b.delete_bucket())
+            await asyncio.sleep(0.06)
+        assert read.result().answer == "NoSuchBucket" or read.result().told["stamp"] == "kept"
+        assert (await deleting).answer == h.OK
+
+    story(Setup("jss", locks=locks).with_records(records))(race)()
 
 
 @ON_JSS
