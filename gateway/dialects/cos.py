@@ -20,7 +20,7 @@ from gateway.dialects.setting_codecs.encryption import EncryptionCodec
 from gateway.dialects.setting_codecs.tags import TagsCodec
 from gateway.dialects.wire import Call, Reply
 from gateway.dialects.xml_dialect import XmlDialect
-from gateway.s3 import limits
+from gateway.s3 import limits, sigv2
 from gateway.s3.bucket_settings import ENCRYPTION
 from gateway.s3.checksums import VENDOR_CRC64
 from gateway.s3.errors import S3Error
@@ -73,11 +73,6 @@ _ERRORS: ErrorTable = {
 
 
 @lru_cache(maxsize=16)
-def _keyed_mac(key: str) -> hmac.HMAC:
-    return hmac.new(key.encode(), digestmod="sha1")
-
-
-@lru_cache(maxsize=16)
 def sign_key(secret_key: str, key_time: str) -> str:
     return hmac.digest(secret_key.encode(), key_time.encode(), "sha1").hex()
 
@@ -95,26 +90,19 @@ def authorization(
     parameter_names, parameters = _canonical(query)
     header_names, header_text = _canonical(headers)
     http_string = f"{method.lower()}\n{path}\n{parameters}\n{header_text}\n"
-    mac = _keyed_mac(key).copy()
-    mac.update(f"sha1\n{key_time}\n{sha1(http_string.encode()).hexdigest()}\n".encode())
+    text = f"sha1\n{key_time}\n{sha1(http_string.encode()).hexdigest()}\n"
     return (
         f"q-sign-algorithm=sha1&q-ak={access_key}&q-sign-time={key_time}&q-key-time={key_time}"
         f"&q-header-list={header_names}&q-url-param-list={parameter_names}"
-        f"&q-signature={mac.hexdigest()}"
+        f"&q-signature={sigv2.hmac_sha1(key, text).hex()}"
     )
 
 
 def _canonical(items: Mapping[str, str]) -> tuple[str, str]:
     if not items:
         return "", ""
-    names, in_order = _canonical_names(tuple(items))
-    return names, "&".join([f"{escaped}={escape(items[name])}" for escaped, name in in_order])
-
-
-@lru_cache(maxsize=64)  # calls of one kind have the same ones
-def _canonical_names(names: tuple[str, ...]) -> tuple[str, list[tuple[str, str]]]:
-    in_order = sorted((escape(name).lower(), name) for name in names)
-    return ";".join(escaped for escaped, _ in in_order), in_order
+    pairs = sorted([(escape(name).lower(), escape(value)) for name, value in items.items()])
+    return ";".join([name for name, _ in pairs]), "&".join([f"{n}={v}" for n, v in pairs])
 
 
 class Cos(XmlDialect):

@@ -43,7 +43,6 @@ from gateway.s3.model import (
 
 _SUBRESOURCES = frozenset({"partNumber", "uploadId", "uploads"})
 _DIGEST = re.compile(r"[0-9a-f]{32}(-[0-9]+)?")
-_MANY_ROWS = 4  # from here on, reading them by columns is cheaper
 _DEFAULT_CACHE_CONTROL = "max-age=2592000"
 _KEPT_HEADER_CHARS = {"content-type": 128, "cache-control": 30}
 _ERRORS: ErrorTable = {
@@ -203,17 +202,6 @@ class Jss(Dialect):
         return Call("ListObjects", "GET", read, bucket, query=given)
 
     def _entries(self, rows: list[jss_replies.Record]) -> list[Entry]:
-        if len(rows) < _MANY_ROWS:
-            return [
-                Entry(
-                    row.text("Key", required=True),
-                    self.read_date(row.text("LastModified")),
-                    size=row.number("Size"),
-                    etag=bare_etag(row.text("ETag")),
-                    storage_class=row.text("StorageClass").upper(),
-                )
-                for row in rows
-            ]
         column = partial(jss_replies.texts, rows)
         dates = columns.dates(column("LastModified"), self.read_date)
         sizes, etags = [row.number("Size") for row in rows], columns.etags(column("ETag"))

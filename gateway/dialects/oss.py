@@ -3,7 +3,6 @@
 import re
 from base64 import b64decode
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 from gateway.config.access_keys import Credentials
@@ -99,7 +98,8 @@ def authorization_v4(
     if call.query:
         pairs = sorted([(escape(name), escape(value)) for name, value in call.query.items()])
         query = "&".join([f"{name}={value}" if value else name for name, value in pairs])
-    lines = [f"{name}:{headers[name]}\n" for name in _signed_in_v4(tuple(headers), tuple(also))]
+    signed = ("content-type", "content-md5", *also)
+    lines = [f"{n}:{headers[n]}\n" for n in sorted(headers) if n[:6] == "x-oss-" or n in signed]
     path, additional = _resource(call.bucket, escape_path(call.key)), ";".join(also)
     canonical = "\n".join((call.method, path, query, "".join(lines), additional, UNSIGNED_PAYLOAD))
 
@@ -110,12 +110,6 @@ def authorization_v4(
     )
     listed = f"AdditionalHeaders={additional}," if also else ""
     return f"{_V4} Credential={credentials.access_key}/{scope},{listed}Signature={signature}"
-
-
-@lru_cache(maxsize=64)  # calls of one kind have the same ones
-def _signed_in_v4(names: tuple[str, ...], also: tuple[str, ...]) -> list[str]:
-    signed = ("content-type", "content-md5", *also)
-    return sorted(name for name in names if name.startswith("x-oss-") or name in signed)
 
 
 def authorization_v1(credentials: Credentials, call: Call[Any], headers: Mapping[str, str]) -> str:

@@ -20,10 +20,6 @@ _V2_PARAMETERS = ("AWSAccessKeyId", "Expires", "Signature")
 _V4_FIELDS = ("x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature")
 _V2_FIELDS = ("awsaccesskeyid", "signature")
 _CREDENTIAL = re.compile(r"(.+)/([0-9]{8}/[!-.0-~]{0,64}/s3/aws4_request)")
-_USUAL_V4_HEADER = re.compile(
-    f"{sigv4.ALGORITHM} Credential=(?P<Credential>[!-+\\--~]++), ?"
-    "SignedHeaders=(?P<SignedHeaders>[!-+\\--~]++), ?Signature=(?P<Signature>[0-9a-f]++)"
-)
 _REMEMBERED_CLAIM_CHARS = 400
 _TIMESTAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
 _V2_SUBRESOURCES = frozenset(
@@ -121,13 +117,10 @@ def authenticate_post_upload(fields: Mapping[str, str], secret_of: SecretLookup)
 
 
 def _v4_header(request: S3Request, header: str, secret_of: SecretLookup, now: float) -> Identity:
-    if usual := _USUAL_V4_HEADER.fullmatch(header):
-        fields = usual.groupdict()
-    else:
-        pairs = [part.strip().partition("=") for part in header[len(sigv4.ALGORITHM) :].split(",")]
-        fields = {name: value for name, _, value in pairs}
-        if len(pairs) != 3 or fields.keys() != {"Credential", "SignedHeaders", "Signature"}:
-            raise S3Error("AuthorizationHeaderMalformed")
+    pairs = [part.strip().partition("=") for part in header[len(sigv4.ALGORITHM) :].split(",")]
+    fields = {name: value for name, _, value in pairs}
+    if len(pairs) != 3 or fields.keys() != {"Credential", "SignedHeaders", "Signature"}:
+        raise S3Error("AuthorizationHeaderMalformed")
     signed_at = _checked_request_time(request, now)
     payload_hash = request.headers.get("x-amz-content-sha256")
     if payload_hash is None:

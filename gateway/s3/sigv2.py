@@ -26,9 +26,13 @@ def sign(
 
 
 def sign_text(secret: str, text: str) -> str:
+    return b64encode(hmac_sha1(secret, text)).decode()
+
+
+def hmac_sha1(secret: str, text: str) -> bytes:
     mac = _keyed_mac(secret).copy()
     mac.update(text.encode("utf-8", "surrogateescape"))
-    return b64encode(mac.digest()).decode()
+    return mac.digest()
 
 
 @lru_cache(maxsize=64)  # setting a key up costs more than signing with it

@@ -66,8 +66,7 @@ class Pool:
             if isinstance(body, bytes):
                 connection.transport.write(head + body)
                 connection.expect_within(silence_seconds)
-                while not response.status:  # `await_head`, without a coroutine for each call
-                    await response.progress()
+                await response.await_head()
             else:
                 await _stream(body, head, connection, response, silence_seconds)
         except BaseException:

@@ -83,14 +83,14 @@ class Response:
 
     async def await_head(self) -> None:
         while not self.status:
-            await self.progress()
+            await self._progress()
 
     async def read(self) -> bytes:
         """The body's next bytes, or none at its end."""
         while not self._pieces:
             if self.has_ended:
                 return b""
-            progress = self.progress()
+            progress = self._progress()
             assert self._line
             self._line.expect_within(self._silence_seconds)
             await progress
@@ -226,7 +226,7 @@ class Response:
         self.is_reusable = False
         self.has_surplus |= data != b"\r\n"
 
-    def progress(self) -> asyncio.Future[None]:
+    def _progress(self) -> asyncio.Future[None]:
         if self._failure:
             raise _as_fault(self._failure)
         self._waiter = asyncio.get_running_loop().create_future()

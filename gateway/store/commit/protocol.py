@@ -62,9 +62,7 @@ async def commit(change: Change[T]) -> T:
 
 async def _take_steps(change: Change[T]) -> T:
     bucket = change.bucket
-    is_conditional = bool(change.condition)
-    if is_conditional:
-        await conditions.check_can_be_kept(bucket, change.condition)
+    await conditions.check_can_be_kept(bucket, change.condition)
     if change.customer_key.customer_key:
         await trials.check_heeds_customer_keys(bucket)
     # 1. Stream and verify the bytes, holding back the last of them.
@@ -76,18 +74,16 @@ async def _take_steps(change: Change[T]) -> T:
         await change.write_records(held)
         # 5. Commit at the vendor, and settle the outcome if it is in doubt.
         listing_wait = ListingWait(bucket)
-        if listing_wait.is_needed:
-            await listing_wait.look_before(change.keys_to_watch(held))
+        await listing_wait.look_before(change.keys_to_watch(held))
         result = await change.carry_out(held)
         # 6. Compare the vendor's digest, and write the records that must come last.
         with no_refusals(), retrying(Retries.FREE):
             result = await change.confirm(held, result)
         await held.check_lock_is_kept()
-        if is_conditional and isinstance(result, Written):
+        if isinstance(result, Written):
             await conditions.check_was_kept(bucket, change.condition, result)
     # 7. The lock is released.
     await change.tidy()
     # 8. Wait until listings show the change, if the vendor's listings lag.
-    if listing_wait.is_needed:
-        await listing_wait.until_shown(change.effects(result))
+    await listing_wait.until_shown(change.effects(result))
     return result

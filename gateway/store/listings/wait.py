@@ -90,9 +90,9 @@ class ListingWait:
     def __init__(self, bucket: Bucket, *, is_repeat: bool = False) -> None:
         """`is_repeat` is for a change that was made at some unknown time."""
         settings = bucket.backend.settings
-        self.is_needed = bucket.can.listings_lag and bucket.listings != "eventual"
+        self._is_needed = bucket.can.listings_lag and bucket.listings != "eventual"
         self._bucket = bucket
-        if self.is_needed:
+        if self._is_needed:
             self._earliest = 0 if is_repeat else int(bucket.backend.upstream.clock.now())
             self._seconds = settings.listing_wait_seconds or DEFAULT_WAIT_SECONDS
             self._rows_before: dict[str, Entry | None] = {}
@@ -103,7 +103,7 @@ class ListingWait:
 
     async def look_before(self, keys: Mapping[str, KeyState | None]) -> None:
         """For keys that are about to change, each with its true state if that is known."""
-        if not self.is_needed or not keys:
+        if not self._is_needed or not keys:
             return
         if _are_many(keys):
             self._already_behind.update(keys)  # so that a barrier serves, also if only few change
@@ -124,7 +124,7 @@ class ListingWait:
 
     async def until_current(self, key: str) -> None:
         """Waits until listings show what the key holds now, whoever wrote it."""
-        if not self.is_needed:
+        if not self._is_needed:
             return
         with suppress(S3Error, TimeoutError):
             async with _trying_for(self._seconds):
@@ -138,7 +138,7 @@ class ListingWait:
                     await self.until_shown([Effect(key)])
 
     async def until_shown(self, effects: Sequence[Effect]) -> None:
-        if not self.is_needed or not effects:
+        if not self._is_needed or not effects:
             return
         backend, started = self._bucket.backend, clock.now()
         self._latest = backend.upstream.clock.now() + _CLOCK_ERROR_SECONDS

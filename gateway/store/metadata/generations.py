@@ -40,7 +40,7 @@ class Generations:
 
     async def listed(self) -> list[Listed]:
         """Oldest first."""
-        listed = map(Listed.of, await self._store.listing(self._stem))
+        listed = [Listed.of(entry) async for entry in self._store.entries(self._stem)]
         return sorted(
             (each for each in listed if each.stem == self._stem), key=lambda e: e.generation
         )

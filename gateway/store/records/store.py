@@ -143,17 +143,6 @@ class RecordStore:
             async for entry in every_entry(fetch, ListQuery(self.prefix + folder)):
                 yield replace(entry, key=entry.key.removeprefix(self.prefix))
 
-    async def listing(self, prefix: str) -> list[Entry]:
-        """As `entries`, for a few records, at less cost."""
-        query, start = ListQuery(self.prefix + prefix), len(self.prefix)
-        with self._explained():
-            page = await self.home.list_objects(query)
-        if page.truncated:
-            return [entry async for entry in self.entries(prefix)]
-        for entry in page.entries:
-            entry.key = entry.key[start:] if entry.key.startswith(self.prefix) else entry.key
-        return page.entries
-
     async def pages(
         self, folder: str, *, with_versions: bool = False
     ) -> AsyncIterator[list[Entry]]:
