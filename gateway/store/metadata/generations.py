@@ -1,7 +1,6 @@
 """The records of one key and ETag, where their generations are times and the newest counts."""
 
 import asyncio
-import time
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,6 +27,13 @@ _RIVAL_TRIPS = 5
 class Known(NamedTuple):
     record: ObjectRecord
     since: float  # by `gateway.clock`. It was written before that
+
+
+class _Written(NamedTuple):
+    """By `gateway.clock`, the first moments at which a record without a lock can be in danger."""
+
+    removable_from: float  # it may have been listed with an identical object that has gone since
+    outranked_from: float  # a rival, unless nearer to the vendor, took its place and left again
 
 
 class Generations:
@@ -89,7 +95,7 @@ class Generations:
         So unless it `is_hidden`, the record only gets its place in the order for now.
         """
         if not is_hidden:
-            return RecordDraft(self, record, generation_after(earlier), earlier, safe_until=None)
+            return RecordDraft(self, record, generation_after(earlier), earlier, written=None)
         for look in range(_LOOKS):
             if look:
                 # Without a pause, rivals outrank each other in turn. They write during it too.
@@ -100,8 +106,8 @@ class Generations:
             written, earlier = clock.now(), await self.await_listed(generation)
             if earlier[-1].generation == generation:
                 round_trip = min(written - sent, clock.now() - written)
-                safe_until = min(sent + LINGER_SECONDS, written + _RIVAL_TRIPS * round_trip)
-                return RecordDraft(self, record, generation, earlier[:-1], safe_until)
+                timing = _Written(sent + LINGER_SECONDS, written + _RIVAL_TRIPS * round_trip)
+                return RecordDraft(self, record, generation, earlier[:-1], timing)
         raise S3Error("SlowDown", "Too many writes of this key are running at once.")
 
     async def write(self, held: Held, record: ObjectRecord, generation: str) -> None:
@@ -139,32 +145,35 @@ class RecordDraft(Draft):
     record: ObjectRecord
     generation: str
     superseded: Sequence[Listed]
-    # Until then a rival, unless it is nearer to the vendor, has had no time to take the record's
-    # place and leave again. None if the record is not written yet.
-    safe_until: float | None
+    written: _Written | None  # None if the record is not written yet
 
     async def publish(self, held: Held) -> None:
-        generations, has_lock = self.generations, held.lease and held.lease.is_unbroken()
-        if self.safe_until is None:
-            # The object is there, and its place in the order was taken while its client waited.
-            if held.lease:
-                with caller.regardless():
-                    await generations.write(held, self.record, self.generation)
-            else:
-                await generations.write_freely(self.record, self.generation)
-            await generations.await_listed(self.generation)
-        elif not has_lock and clock.now() > self.safe_until:
-            # There was time for another put of these bytes, and a delete that takes its record.
-            listed = await generations.listed()
-            if not listed or listed[-1].generation != self.generation:
-                listed, newest = await generations.newest()
-                if not newest or newest.written != self.record.written:  # new tags copy the record
-                    await generations.draft(held, self.record, listed)
-            elif time.time() - self.record.written > LINGER_SECONDS:  # its removal may be under way
-                await generations.write_freely(self.record, generation_beside(self.generation))
-        generations.remove_soon(self.superseded)
+        has_lock = held.lease and held.lease.is_unbroken()
+        if self.written is None:
+            await self._write_behind_object(held, self.record, self.generation)
+            await self.generations.await_listed(self.generation)
+        elif not has_lock and clock.now() > min(self.written):
+            await self._see_to_record(held, self.written.removable_from)
+        self.generations.remove_soon(self.superseded)
+
+    async def _see_to_record(self, held: Held, removable_from: float) -> None:
+        """There was time for another put of these bytes, and a delete that takes its record."""
+        listed, record = await self.generations.listed(), self.record
+        if not listed or listed[-1].generation != self.generation:
+            listed, newest = await self.generations.newest()
+            if not newest or newest.written != record.written:
+                await self.generations.draft(held, record, listed)
+                return
+            record = newest  # a copy of this one, with new tags
+        if clock.now() > removable_from:  # its removal may be under way
+            await self._write_behind_object(held, record, generation_beside(listed[-1].generation))
+
+    async def _write_behind_object(self, held: Held, record: ObjectRecord, generation: str) -> None:
+        """The object is there, and its place in the order was taken while its client waited."""
+        with caller.regardless():
+            await self.generations.write(held, record, generation)
 
     async def discard(self) -> None:
         """A rival may store the same bytes, and must not show this record."""
-        if self.safe_until is not None:
+        if self.written:
             await self.generations.remove_now(self.record, self.generation)

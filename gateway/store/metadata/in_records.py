@@ -185,9 +185,7 @@ class MetadataInRecords(DroppedMetadata):
         async def remove() -> None:
             now = None if bucket.locks else await bucket.find(key)
             if not (now and self._records.stem(key, now.etag) == records[0].stem):
-                # The newest goes last, or a slow reader would take an older one for it.
-                await self._records.store.remove(entries[:-1])
-                await self._records.store.remove(entries[-1:])
+                await self._records.store.remove(entries)
 
         if entries:
             bucket.backend.chores.add(remove, (each.key for each in entries), LINGER_SECONDS)

@@ -76,6 +76,13 @@ def is_dated_record(entry: Entry) -> bool:
     return entry.key.startswith(OBJECTS_FOLDER) and Listed.of(entry).is_dated
 
 
+def superseded_names(entries: Iterable[Entry]) -> set[str]:
+    """Of the dated records among these that have a newer one of the same object beside them."""
+    dated = sorted(map(Listed.of, filter(is_dated_record, entries)), key=lambda it: it.generation)
+    newest = {each.stem: each.entry.key for each in dated}
+    return {each.entry.key for each in dated} - set(newest.values())
+
+
 def generation_after(earlier: Iterable[Listed], *, at_once: bool = False) -> str:
     """Sorts after these even if the clock of the replica that wrote them runs ahead.
 

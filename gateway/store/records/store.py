@@ -38,6 +38,7 @@ from gateway.s3.model import (
 from gateway.store.backend.bucket import Bucket
 from gateway.store.backend.paging import Fetch, entries_near, every_entry, every_page, pages_ahead
 from gateway.store.records.formats import Record
+from gateway.store.records.object_names import superseded_names
 from gateway.upstream import backoff, between_looks
 
 R = TypeVar("R", bound=Record)
@@ -202,6 +203,12 @@ class RecordStore:
 
     async def remove(self, entries: Sequence[Entry]) -> None:
         """Takes entries listed `with_versions`, so that no version or delete marker is left."""
+        # An object's newest record goes last, or a slow reader would take an older one for it.
+        older = superseded_names(entries)
+        await self._remove([each for each in entries if each.key in older])
+        await self._remove([each for each in entries if each.key not in older])
+
+    async def _remove(self, entries: Sequence[Entry]) -> None:
         home = self.home
         refs = [ObjectRef(self.prefix + entry.key, entry.id) for entry in entries]
 

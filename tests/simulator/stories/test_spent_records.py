@@ -118,6 +118,80 @@ def test_a_slow_read_never_falls_back_on_a_superseded_record(locks):
     story(Setup("jss", locks=locks))(race)()
 
 
+@ON_JSS
+@pytest.mark.parametrize("records", [ON, ELSEWHERE])
+def test_nor_does_it_when_the_bucket_is_deleted(records, locks):
+    async def race(s):
+        await s.a.put(SCRATCH_KEY, body=SAME, stamp="one")
+        older = object_records(s)[0].rpartition("/")[2]
+        s.fail_where(lambda it: it.kind.startswith("delete") and it.key.endswith(older), "slow:2.9")
+        await asyncio.sleep(5)
+        await s.a.put(SCRATCH_KEY, body=SAME, stamp="two")
+        async with s.during(s.a.read(SCRATCH_KEY), after="get") as read:
+            await s.b.delete(SCRATCH_KEY)
+            deleting = asyncio.create_task(s.b.delete_bucket())
+            await asyncio.sleep(2.3)
+        assert read.result().answer in ("NoSuchKey", "NoSuchBucket")
+        assert (await deleting).answer == h.OK
+
+    story(Setup("jss", locks=locks).with_records(records))(race)()
+
+
+@ON_JSS
+@pytest.mark.parametrize("records", [ON, ELSEWHERE])
+def test_a_slow_read_has_metadata_although_its_bucket_goes_and_comes_back(records, locks):
+    async def race(s):
+        async def put_back():
+            await asyncio.sleep(0.05)
+            await s.a.put(SCRATCH_KEY, body=SAME, stamp="two")
+
+        await asyncio.sleep(1.02 - time.time() % 1)
+        await s.a.put(SCRATCH_KEY, body=SAME, stamp="one")
+        async with s.during(s.b.read(SCRATCH_KEY), after="get") as read:
+            await s.a.delete(SCRATCH_KEY)
+            await s.a.delete_bucket()
+            await s.a.create_bucket()
+            s.fail("list-object-record=slow-reply:0.2")
+            back = asyncio.create_task(put_back())
+        await back
+        assert read.result().told["stamp"] in ("one", "two")
+
+    story(Setup("jss", locks=locks).with_records(records))(race)()
+
+
+@pytest.mark.parametrize("twist", ["none", "tags", "clock steps back"])
+@pytest.mark.parametrize("removal", ["slow:0.5", "slow:2"])
+@story(Setup("jss", locks=False))
+async def test_a_slow_put_has_its_record_although_its_twin_was_deleted(s, removal, twist):
+    s.fail("put=slow:0.2")
+    twin = asyncio.create_task(s.b.put(body=SAME, stamp=""))
+    await asyncio.sleep(0.1)
+    if twist == "clock steps back":
+        s.fail(f"{h.WRITE_OBJECT_RECORD}=clock-jump:-2")
+    s.fail("put=slow:1.4")
+    slow = asyncio.create_task(s.a.put(body=SAME, stamp="slow"))
+    await twin
+    s.fail_always(f"delete-object-record={removal}")
+    if twist == "tags":
+        await s.b.set_tags()
+    await s.b.delete()
+    assert (await slow).answer == h.OK
+    await asyncio.sleep(10)
+    assert (await s.b.read()).told["stamp"] == "slow"
+
+
+@pytest.mark.parametrize("reason", ["slow put", "same bytes"])
+@pytest.mark.parametrize(("fault", "is_acknowledged"), [("late:8", False), ("reply-lost", True)])
+@story(Setup("jss", locks=False))
+async def test_no_put_is_acknowledged_while_a_record_behind_it_may_still_land(
+    s, reason, fault, is_acknowledged
+):
+    await (s.a.put(body=SAME) if reason == "same bytes" else s.a.put())
+    s.fail("put=slow:1.5", f"{h.WRITE_OBJECT_RECORD}={fault}")
+    answer = (await s.a.put(body=SAME, stamp="kept")).answer
+    assert answer in ([h.OK] if is_acknowledged else h.SERVER_ERRORS)
+
+
 @pytest.mark.parametrize("removal", ["slow:0.01", "slow:0.3", "slow:2", "late:4"])
 @pytest.mark.parametrize("seconds", [1.7, 3, 6])
 @story(Setup("jss", locks=False))

@@ -19,7 +19,7 @@ from gateway.store.buckets.settings.in_records import (
 from gateway.store.commit.held_key import HeldKey
 from gateway.store.records.formats import Record
 from gateway.store.records.object_names import is_dated_record
-from gateway.store.records.objects import GRACE_SECONDS
+from gateway.store.records.objects import LINGER_SECONDS
 from gateway.store.records.store import RecordStore
 from gateway.upstream import Retries, caller, retrying
 
@@ -43,7 +43,7 @@ class Removal:
         """Takes any records. Those of settings go last."""
         store = self._store
         if any(map(is_dated_record, entries)):
-            await asyncio.sleep(GRACE_SECONDS)  # its object may have gone just now, under a reader
+            await asyncio.sleep(LINGER_SECONDS)  # its object may have gone just now, under a reader
         await store.remove([each for each in entries if each.key not in SELECTORS])
         for name, is_versioned in {it.key: it.id for it in entries if it.key in SELECTORS}.items():
             if not is_versioned:
