@@ -61,7 +61,7 @@ async def test_a_put_keeps_its_metadata_although_its_bucket_is_deleted_and_made_
 
 @story(Setup("jss", locks=False))
 async def test_a_put_writes_its_record_again_if_that_went_during_a_slow_reply(s):
-    s.fail("list-object-record=slow-reply:2")
+    s.fail("list-object-record=slow-reply:1")
     async with s.during(s.a.put(SCRATCH_KEY), after="list-object-record") as put:
         await s.b.delete_bucket()
         await s.b.create_bucket()
