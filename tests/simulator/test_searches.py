@@ -66,6 +66,20 @@ def test_the_systematic_search_finds_no_violation(stage, setup, write):
         assert_is_clean(outcome)
 
 
+@pytest.mark.parametrize("write", ["put-and-removal", "delete-and-removal"])
+def test_the_systematic_search_strikes_the_removal_of_records_after_an_answer(write):
+    name = f"jss-plain-nolocks {write} w.1/delete-object-record/1=late:10"
+    history = SystematicRun.named(name).play()
+    assert [call.kind for call in history.calls if call.fault] == ["delete-object-record"]
+    assert_is_clean(Outcome.of(name, history))
+
+
+def test_a_rival_that_comes_after_the_writes_answer_is_waited_for():
+    name = "jss-plain-nolocks complete w.1/write-result-record/1=throttled:0.35 w.1/head/3+complete"
+    history = SystematicRun.named(name).play()
+    assert [each.answer for each in history.requests if each.label == "rival.1"] == ["NoSuchUpload"]
+
+
 @pytest.mark.wide
 def test_a_run_is_named_only_by_the_faults_that_struck():
     played = list(

@@ -1,5 +1,6 @@
 """The kinds of write that the systematic search takes apart. Each can also be another's rival."""
 
+import asyncio
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from tests.simulator.rig.setups import KEY, KEYS, OTHER_KEY, SCRATCH_KEY
 from tests.support.stack import MIN_PART
 
 _STREAMED_BYTES = h.HELD_BYTES + 1
+_REMOVAL_SECONDS = 3  # records linger for one, and a rival can hold up their removal for another
 
 
 class Scene:
@@ -122,6 +124,21 @@ def _setting_write(name):
         lambda client, scene: client.set_setting(name),
         (f"set-{name}",),
         lambda setup: setup.bucket == setups.PLAIN and name in bucket_settings.served_in(setup),
+    )
+
+
+def _with_removal(send):
+    """Other runs are over before the old object's records go, so no fault would strike there."""
+
+    async def send_and_wait(client, scene):
+        await send(client)
+        await asyncio.sleep(_REMOVAL_SECONDS)
+
+    return Write(
+        Scene.an_object,
+        send_and_wait,
+        ("put-same-bytes", "read"),
+        lambda setup: setup.cloud == "jss" and setup.shares_records,
     )
 
 
@@ -249,6 +266,8 @@ WRITES = {
     "delete-batch": Write(
         Scene.two_objects, lambda client, scene: client.delete_batch(KEYS[:2]), ("put",)
     ),
+    "put-and-removal": _with_removal(lambda client: client.put()),
+    "delete-and-removal": _with_removal(lambda client: client.delete()),
     "set-tags": Write(
         Scene.an_object,
         lambda client, scene: client.set_tags(),

@@ -23,6 +23,7 @@ _MAIN_FAULTS = (f.DROPPED, f.LATE, f.REPLY_LOST, f.FALSE_500, *_MAIN_FAULTS_OF_L
 _SECONDS = dict.fromkeys(f.TIMED, 2) | dict.fromkeys((*f.DELAYING, f.PAUSE), 10)
 _SECONDS |= {f.DENIED: f.FOR_GOOD, f.SLOW_REPLY: 5, f.THROTTLED: 0.35}
 _RIVAL_SECONDS = 1  # how long the writer's call is held for a rival that cannot finish
+_CHORE_SECONDS = 15  # the removal of records is over by then, however it is delayed
 _CALLS_OF_A_KIND = 3  # later ones of a request only poll
 _SAMPLES = 20
 _MAIN_SETUPS_OF_COMPLETE = (
@@ -162,6 +163,8 @@ class SystematicRun:
             await looker.list()
         await looker.read()
         await world.client("next", replica=1, tries=4).put()
+        if self.rival and not rivals:  # its call comes after the answer
+            await asyncio.sleep(_CHORE_SECONDS)
         await asyncio.gather(*rivals)
 
 
