@@ -349,7 +349,7 @@ async def _empty_upload_completed_twice(s):
 
 
 async def _bucket_emptied_under_a_put(s):
-    s.fail("put=slow:2", "delete-object-record=slow-reply:2")
+    s.fail("put=slow:3", "delete-object-record=slow-reply:2")
     async with s.during(s.a.put(SCRATCH_KEY), after="write-object-record"):
         deleting = asyncio.create_task(s.b.delete_bucket())
     await deleting

@@ -150,7 +150,10 @@ class RecordDraft(Draft):
     async def publish(self, held: Held) -> None:
         has_lock = held.lease and held.lease.is_unbroken()
         if self.written is None:
-            await self._write_behind_object(held, self.record, self.generation)
+            if held.lease:
+                await self._write_behind_object(held, self.record, self.generation)
+            else:  # a lost call is sent again, or the object would keep its predecessor's record
+                await self.generations.write_freely(self.record, self.generation)
             await self.generations.await_listed(self.generation)
         elif not has_lock and clock.now() > min(self.written):
             await self._see_to_record(held, self.written.removable_from)

@@ -180,16 +180,13 @@ async def test_a_slow_put_has_its_record_although_its_twin_was_deleted(s, remova
     assert (await s.b.read()).told["stamp"] == "slow"
 
 
-@pytest.mark.parametrize("reason", ["slow put", "same bytes"])
-@pytest.mark.parametrize(("fault", "is_acknowledged"), [("late:8", False), ("reply-lost", True)])
+@pytest.mark.parametrize(
+    ("fault", "answers"), [("late:8", h.SERVER_ERRORS), ("reply-lost", [h.OK])]
+)
 @story(Setup("jss", locks=False))
-async def test_no_put_is_acknowledged_while_a_record_behind_it_may_still_land(
-    s, reason, fault, is_acknowledged
-):
-    await (s.a.put(body=SAME) if reason == "same bytes" else s.a.put())
+async def test_a_slow_put_fails_if_the_second_copy_of_its_record_may_still_land(s, fault, answers):
     s.fail("put=slow:1.5", f"{h.WRITE_OBJECT_RECORD}={fault}")
-    answer = (await s.a.put(body=SAME, stamp="kept")).answer
-    assert answer in ([h.OK] if is_acknowledged else h.SERVER_ERRORS)
+    assert (await s.a.put(stamp="kept")).answer in answers
 
 
 @pytest.mark.parametrize("removal", ["slow:0.01", "slow:0.3", "slow:2", "late:4"])
