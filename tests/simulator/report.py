@@ -18,7 +18,7 @@ _ASKED = (
     *("acl", "encryption", "if_match", "create_only", "checksum", "in_batch"),
 )
 _IDS = ("id", "version", "source_version", "upload", "etag", "if_match", "rows", "parts")
-_REPEATS_SHOWN = 2
+_REPEATS_SHOWN, _RUNS_NAMED = 2, 10
 
 
 def summary(tally, cpu_seconds):
@@ -29,9 +29,9 @@ def summary(tally, cpu_seconds):
         *(f"admitted {count:6} times: {race}" for race, count in tally.races.most_common()),
     ]
     for name, first in tally.first.items():
-        lines.append(
-            f"VIOLATED in {tally.found[name]:5} runs, first in run {first.after_runs}: {name}"
-        )
+        runs = tally.found[name]
+        lines.append(f"VIOLATED in {len(runs):5} runs, first in run {first.after_runs}: {name}")
+        lines += [f"  also in {each!r}" for each in runs[1:_RUNS_NAMED]]
     return "\n".join(lines if tally.found else [*lines, "no violation"])
 
 

@@ -517,6 +517,21 @@ def test_a_complete_may_fail_with_the_silent_call_of_one_that_it_has_joined():
     assert broken_rules(history) == {rules.NEEDLESS_ERROR}
 
 
+def test_so_may_a_request_that_has_joined_a_silent_read_of_a_setting():
+    async def race(s):
+        await s.a.set_setting("policy")
+        s.fail("read-policy-record=swallowed")
+        first = asyncio.create_task(s.a.read_unsigned())
+        await asyncio.sleep(1)
+        assert (await s.client("c").read_unsigned()).answer == "ServiceUnavailable"
+        await first
+
+    history = tell(Setup("oss", locks=False).with_replicas(attempts=1), race)
+    assert not broken_rules(history)
+    next(each for each in history.calls if each.fault).fault = Fault(DROPPED, 0)
+    assert broken_rules(history) == {rules.NEEDLESS_ERROR}
+
+
 def test_a_merges_own_record_is_not_the_write_that_overwrote_it():
     name = "jss-plain-locks complete-identical w.1/write-result-record/1=denied:inf"
     verdict = judge(SystematicRun.named(name).play())

@@ -6,6 +6,8 @@ from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
 from tests.simulator.rig.world import CONTROL, PROBE, recovery_seconds_after_work
 
+_SHARED_READS = ("read-policy-record", "read-public-record", "read-ownership-record")
+
 
 def check(case):
     history = case.history
@@ -53,13 +55,17 @@ def _has_cause(case, failed):
 
 
 def _has_joined_a_silent_call(case, failed):
-    """A Complete shares the work of an earlier one, which may still wait for a swallowed call."""
+    """A shared call that was swallowed is still awaited.
+
+    A Complete shares the work of an earlier one, and all requests share reads of bucket settings.
+    """
     patience = case.setup.replicas[failed.replica].stall_seconds
+    shared = [call for each in case.attempts(failed) for call in case.calls(each)]
+    shared += [call for call in case.history.calls if call.kind in _SHARED_READS]
     return any(
         call.has_fault(faults.SWALLOWED) and call.arrived < failed.start < call.arrived + patience
-        for each in case.attempts(failed)
-        if each.replica == failed.replica
-        for call in case.calls(each)
+        for call in shared
+        if call.replica == failed.replica
     )
 
 

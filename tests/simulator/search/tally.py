@@ -1,7 +1,7 @@
 """What a search has seen, in a form that can pass between processes."""
 
 import hashlib
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -44,7 +44,7 @@ class Tally:
     runs: int = 0
     operations: int = 0
     first: dict = field(default_factory=dict)  # by what was found
-    found: Counter = field(default_factory=Counter)  # in how many runs
+    found: dict = field(default_factory=lambda: defaultdict(list))  # the names of its runs
     races: Counter = field(default_factory=Counter)
     faults: Counter = field(default_factory=Counter)
     successes: Counter = field(default_factory=Counter)
@@ -55,7 +55,7 @@ class Tally:
         self.operations += outcome.operations
         for name in outcome.found:
             self.first.setdefault(name, Sighting(outcome.run, self.runs))
-        self.found.update(outcome.found)
+            self.found[name].append(outcome.run)
         self.races += outcome.races
         self.faults += outcome.faults
         self.successes += outcome.successes
