@@ -532,6 +532,18 @@ def test_so_may_a_request_that_has_joined_a_silent_read_of_a_setting():
     assert broken_rules(history) == {rules.NEEDLESS_ERROR}
 
 
+def test_a_range_may_be_put_off_only_while_its_replica_reads_a_download_again():
+    async def race(s):
+        await s.a.complete(*await s.upload())
+        async with s.during(s.client("c").read(), after="get", nth=2):
+            assert (await s.a.read(span=(36, 99))).answer == "SlowDown"
+
+    history = tell(Setup("jss").with_records(OFF), race)
+    assert not broken_rules(history)
+    next(each for each in history.requests if each.span).replica = 1
+    assert broken_rules(history) == {rules.NEEDLESS_ERROR}
+
+
 def test_a_merges_own_record_is_not_the_write_that_overwrote_it():
     name = "jss-plain-locks complete-identical w.1/write-result-record/1=denied:inf"
     verdict = judge(SystematicRun.named(name).play())

@@ -51,6 +51,22 @@ def _has_cause(case, failed):
         or any(each.content in damaged for state in sources for each in state)
         or _has_no_proof(case, failed)
         or _has_joined_a_silent_call(case, failed)
+        or _has_met_a_second_opinion(case, failed)
+    )
+
+
+def _has_met_a_second_opinion(case, failed):
+    """A range could be the resumption of a whole download that is being read again, and so waits.
+
+    Without records, that befalls every multipart object on JSS, whose ETag looks like an MD5.
+    """
+    is_possible = failed.span and failed.answer == "SlowDown" and case.setup.cloud == "jss"
+    return is_possible and any(
+        call.kind == h.GET and call.nth > 1
+        for each in case.on_key[failed.key]
+        if each.kind == h.GET and not each.span and each.replica == failed.replica
+        if each.start < failed.end and each.end > failed.start
+        for call in case.calls(each)
     )
 
 
