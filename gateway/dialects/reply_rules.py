@@ -187,7 +187,8 @@ RULES = {
     "PutObject": _DONE._replace(checks=(_not_a_web_page,), then=_has_an_etag_or_a_request_id),
     "CopyObject": Rule(root="CopyObjectResult", fields=("ETag", "LastModified")),
     "DeleteObject": _DELETED,
-    "DeleteObjects": Rule(root="DeleteResult", fields=("Deleted", "Error")),
+    # OSS has no row for a key that it refuses, and so none at all if it refuses every key.
+    "DeleteObjects": Rule(root="DeleteResult", fields=("Deleted", "Error"), may_be_bare=True),
     "GetObjectTagging": Rule(
         checks=(_not_the_object_itself,), root="Tagging", fields=("TagSet",), may_be_bare=True
     ),

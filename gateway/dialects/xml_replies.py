@@ -288,10 +288,14 @@ def delete_outcomes(
     def outcome(ref: ObjectRef) -> Deleted:
         other = rows.get(ObjectRef(ref.key)) if ref.version_id == "null" else markers.get(ref)
         other = other if ref.version_id else spare.get(ref.key)
-        found = rows.get(ref) or other or {"Code": "InternalError"}
-        if found.get("Code", "NoSuchKey") != "NoSuchKey":
-            error = s3_error(found["Code"])
-            return Deleted(ref, error_code=error.code, error_message=error.message)
+        found = rows.get(ref) or other or {"Code": ""}
+        if (code := found.get("Code", "NoSuchKey")) != "NoSuchKey":
+            error = s3_error(code)
+            # A row has no status, so a missing or unknown code comes out as a server error.
+            is_guess = error.code == "InternalError" and code != "InternalError"
+            return Deleted(
+                ref, error_code=error.code, error_message=error.message, is_unexplained=is_guess
+            )
         marker_id = found.get("DeleteMarkerVersionId", "").strip()
         return Deleted(ref, is_true(found.get("DeleteMarker")), marker_id)
 

@@ -228,3 +228,4 @@ class Deleted:
     error_code: str = ""
     error_message: str = ""
     found_nothing: bool = False  # by the vendor's word; most do not say
+    is_unexplained: bool = False  # a bulk delete has failed it, for no reason that is understood

@@ -109,7 +109,7 @@ def _is_usable(bucket: Bucket, key: str) -> bool:
 
 
 async def _delete_together(bucket: Bucket, refs: list[ObjectRef], tell: Tell) -> S3Error | None:
-    """Returns the trouble that has stopped it. Under locks it may leave some keys out."""
+    """Returns the trouble that has stopped it. The keys that it leaves out must go singly."""
     locks = bucket.locks
     most = LOCKED_KEYS if locks else DELETE_KEYS
     for some in (refs[start : start + most] for start in range(0, len(refs), most)):
@@ -121,6 +121,8 @@ async def _delete_together(bucket: Bucket, refs: list[ObjectRef], tell: Tell) ->
         except S3Error as error:
             drop_tracebacks(error)
             return error
+        # OSS does not say why it has refused a key, but it tells a single delete.
+        outcomes = [each for each in outcomes if not each.is_unexplained]
         for each in outcomes:
             tell((each.target, UNCONDITIONAL), each)
         if locks and (fault := next(filter(is_server_error, outcomes), None)):
