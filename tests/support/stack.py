@@ -1,10 +1,13 @@
 """Vendors and gateways in this process, wired together on loopback."""
 
 import secrets
+import threading
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
+from unittest.mock import patch
 
+from moto.s3.responses import S3Response
 from moto.server import ThreadedMotoServer
 
 from gateway.commands.emulate import serving_emulator
@@ -60,10 +63,18 @@ def gateway_settings(backends, **more):
 
 @asynccontextmanager
 async def _moto():
+    """moto checks a put's condition and stores it in two steps. A lock makes them one, as on S3."""
+    put_object, lock = S3Response.put_object, threading.Lock()
+
+    def put_atomically(response):
+        with lock:
+            return put_object(response)
+
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     try:
-        yield "{}:{}".format(*server.get_host_and_port())
+        with patch.object(S3Response, "put_object", put_atomically):
+            yield "{}:{}".format(*server.get_host_and_port())
     finally:
         server.stop()
 
