@@ -189,6 +189,19 @@ async def test_a_slow_put_fails_if_the_second_copy_of_its_record_may_still_land(
     assert (await s.a.put(stamp="kept")).answer in answers
 
 
+@pytest.mark.parametrize("way", ["put", "delete"])
+@story(Setup("jss"))
+async def test_locks_keep_a_late_record_off_a_later_bare_put_of_the_same_bytes(s, way):
+    await s.a.put(body=SAME)
+    s.fail(f"{h.WRITE_OBJECT_RECORD}=late:2")
+    await s.a.put(body=SAME, stamp="late")
+    assert (await getattr(s.a, way)()).answer == h.OK
+    await asyncio.sleep(1.5)  # the records of those bytes are gone
+    assert (await s.a.put(body=SAME, stamp="")).answer == h.OK
+    await asyncio.sleep(5)
+    assert not (await s.b.read()).told["stamp"]
+
+
 @pytest.mark.parametrize("removal", ["slow:0.01", "slow:0.3", "slow:2", "late:4"])
 @pytest.mark.parametrize("seconds", [1.7, 3, 6])
 @story(Setup("jss", locks=False))
