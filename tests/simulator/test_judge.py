@@ -377,7 +377,17 @@ async def _delete_of_an_unlisted_put(s):
         await s.b.list()
 
 
+async def _rules_retried_at_the_other_replica(s):
+    s.fail("set-setting=late:14")
+    await s.client("c", patience=0.5).set_setting("lifecycle", "same")
+    assert (await s.b.set_setting("lifecycle", "same")).answer == h.OK
+
+
 RACES = {
+    rules.RULES_PUT_BACK: (
+        Setup("cos", locks=False).with_records(OFF, ON),
+        _rules_retried_at_the_other_replica,
+    ),
     rules.LISTED_LATE: (
         Setup("cos", locks=False, listing_lag_seconds=1),
         _delete_of_an_unlisted_put,
@@ -530,6 +540,42 @@ def test_so_may_a_request_that_has_joined_a_silent_read_of_a_setting():
     assert not broken_rules(history)
     next(each for each in history.calls if each.fault).fault = Fault(DROPPED, 0)
     assert broken_rules(history) == {rules.NEEDLESS_ERROR}
+
+
+def test_a_repeat_may_fail_after_the_faults_only_with_the_work_that_it_has_joined():
+    async def race(s):
+        upload, parts = await s.upload()
+        s.fail_always("merge=work-fails-unseen:3")
+        await s.client("c", replica=1, patience=4).complete(upload, parts)
+
+    history = tell(Setup("jss", locks=False), race)
+    (repeat,) = (each for each in history.requests if each.label.startswith("again"))
+    assert (repeat.answer, broken_rules(history)) == ("ServiceUnavailable", set())
+    repeat.replica = 0
+    assert broken_rules(history) == {rules.STILL_FAILING}
+
+
+@pytest.mark.parametrize("change", [{"locks": True}, {"replicas": Setup("cos").replicas}])
+def test_rules_must_not_be_put_back_over_their_twin_with_locks_or_like_replicas(change):
+    history = tell(*RACES[rules.RULES_PUT_BACK])
+    history.setup = replace(history.setup, **change)
+    assert rules.WRONG_CHANGE in broken_rules(history)
+
+
+@pytest.mark.parametrize("allowed", [h.LIST_VERSIONS, h.HEAD, "write-fence-record"])
+def test_a_deleted_version_may_be_listed_only_if_every_look_at_it_was_denied(allowed):
+    async def race(s):
+        await s.a.put()
+        looks = (h.LIST_VERSIONS, h.HEAD, "write-fence-record")
+        async with s.during(s.a.delete(version="null"), after="delete"):
+            s.fail_where(lambda call: call.kind in looks, "denied")
+        await s.b.list()
+
+    history = tell(Setup("cos", listing_lag_seconds=1), race)
+    assert (judge(history).violations, rules.UNLISTED in judge(history).races) == ([], True)
+    for call in history.calls:
+        call.fault = None if call.kind == allowed else call.fault
+    assert rules.STALE_LISTING in broken_rules(history)
 
 
 def test_a_range_may_be_put_off_only_while_its_replica_reads_a_download_again():

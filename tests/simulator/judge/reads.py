@@ -9,6 +9,7 @@ from tests.simulator.rig import faults, s3, setups
 from tests.simulator.rig import history as h
 
 _IN_RECORDS = ("stamp", "tags", "encryption")
+_BARRIER = "write-fence-record"
 _DATE_SECONDS = 2  # one of rounding, and one by which a gateway's idea of the vendor's clock lags
 
 
@@ -174,7 +175,11 @@ def _is_listed(case, write):
 
 
 def _could_not_wait(case, write, listing):
-    """The two cases that docs/consistency.md names: time ran out, or listing is not allowed."""
+    """The cases that docs/consistency.md names: time ran out, or no look is allowed."""
     calls = case.faulty_calls(write.start, write.end)
-    is_denied = any(call.has_fault(faults.DENIED) and call.kind == listing.kind for call in calls)
+    denied = {call.kind for call in calls if call.has_fault(faults.DENIED)}
+    has_no_barrier = case.setup.replicas[write.replica].records != setups.ON or _BARRIER in denied
+    # Only these show what the delete of a version has uncovered.
+    is_blind = write.version and has_no_barrier and {h.LIST_VERSIONS, h.HEAD} <= denied
+    is_denied = listing.kind in denied or is_blind
     return is_denied or (bool(calls) and write.end - write.start >= DEFAULT_WAIT_SECONDS)

@@ -27,7 +27,8 @@ def check(case):
     if not case.is_denied_for_good(history.calm_since):
         for request in closing:
             has_failed = request.answer in (h.NO_ANSWER, *h.SERVER_ERRORS)
-            if has_failed and not request.label.startswith(PROBE):
+            is_probe = request.label.startswith(PROBE)
+            if has_failed and not is_probe and not _has_joined_troubled_work(case, request):
                 rule = rules.FORGOTTEN_COMPLETE if _has_no_proof(case, request) else None
                 yield Finding(rule or rules.STILL_FAILING, request.end, request, request)
 
@@ -82,6 +83,21 @@ def _has_joined_a_silent_call(case, failed):
         call.has_fault(faults.SWALLOWED) and call.arrived < failed.start < call.arrived + patience
         for call in shared
         if call.replica == failed.replica
+    )
+
+
+def _has_joined_troubled_work(case, failed):
+    """A Complete that shares the work of an earlier one also shares its end."""
+    is_possible = failed.kind == h.COMPLETE and failed.answer == "ServiceUnavailable"
+    return (
+        is_possible
+        and not case.calls(failed)
+        and any(
+            failed.start <= call.arrived <= failed.end
+            for each in case.attempts(failed)
+            if each.replica == failed.replica and case.faults_of(each)
+            for call in case.calls(each)
+        )
     )
 
 

@@ -37,10 +37,11 @@ SPLIT_RECORDS = "replicas that keep records in different places disagreed about 
 EMPTY_AGAIN = "without locks, two Completes of an empty upload each put the object"
 EMPTIED = "without locks, DeleteBucket removed the record of a put in flight"
 UNFREED = "an abort that met a fault left its key blocked until the intent's deadline"
+RULES_PUT_BACK = "without locks, putting back lifecycle rules undid a put with the same IDs"
 RACES = (
     *(DAMAGED_PUT, DAMAGED_PART, REMOVAL, SHARED_RECORD, LATE_CALL, UNLOCKED_COPY),
     *(FORGOTTEN_COMPLETE, UNLISTED, LISTED_ALIKE, LISTED_LATE, SPLIT_RECORDS, EMPTY_AGAIN),
-    *(EMPTIED, UNFREED),
+    *(EMPTIED, UNFREED, RULES_PUT_BACK),
 )
 
 

@@ -6,7 +6,7 @@ from tests.simulator.judge import rules
 from tests.simulator.judge.rules import Finding
 from tests.simulator.rig import faults
 from tests.simulator.rig import history as h
-from tests.simulator.rig.bucket_settings import POLICY
+from tests.simulator.rig.bucket_settings import LIFECYCLE, POLICY
 
 KINDS = (h.SET_SETTING, h.GET_SETTING, h.UNSIGNED_GET)
 _CLOSING_SECONDS = 5
@@ -17,29 +17,50 @@ def check(case):
     held, landings = defaultdict(lambda: h.Timeline("")), defaultdict(list)
     for landing in case.history.setting_landings:
         request = case.sender_of(landing.call)
-        if rule := _rule_broken_by(case, landing, request, landings[landing.setting]):
+        earlier, timeline = landings[landing.setting], held[landing.setting]
+        if rule := _rule_broken_by(case, landing, request, earlier, timeline):
             yield Finding(rule, landing.time, landing.call, request)
-        landings[landing.setting].append(landing)
-        held[landing.setting].set(landing.time, landing.word)
+        earlier.append(landing)
+        timeline.set(landing.time, landing.word)
     for request in case.history.requests:
         if request.kind in KINDS and (rule := _judge_answer(case, request, held)):
             yield Finding(rule, request.end, request, request)
 
 
-def _rule_broken_by(case, landing, request, earlier):
+def _rule_broken_by(case, landing, request, earlier, held):
     if request is None or (request.kind, request.setting) != (h.SET_SETTING, landing.setting):
         return rules.WRONG_CHANGE
     if landing.word != request.stamp:
-        return rules.WRONG_CHANGE
+        is_admitted = _undoes_its_twin(case, landing, request, earlier, held)
+        return rules.RULES_PUT_BACK if is_admitted else rules.WRONG_CHANGE
     if landing.word == (earlier[-1].word if earlier else ""):
         return None
-    if any(each.call.label == request.label for each in earlier):
+    if any((each.call.label, each.word) == (request.label, landing.word) for each in earlier):
         return rules.TWICE
     if request.is_refused:
         return rules.REFUSED_BUT_DONE
     if earlier and case.sender_of(earlier[-1].call).start >= request.end:
         return rules.OVERTAKEN if case.setup.locks else rules.LATE_CALL
     return None
+
+
+def _undoes_its_twin(case, landing, request, earlier, held):
+    """Its rules stand as the other replica spells them, which looks like the vendor's doing.
+
+    What it puts back must be what the bucket held while it waited to send its own.
+    """
+    if landing.setting != LIFECYCLE or case.setup.locks or not case.setup.splits_records:
+        return False
+    first = next(each for each in case.calls(request) if each.kind == h.SET_SETTING)
+    return (
+        landing.call is not first
+        and landing.word in held.during(request.start, first.arrived)
+        and any(
+            each.word == request.stamp and each.call.replica != request.replica
+            for each in earlier
+            if each.time > request.start
+        )
+    )
 
 
 def _judge_answer(case, request, held):
